@@ -1,0 +1,83 @@
+"""Helpers for code that runs on NumPy in a plain call and on JAX inside a transformation.
+
+Outside the solver kernel a plain call uses NumPy alone: it compiles nothing, and its float64
+results stay float64 in a program that never enabled 64-bit JAX.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Numeric: TypeAlias = Any
+"""A NumPy array, a JAX array or a tracer."""
+Tree = TypeVar("Tree")
+
+
+def static() -> Any:
+    """Mark a dataclass field as part of the pytree's structure rather than a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """Return `jax.numpy` if any leaf is a tracer, and `numpy` otherwise."""
+    return jnp if is_traced(*trees) else np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Tell whether any leaf has no concrete value yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def float_type() -> np.dtype:
+    """Return the widest float that JAX allows at this moment."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_real(value: Any, name: str) -> Numeric:
+    """Convert a user's numbers to the working float type, as a copy they cannot alter later."""
+    try:
+        array = namespace(value).asarray(value)
+        if array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name}: expected numbers in a regular array, got {value!r}") from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name}: expected real numbers, got {array.dtype}; convert them to floats")
+    return array.astype(float_type())
+
+
+def safe_sqrt(variance: Numeric) -> Numeric:
+    """Take a square root whose gradient at zero is zero rather than infinite. NaN stays NaN."""
+    xp = namespace(variance)
+    zero = variance == 0
+    return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, variance)))
+
+
+def diagonal(covariance: Numeric) -> Numeric:
+    """Return the variances of a stack of covariance matrices."""
+    return covariance.diagonal(axis1=-2, axis2=-1)
+
+
+def make_read_only(*trees: Any) -> None:
+    """Lock the NumPy leaves, so that a result cannot be changed through one of its members."""
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, np.ndarray):
+            leaf.flags.writeable = False
+
+
+def nan_unless(success: Numeric, tree: Tree) -> Tree:
+    """Blank out a failed result, so that a trace, which cannot raise, yields no wrong number."""
+    return jax.tree.map(lambda x: namespace(success, x).where(success, x, np.nan), tree)
+
+
+def finalise(result: Tree) -> Tree:
+    """Lock a result's arrays, and turn its NumPy counts and flags into plain Python ones."""
+    make_read_only(result)
+    plain = {name: x.item() for name, x in vars(result).items() if isinstance(x, np.generic)}
+    return dataclasses.replace(result, **plain)  # type: ignore[type-var]

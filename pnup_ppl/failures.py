@@ -1,0 +1,120 @@
+"""What happens when nodes fail: drop them with a warning, or raise."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pnup_ppl.arrays import Numeric, is_traced, namespace
+from pnup_ppl.errors import SolverError, warn
+from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.solvers.interface import NEGLIGIBLE_WEIGHT, Paths, Status
+
+POLICIES = ("raise", "drop")
+
+_REASONS = {
+    Status.DIVERGED: (
+        "the solver diverged after t = {t:.6g}. Either the solution blows up there, or the step "
+        "is too large for it: try a smaller dt or a lower order"
+    ),
+    Status.NOT_FINITE: (
+        "the solution became NaN or infinite after t = {t:.6g}. It may blow up there, or leave "
+        "the domain of f, as in the root of a negative number; if not, try a smaller dt"
+    ),
+    Status.BAD_START: (
+        "y0, f or a higher derivative of the solution is not finite at t = {t:.6g}. Check the "
+        "inputs, or lower the order if f is not smooth at y0"
+    ),
+    Status.BAD_TIMES: "ts is unsorted or not finite, or needs more than max_steps steps",
+}
+
+
+class Batch(NamedTuple):
+    """Solved nodes: their input values, their weights and their solutions."""
+
+    values: Float[Numeric, "n m"]
+    weights: Float[Numeric, "n"]
+    paths: Paths
+
+    def split(self, counts: list[int]) -> Iterator[Batch]:
+        """Yield consecutive batches of the given sizes."""
+        for count, stop in zip(counts, np.cumsum(counts), strict=True):
+            yield self.select(slice(stop - count, stop))
+
+    def select(self, rows: slice | np.ndarray) -> Batch:
+        return jax.tree.map(lambda x: x[rows], self)
+
+    @property
+    def failed_weight(self) -> Float[Numeric, ""]:
+        return (self.weights * self.paths.failed).sum()
+
+    @property
+    def coarse_weight(self) -> Float[Numeric, ""]:
+        return (self.weights * (self.paths.status == Status.COARSE.value)).sum()
+
+    def acceptable(self, on_failure: str) -> Bool[Numeric, ""]:
+        """Tell whether the policy allows a result from the nodes that did not fail."""
+        if on_failure == "drop":
+            return (self.weights * ~self.paths.failed).sum() > 0
+        return self.failed_weight < NEGLIGIBLE_WEIGHT
+
+    def survivors(self) -> Batch:
+        """Remove the failed nodes. In a trace, where shapes are fixed, zero them instead."""
+        xp, failed = namespace(self), self.paths.failed
+        if xp is np:
+            kept = self.select(~failed) if failed.any() else self
+        else:
+            paths = jax.tree.map(lambda x: xp.where(failed, 0, x.T).T, self.paths)
+            kept = Batch(self.values, xp.where(failed, 0, self.weights), paths)
+        return kept._replace(weights=kept.weights / kept.weights.sum())
+
+
+def raise_if_unacceptable(batch: Batch, inputs: Inputs, on_failure: str, noun: str) -> None:
+    """Raise `SolverError` if the policy forbids going on. A trace cannot raise."""
+    if is_traced(batch) or batch.acceptable(on_failure):
+        return
+    message = _describe_failure(batch, inputs, noun)
+    if inputs.size and not batch.paths.failed.all():
+        message += (
+            " Keep the priors away from such values, or pass on_failure='drop' to condition on "
+            "the inputs that can be solved."
+        )
+    raise SolverError(message)
+
+
+def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
+    """Warn of dropped nodes, and of nodes whose step was too coarse to trust."""
+    if is_traced(batch):
+        return
+    if batch.paths.failed.any():
+        warn(
+            f"{_describe_failure(batch, inputs, noun)} The failed {noun} were dropped, so the "
+            "result is conditional on the others."
+        )
+    if batch.coarse_weight >= NEGLIGIBLE_WEIGHT:
+        worst = np.argmax(batch.weights * (batch.paths.status == Status.COARSE))
+        where = (
+            f" at {noun} of total weight {batch.coarse_weight:.3g}, such as "
+            f"{inputs.describe(batch.values[worst])}"
+        )
+        warn(
+            f"The solver's standard deviation rivals the solution itself{where if inputs.size else ''}"
+            ". The step is too coarse, or the solution blows up and the mean is meaningless. Use a "
+            "smaller dt or a higher order."
+        )
+
+
+def _describe_failure(batch: Batch, inputs: Inputs, noun: str) -> str:
+    failed = batch.paths.failed
+    worst = np.argmax(np.where(failed, batch.weights, -1))
+    reason = _REASONS[Status(batch.paths.status[worst])].format(t=batch.paths.time_reached[worst])
+    if not inputs.size:
+        return f"The solve failed: {reason}."
+    return (
+        f"The solve failed at {failed.sum():,} of {len(failed):,} {noun}, with total weight "
+        f"{batch.failed_weight:.3g}. At {inputs.describe(batch.values[worst])}, {reason}."
+    )

@@ -1,0 +1,1 @@
+"""The Gaussian mixture over the nodes: its moments, quantiles and draws."""

@@ -1,0 +1,200 @@
+"""The result of a propagation."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pnup_ppl import checks
+from pnup_ppl.arrays import Numeric, diagonal, is_traced, safe_sqrt, static
+from pnup_ppl.mixture import quantiles
+from pnup_ppl.mixture.moments import Moments
+from pnup_ppl.quadrature.build import as_seed, generator
+from pnup_ppl.report import text
+from pnup_ppl.report.arviz import by_chain, to_arviz
+from pnup_ppl.report.plot import plot_bands
+from pnup_ppl.system.layout import Layout
+
+if TYPE_CHECKING:
+    from pnup_ppl.sampling import Draws, Sampler
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Mixture:
+    """The distribution of an ODE's solution: one Gaussian for each of n quadrature nodes.
+
+    It is immutable and a JAX pytree. `mean`, `std`, `variance`, quantiles and draws have the form
+    of the state after the time axis. Covariances and components are over the flat state, whose d
+    entries are in the order of `names`.
+    """
+
+    ts: Float[Numeric, "T"]
+    weights: Float[Numeric, "n"]
+    component_means: Float[Numeric, "n T d"]
+    component_covariances: Float[Numeric, "n T d d"]
+    quadrature_error: Float[Numeric, ""] | None
+    """The estimated scaled error of mean and std. None if the rule gives no estimate."""
+    converged: Bool[Numeric, ""] | None
+    """Whether `quadrature_error` met the rule's tolerance. None if it has none."""
+    failed_weight: Float[Numeric, ""]
+    """The weight of the nodes whose solve failed. The other weights are rescaled to sum to one."""
+    coarse_weight: Float[Numeric, ""]
+    """The weight of the nodes whose numerical standard deviation rivals their solution."""
+    success: Bool[Numeric, ""]
+    """False where a plain call would have raised. The moments are then NaN."""
+    num_steps: Int[Numeric, ""]
+    _values: Float[Numeric, "n m"]
+    _moments: Moments
+    _sampler: Sampler
+    _layout: Layout = static()
+    _recipe: str = static()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The label of each entry of the flat state."""
+        return self._layout.names
+
+    @property
+    def nodes(self) -> dict[str, Numeric]:
+        """Each uncertain input's value at each node, by name."""
+        return self._sampler.inputs.by_name(self._values)
+
+    @property
+    def mean(self) -> Any:
+        return self._layout.unflatten(self._moments.mean)
+
+    @property
+    def std(self) -> Any:
+        return self._layout.unflatten(self._moments.std)
+
+    @property
+    def variance(self) -> Any:
+        return self._layout.unflatten(self._moments.variance)
+
+    @property
+    def covariance(self) -> Float[Numeric, "T d d"]:
+        return self.parametric_covariance + self.numerical_covariance
+
+    @property
+    def parametric_covariance(self) -> Float[Numeric, "T d d"]:
+        """The covariance of the nodes' means: what the priors contribute."""
+        return self._moments.parametric
+
+    @property
+    def numerical_covariance(self) -> Float[Numeric, "T d d"]:
+        """The mean of the nodes' covariances: what the solver's steps contribute."""
+        return self._moments.numerical
+
+    def quantile(self, q: Any, *, method: str = "propagated") -> Any:
+        """Return the quantile q at each time. An array of q adds a leading axis.
+
+        Args:
+            q: Probabilities strictly between 0 and 1.
+            method: "propagated" is true of the propagated distribution, whatever the rule; it
+                solves at quasi-random inputs on first use. "mixture" takes the mixture literally,
+                which for a small rule is a few spikes. "normal" is mean + z·std.
+        """
+        levels = quantiles.read_probability(q, "q")
+        flat = self._quantiles(levels.ravel(), method)
+        return self._layout.unflatten(flat.reshape(levels.shape + flat.shape[1:]))
+
+    def interval(self, prob: float = 0.95, *, method: str = "propagated") -> tuple[Any, Any]:
+        """Return the ends of the central interval at each time. `method` is as for `quantile`."""
+        low, high = self._band(prob, method)
+        return self._layout.unflatten(low), self._layout.unflatten(high)
+
+    def sample(self, key: Any, n: int, *, method: str = "propagated") -> Any:
+        """Draw n whole trajectories, with the solver's uncertainty included.
+
+        Args:
+            key: A JAX random key or an integer.
+            n: The number of trajectories.
+            method: "propagated" takes them from the solves kept for `quantile`, so the samples of
+                two keys can overlap. "mixture" draws each around one of the rule's nodes.
+        """
+        checks.choice(method, "method", ("propagated", "mixture"))
+        n, seed = checks.integer(n, "n", 1, checks.MAX_NODES), as_seed(key)
+        self._require_solvable(seed)
+        rng = generator(seed, 0)
+        if method == "propagated":
+            return self._layout.unflatten(self._sampler.choose(rng, n).trajectories)
+        weights = np.asarray(self.weights, np.float64)
+        values = np.asarray(self._values)[rng.choice(len(weights), n, p=weights / weights.sum())]
+        return self._layout.unflatten(self._sampler.draw_at(values, rng).trajectories)
+
+    def to_arviz(self, num_draws: int = quantiles.FIRST_DRAWS, *, group: str = "posterior") -> Any:
+        """Return draws of the states and the inputs, as the installed ArviZ's own data type.
+
+        They are in the group "posterior" only because `az.summary` looks there.
+        """
+        draws = self._draws(checks.integer(num_draws, "num_draws", 1, checks.MAX_NODES))
+        inputs = self._sampler.inputs.by_name(draws.values)
+        return to_arviz(np.asarray(self.ts), draws.trajectories, self._layout, inputs, group)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        prob: float = 0.95,
+        states: Iterable[str] | None = None,
+        method: str = "propagated",
+    ) -> Any:
+        """Draw the mean and the central band of each state, and return the axes.
+
+        Args:
+            ax: One matplotlib axes for all states, or one for each. By default, a new figure.
+            prob: The probability within the band.
+            states: The `names` to draw. By default, all.
+            method: As for `quantile`.
+        """
+        chosen = self.names if states is None else [states] if isinstance(states, str) else states
+        columns = []
+        for name in chosen:
+            checks.choice(name, "states", self.names)
+            columns.append(self.names.index(name))
+        curves = (
+            np.asarray(x)[:, columns] for x in (self._moments.mean, *self._band(prob, method))
+        )
+        return plot_bands(np.asarray(self.ts), *curves, [self.names[i] for i in columns], prob, ax)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """Return draws with the axes (chain, draw, time, state), which ArviZ reads directly."""
+        return np.asarray(by_chain(self._draws(quantiles.FIRST_DRAWS).trajectories), dtype)
+
+    def __repr__(self) -> str:
+        if not text.is_printable(self, self.ts):
+            return f"Mixture({self._recipe}; traced or batched)"
+        return text.describe_mixture(self, self._moments, self._recipe)
+
+    def _quantiles(self, q: Float[np.ndarray, "k"], method: str) -> Float[Numeric, "k T d"]:
+        checks.choice(method, "method", ("propagated", "mixture", "normal"))
+        if method == "normal" or not self._sampler.inputs.size:  # then it is one Gaussian
+            return quantiles.of_normal(self._moments.mean, self._moments.std, q)
+        if method == "mixture":
+            stds = safe_sqrt(diagonal(self.component_covariances))
+            means = self.component_means + 0 * self._moments.mean  # NaN if the result failed
+            return quantiles.of_mixture(self.weights, means, stds, q)
+        self._require_solvable()
+        return quantiles.of_draws(lambda size: self._sampler.first(size).trajectories, q)
+
+    def _band(self, prob: float, method: str) -> Float[Numeric, "2 T d"]:
+        mass = float(quantiles.read_probability(checks.positive(prob, "prob"), "prob"))
+        return self._quantiles(np.array([1 - mass, 1 + mass]) / 2, method)
+
+    def _draws(self, n: int) -> Draws:
+        self._require_solvable()
+        return self._sampler.choose(np.random.default_rng(0), n)
+
+    def _require_solvable(self, *arguments: Any) -> None:
+        if is_traced(self, arguments) or np.ndim(self.ts) != 1:
+            raise TypeError(
+                "Quantiles and draws of the propagated distribution take further solves, which "
+                "need one concrete result. Return the result from jax.jit first, pick one out of "
+                "a vmap with jax.tree.map, or ask for quantiles with method='normal'."
+            )

@@ -1,0 +1,1 @@
+"""Nodes and weights for independent standard variables. Nothing here knows of an ODE."""

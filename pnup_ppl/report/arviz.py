@@ -1,0 +1,58 @@
+"""Draws as ArviZ data: an `InferenceData` for ArviZ 0.x, and a `DataTree` from 1.0 on."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from pnup_ppl.system.layout import Layout
+
+_CHAINS = 4
+_DIMENSIONS = ("chain", "draw", "time")
+
+
+def by_chain(draws: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "chain draw *shape"]:
+    """Deal the draws into chains, since ArviZ's diagnostics complain about a single one."""
+    chains = _CHAINS if len(draws) % _CHAINS == 0 else 1
+    return draws.reshape(chains, len(draws) // chains, *draws.shape[1:])
+
+
+def to_arviz(
+    ts: Float[np.ndarray, "T"],
+    trajectories: Float[np.ndarray, "n T d"],
+    layout: Layout,
+    inputs: dict[str, np.ndarray],
+    group: str,
+) -> Any:
+    """Return one variable over time for each named state, and one for each uncertain input."""
+    import arviz
+    import xarray
+
+    # ArviZ selects by coordinate value, so a repeated time may appear only once.
+    times, first = np.unique(ts, return_index=True)
+    trajectories = trajectories[:, first]
+    states: Any = layout.split(trajectories)
+    if layout.given_names:
+        states = zip(layout.given_names, np.moveaxis(trajectories, -1, 0), strict=True)
+
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+
+    def add(name: str, draws: np.ndarray, leading: tuple[str, ...], suffix: str) -> None:
+        while name in variables or name in _DIMENSIONS:
+            name += suffix
+        own = (f"{name}_dim_{i}" for i in range(draws.ndim + 1 - len(leading)))
+        variables[name] = (*leading, *own), by_chain(draws)
+
+    for key, draws in states:
+        add(str(key), draws, _DIMENSIONS, "_state")
+    for name, draws in inputs.items():
+        add(name, draws, _DIMENSIONS[:2], "_input")
+
+    dataset = xarray.Dataset(variables, attrs={"inference_library": "pnup_ppl"})
+    coordinates = {name: np.arange(size) for name, size in dataset.sizes.items()}
+    dataset = dataset.assign_coords(coordinates | {"time": times})
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**{group: dataset})
+    return xarray.DataTree.from_dict({group: dataset})

@@ -1,0 +1,121 @@
+"""Trajectories at quasi-random inputs, solved on first use and kept.
+
+A quadrature mixture has good moments but is only a few spikes, so quantiles and draws come from
+these further solves, with the same solver on the same grid.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from pnup_ppl import checks
+from pnup_ppl.arrays import Numeric, static
+from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
+from pnup_ppl.mixture.quantiles import FIRST_DRAWS
+from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.quadrature.build import build_nodes, generator
+from pnup_ppl.quadrature.rules import QuasiMonteCarlo
+from pnup_ppl.solvers.ek1 import EK1
+from pnup_ppl.solvers.grid import Grid
+from pnup_ppl.system.definition import TracedOde
+
+# The rules of a propagation use the first streams of its seed.
+_INPUT_STREAM, _NOISE_STREAM = 100, 101
+_BLOCK = 1024
+"""Nodes solved at a time, which bounds the memory for covariances that are then thrown away."""
+
+
+class Draws(NamedTuple):
+    """Equally likely inputs, and a trajectory for each."""
+
+    values: Float[np.ndarray, "n m"]
+    trajectories: Float[np.ndarray, "n T d"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampler:
+    """All it takes to solve again. As a pytree, it comes out of `jax.jit` intact."""
+
+    ode: TracedOde
+    inputs: Inputs
+    grid: Grid
+    seed: UInt32[Numeric, "k"]
+    solver: EK1 = static()
+    on_failure: str = static()
+
+    def first(self, size: int) -> Draws:
+        """Return the draws at the first `size` Sobol points, less any that were dropped.
+
+        `size` is `FIRST_DRAWS` times a power of two. Each doubling is solved once, so no answer
+        depends on what was asked before it.
+        """
+        self._check_memory(size)
+        parts, start, stop = [], 0, FIRST_DRAWS
+        while stop <= size:
+            if stop not in self._kept:
+                self._kept[stop] = self.draw_at(
+                    self._sobol_values(stop)[start:], generator(self.seed, _NOISE_STREAM + stop)
+                )
+            parts.append(self._kept[stop])
+            start, stop = stop, 2 * stop
+        return Draws(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def choose(self, rng: np.random.Generator, n: int) -> Draws:
+        """Return n distinct draws in random order.
+
+        They are a run of the Sobol sequence with a random start. A run is still evenly spread,
+        which a random subset would not be.
+        """
+        size = max(FIRST_DRAWS, 1 << (n - 1).bit_length())
+        while len((draws := self.first(size)).values) < n:
+            size *= 2
+        available = len(draws.values)
+        rows = (rng.integers(available) + rng.permutation(n)) % available
+        return Draws(draws.values[rows], draws.trajectories[rows])
+
+    def draw_at(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Draws:
+        """Solve at the given inputs and draw one trajectory from each solution."""
+        n = len(values)
+        self._check_memory(n)
+        seeds = rng.integers(2**32, size=(n, 2), dtype=np.uint32)
+        blocks = []
+        with self._precision(), jax.core.eval_context():
+            for rows in (slice(i, i + _BLOCK) for i in range(0, n, _BLOCK)):
+                paths = self.solver.solve_on(self.grid, self.ode, values[rows], seeds[rows])
+                blocks.append(paths._replace(mean=None, covariance=None))
+        paths = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+        batch = Batch(values, np.full(n, 1 / n), paths)
+        inputs, noun = self._host_inputs, "inputs drawn for quantiles and samples"
+        raise_if_unacceptable(batch, inputs, self.on_failure, noun)
+        warn_of_doubts(batch, inputs, noun)
+        kept = batch.survivors()
+        return Draws(kept.values, kept.paths.draw)
+
+    @functools.cached_property
+    def _kept(self) -> dict[int, Draws]:
+        return {}
+
+    @functools.cached_property
+    def _host_inputs(self) -> Inputs:
+        return jax.tree.map(np.asarray, self.inputs)
+
+    def _sobol_values(self, size: int) -> Float[np.ndarray, "size m"]:
+        inputs = self._host_inputs
+        with self._precision():
+            nodes = build_nodes(QuasiMonteCarlo(size), inputs.variables(), self.seed, _INPUT_STREAM)
+        return np.broadcast_to(inputs.values(nodes.points), (size, inputs.size))
+
+    def _precision(self) -> contextlib.AbstractContextManager[object]:
+        return jax.enable_x64(self.ode.dtype == np.float64)
+
+    def _check_memory(self, n: int) -> None:
+        floats = n * len(self.grid.index) * self.ode.size
+        checks.memory(floats, f"{n:,} trajectories", "use fewer draws or fewer output times")

@@ -1,0 +1,89 @@
+"""One solve with nothing uncertain."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pnup_ppl.arrays import Numeric, diagonal, finalise, nan_unless, safe_sqrt, static
+from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
+from pnup_ppl.precision import working_precision
+from pnup_ppl.report import text
+from pnup_ppl.solvers.ek1 import EK1, read_solver
+from pnup_ppl.system.definition import define_system
+from pnup_ppl.system.layout import Layout
+from pnup_ppl.system.times import read_times
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The solver's Gaussian belief about one trajectory. It is immutable and a JAX pytree."""
+
+    ts: Float[Numeric, "T"]
+    covariance: Float[Numeric, "T d d"]
+    diffusion: Float[Numeric, ""]
+    """The calibrated κ² of the prior."""
+    num_steps: Int[Numeric, ""]
+    success: Bool[Numeric, ""]
+    """False where a plain call would have raised. The mean and covariance are then NaN."""
+    _mean: Float[Numeric, "T d"]
+    _layout: Layout = static()
+
+    @property
+    def mean(self) -> Any:
+        return self._layout.unflatten(self._mean)
+
+    @property
+    def std(self) -> Any:
+        return self._layout.unflatten(safe_sqrt(diagonal(self.covariance)))
+
+    def __repr__(self) -> str:
+        if not text.is_printable(self, self.ts):
+            return "Solution(traced or batched)"
+        return text.describe_solution(
+            self.ts, self._layout.names, self._mean, self.covariance, self.num_steps, self.success
+        )
+
+
+def solve(
+    f: Callable[..., Any],
+    y0: Any,
+    ts: Any,
+    params: Any = None,
+    *,
+    solver: EK1 | None = None,
+    t0: Any = None,
+) -> Solution:
+    """Solve y' = f(t, y, params) for known inputs. The arguments are those of `propagate`.
+
+    Raises:
+        SolverError: The solve failed. Inside a JAX transformation `success` is False instead.
+    """
+    solver = read_solver(solver)
+    with working_precision():
+        times = read_times(ts, t0)
+        ode, inputs, layout = define_system(f, y0, params)
+        if inputs.priors:
+            raise TypeError(
+                f"solve needs known values in y0 and params, but {inputs.priors[0].name} is a "
+                "distribution; use pnup.propagate for uncertain inputs"
+            )
+        values, weights = np.empty((1, 0), ode.dtype), np.ones(1, ode.dtype)
+        grid, paths = solver.solve(ode, times, values, weights)
+        batch = Batch(values, weights, paths)
+        raise_if_unacceptable(batch, inputs, "raise", "nodes")
+        warn_of_doubts(batch, inputs, "nodes")
+
+        success = batch.acceptable("raise")
+        mean, covariance = nan_unless(success, (paths.mean[0], paths.covariance[0]))
+        return finalise(
+            Solution(
+                times.ts, covariance, paths.diffusion[0], grid.num_steps, success, mean, layout
+            )
+        )

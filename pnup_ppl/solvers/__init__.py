@@ -1,0 +1,1 @@
+"""ODE filters. They know no distribution and no quadrature rule."""

@@ -1,0 +1,72 @@
+"""Choose the number of equal steps when the user gives no dt."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from pnup_ppl.arrays import diagonal
+from pnup_ppl.errors import warn
+from pnup_ppl.solvers.interface import NEGLIGIBLE_WEIGHT, Paths
+
+STEP_COUNTS = (61, 127, 251, 509, 1021, 2039, 4093, 8191)
+"""Primes, so that no two grids share a point and periodic forcing cannot fool both alike."""
+TRACED_STEP_COUNT = 1021
+"""Inside a JAX transformation no value can be inspected, so the count is fixed."""
+
+_SMALLEST_SCALE = 1e-6
+"""A state smaller than this share of the largest is held to the tolerance of that share."""
+
+
+def refine(
+    solve: Callable[[int], Paths],
+    counts: list[int],
+    weights: Float[np.ndarray, "n"],
+    *,
+    order: int,
+    rtol: float,
+    atol: float,
+) -> tuple[int, Paths]:
+    """Solve with each of `counts` steps in turn, until the estimated error meets the tolerance.
+
+    All nodes share one grid. Their errors are then a smooth function of the inputs, which keeps
+    even a tiny parametric variance accurate.
+    """
+    paths, excess = solve(counts[0]), np.inf
+    for count in counts[1:]:
+        coarse, paths = paths, solve(count)
+        solved = ~(coarse.failed | paths.failed)
+        excess = _excess(coarse, paths, weights * solved, order, rtol, atol)
+        if excess <= 1 and weights[~solved].sum() < NEGLIGIBLE_WEIGHT:
+            return count, paths
+    if excess > 1 and not paths.failed.all():
+        warn(
+            f"EK1 did not meet rtol={rtol:g}, atol={atol:g} in {counts[-1]:,} equal steps: the "
+            f"estimated error is {excess:.2g} times the tolerance. The ODE may be stiff, "
+            "discontinuous or close to blowing up. Choose a smaller step with EK1(dt=...), or "
+            "accept a larger rtol."
+        )
+    return counts[-1], paths
+
+
+def _excess(
+    coarse: Paths, fine: Paths, weights: np.ndarray, order: int, rtol: float, atol: float
+) -> float:
+    """Return the largest ratio of error to tolerance, as root mean squares over the nodes.
+
+    The error is the larger of Richardson's estimate and the filter's own standard deviation.
+    """
+    used = weights > 0
+    if not used.any():
+        return np.inf
+
+    def rms(squares: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.average(squares, axis=0, weights=weights[used]))
+
+    change = rms((fine.mean[used] - coarse.mean[used]) ** 2) / (2**order - 1)
+    error = np.maximum(change, rms(diagonal(fine.covariance)[used])).max(axis=0)
+    peak = rms(fine.peak[used] ** 2)
+    scale = np.where(peak > 0, np.maximum(peak, _SMALLEST_SCALE * peak.max()), peak.max())
+    return float(np.max(error / np.maximum(atol + rtol * scale, np.finfo(float).tiny)))

@@ -1,0 +1,81 @@
+"""Call the user's functions during tracing, and explain the usual ways in which that fails."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_NEEDS_A_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def check_signature(function: Any, name: str, arguments: tuple[str, ...]) -> None:
+    """Refuse anything that cannot be called as name(*arguments)."""
+    usage = f"{name} must be a function that can be called as {name}({', '.join(arguments)})"
+    if not callable(function):
+        raise TypeError(f"{usage}, got {type(function).__name__}")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return  # no signature to read; the call itself will tell
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{usage}, but it takes {signature}") from None
+
+
+def call(function: Callable[..., Any], usage: str, *arguments: Any, params: Any) -> Any:
+    """Return function(*arguments, params). `usage` names the function in errors."""
+    try:
+        try:
+            return function(*arguments, params)
+        except TypeError:
+            # To JAX a list is a tree, but its author may have meant a vector, as in -p["k"] * y.
+            vectors = _lists_as_vectors(params)
+            if jax.tree.structure(vectors) == jax.tree.structure(params):
+                raise
+            return function(*arguments, vectors)
+    except Exception as error:
+        remedy = _remedy(error)
+        if remedy is None:
+            error.add_note(f"This came from {usage}; check the order of its arguments too.")
+            raise
+        raise TypeError(f"{usage} {remedy}") from error
+
+
+def _remedy(error: Exception) -> str | None:
+    # NumPy wraps JAX's error in a ValueError when a tracer is assigned to an array entry.
+    cause = error.__cause__ if isinstance(error.__cause__, _NEEDS_A_VALUE) else error
+    if isinstance(cause, jax.errors.TracerBoolConversionError):
+        return (
+            "uses a Python `if`, `and`, `or`, `min` or `max` on a value that JAX traces; use "
+            "jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead"
+        )
+    if isinstance(cause, _NEEDS_A_VALUE):
+        return (
+            "passes a value that JAX traces to NumPy, SciPy, math or a Python conversion; use "
+            "jax.numpy instead, as in jnp.exp(y) and jnp.array([...]), and give counts and "
+            "indices as Python ints"
+        )
+    return None
+
+
+def _lists_as_vectors(tree: Any) -> Any:
+    if type(tree) is dict:
+        return {key: _lists_as_vectors(value) for key, value in tree.items()}
+    if type(tree) not in (list, tuple):
+        return tree
+    entries = [_lists_as_vectors(entry) for entry in tree]
+    numeric = all(isinstance(entry, jax.Array | int | np.number) for entry in entries)
+    if numeric and len({jnp.shape(entry) for entry in entries}) == 1:
+        return jnp.array(entries)
+    return type(tree)(entries)

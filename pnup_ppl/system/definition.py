@@ -1,0 +1,112 @@
+"""Turn `f`, `y0` and `params` into an ODE over flat vectors and its uncertain inputs."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from pnup_ppl.arrays import Numeric, as_real, float_type, is_traced, static
+from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.parameters.template import Template, is_distribution
+from pnup_ppl.system.calling import call, check_signature
+from pnup_ppl.system.layout import Layout
+from pnup_ppl.system.program import Program
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TracedOde:
+    """The solver's view of the user's problem."""
+
+    initial_program: Program
+    field_program: Program
+    initial_constants: list[Numeric]
+    constants: list[Numeric]
+    size: int = static()
+    dtype: np.dtype = static()
+
+    def initial_value(self, inputs: Float[Array, "m"]) -> Float[Array, "d"]:
+        return self.initial_program(inputs, self.constants, self.initial_constants)
+
+    def field(
+        self, t: Float[Array, ""], y: Float[Array, "d"], inputs: Float[Array, "m"]
+    ) -> Float[Array, "d"]:
+        return self.field_program(t, y, inputs, self.constants)
+
+
+class System(NamedTuple):
+    """An ODE, what is uncertain about it, and the form of its state."""
+
+    ode: TracedOde
+    inputs: Inputs
+    layout: Layout
+
+
+def define_system(
+    f: Callable[..., Any], y0: Any, params: Any, names: Iterable[str] | None = None
+) -> System:
+    """Check the user's problem and trace it. Nothing is compiled here."""
+    check_signature(f, "f", ("t", "y", "params"))
+    y0_is_function = callable(y0) and not is_distribution(y0)
+    if y0_is_function:
+        check_signature(y0, "y0", ("params",))
+    if _has_labels(params):
+        params = params.to_dict()
+
+    given = Template(None if y0_is_function else _read_initial(y0, "y0"), "y0")
+    tree = Template(params, "params", taken=[prior.name for prior in given.priors])
+    inputs = Inputs((*tree.priors, *given.priors))
+    layouts: list[Layout] = []
+
+    def initial_value(x: Array, constants: list[Array], initial_constants: list[Array]) -> Array:
+        values = list(inputs.by_name(x).values())
+        if y0_is_function:
+            value = call(y0, "y0(params)", params=tree.fill(constants, values))
+        else:
+            value = given.fill(initial_constants, values[len(tree.priors) :])
+        layouts.append(Layout.of(value))
+        return layouts[0].flatten(value, "y0")
+
+    def field(t: Array, y: Array, x: Array, constants: list[Array]) -> Array:
+        values = tree.fill(constants, inputs.by_name(x).values())
+        return layout.flatten(
+            call(f, "f(t, y, params)", t, layout.unflatten(y), params=values), "f"
+        )
+
+    dtype = float_type()
+    x = np.zeros(inputs.size, dtype)
+    initial_program = Program.of(initial_value, x, tree.constants, given.constants)
+    layout = layouts[0].named(y0.index if names is None and _has_labels(y0) else names)
+    t, y = np.zeros((), dtype), np.zeros(layout.size, dtype)
+    field_program = Program.of(field, t, y, x, tree.constants)
+    ode = TracedOde(
+        initial_program, field_program, given.constants, tree.constants, layout.size, dtype
+    )
+    return System(ode, inputs, layout)
+
+
+def _has_labels(value: Any) -> bool:
+    """Tell whether `value` is a pandas Series indexed by names, without importing pandas."""
+    is_series = hasattr(value, "to_dict") and getattr(value, "ndim", None) == 1
+    return is_series and all(isinstance(key, str) for key in getattr(value, "index", [None]))
+
+
+def _read_initial(y0: Any, label: str) -> Any:
+    """Turn everything but the distributions into float arrays."""
+    if is_distribution(y0):
+        return y0
+    if isinstance(y0, Mapping):
+        return {key: _read_initial(part, f"{label}[{key!r}]") for key, part in y0.items()}
+    if getattr(y0, "dtype", None) == np.dtype(object):
+        y0 = y0.tolist()
+    if any(map(is_distribution, jax.tree.leaves(y0, is_leaf=is_distribution))):
+        return [_read_initial(part, f"{label}[{i}]") for i, part in enumerate(y0)]
+    value = as_real(y0, label)
+    if not is_traced(value) and not np.isfinite(value).all():
+        raise ValueError(f"{label} must be finite numbers, got {y0!r}")
+    return value

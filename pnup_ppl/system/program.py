@@ -1,0 +1,104 @@
+"""A user's function, traced into a value that `jax.jit` can use as a cache key.
+
+Keying the cache on the function itself would be wrong twice. A new lambda with the same body
+would compile again, and a function that reads a global variable would silently keep the value it
+had on the first call. So every call traces anew, which takes a few milliseconds, and compiled
+code is reused exactly when the trace is the same.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from pnup_ppl.arrays import Numeric, is_traced, static
+
+
+class _Trace:
+    """A jaxpr that equals any other with the same equations."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._key = _jaxpr_key(jaxpr)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Trace) and self._key == other._key
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A function with one array result. The arrays that it closed over are its leaves."""
+
+    captured: list[Numeric]
+    trace: _Trace = static()
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *examples: Any) -> Program:
+        # The fresh lambda keeps make_jaxpr from answering out of its own cache.
+        closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+        return cls([_snapshot(x) for x in closed.consts], _Trace(closed.jaxpr))
+
+    def __call__(self, *arguments: Any) -> Numeric:
+        flat = [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
+        return jax.core.eval_jaxpr(
+            self.trace.jaxpr, [jnp.asarray(x) for x in self.captured], *flat
+        )[0]
+
+
+def _snapshot(array: Numeric) -> Numeric:
+    """Copy a mutable array, since a result may solve again long after the call."""
+    return array if isinstance(array, jax.Array) else np.array(array)
+
+
+def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def atom(x: Any) -> Hashable:
+        if isinstance(x, Literal):
+            return x.aval, _array_key(x.val)
+        return x.aval, numbers.setdefault(x, len(numbers))
+
+    def equation(e: Any) -> Hashable:
+        # A custom derivative is a new closure on each trace. The function it belongs to is in the
+        # key, and fixes the derivative unless the two close over arrays.
+        custom = e.primitive.name.startswith("custom_") and e.params.get("num_consts") == 0
+        options = tuple(
+            (name, _option_key(value))
+            for name, value in e.params.items()
+            if not custom or isinstance(value, Jaxpr | ClosedJaxpr)
+        )
+        return e.primitive, options, tuple(map(atom, e.invars)), tuple(map(atom, e.outvars))
+
+    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+
+
+def _option_key(value: Any) -> Hashable:
+    if isinstance(value, ClosedJaxpr):
+        return _jaxpr_key(value.jaxpr), tuple(map(_array_key, value.consts))
+    if isinstance(value, Jaxpr):
+        return _jaxpr_key(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_option_key, value))
+    try:
+        hash(value)
+    except TypeError:
+        return object()  # equal to nothing: compiling again is slow, but never wrong
+    return value
+
+
+def _array_key(array: Numeric) -> Hashable:
+    if is_traced(array) or jax.dtypes.issubdtype(jnp.result_type(array), jax.dtypes.extended):
+        return object()
+    return np.asarray(array).tobytes()

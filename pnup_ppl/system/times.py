@@ -1,0 +1,57 @@
+"""Check the output times and the initial time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pnup_ppl.arrays import Numeric, as_real, is_traced, namespace
+from pnup_ppl.solvers.interface import Times
+
+
+def read_times(ts: Any, t0: Any) -> Times:
+    """Return the times as floats. Traced times cannot raise, so they carry a flag."""
+    if getattr(getattr(ts, "dtype", None), "kind", None) in ("m", "M"):
+        raise TypeError(
+            "ts holds dates or durations; convert them to numbers in the ODE's unit of time, "
+            "such as (ts - ts[0]) / np.timedelta64(1, 'D')"
+        )
+    outputs = as_real(ts, "ts")
+    if outputs.ndim != 1 or not len(outputs):
+        raise ValueError(
+            f"ts must be a non-empty one-dimensional sequence of times, got shape {outputs.shape}; "
+            "for a single time, pass ts=[t] together with t0"
+        )
+    start = outputs[0] if t0 is None else as_real(t0, "t0")
+    if start.ndim:
+        raise ValueError(f"t0 must be a single number, got shape {start.shape}")
+    if not is_traced(outputs):
+        _check_outputs(outputs)
+    if not is_traced(outputs, start) and not -np.inf < start <= outputs[0]:
+        raise ValueError(f"t0 is {start:g}; it must be finite and at most ts[0] = {outputs[0]:g}")
+
+    xp = namespace(outputs, start)
+    steps = xp.diff(outputs, prepend=start)
+    valid = (xp.isfinite(steps) & (steps >= 0)).all()
+    epsilon = max(np.finfo(outputs.dtype).eps, _epsilon(ts), _epsilon(t0))
+    rounding = 4 * epsilon * xp.maximum(abs(start), abs(outputs[-1]))
+    return Times(start, outputs, rounding, valid)
+
+
+def _check_outputs(ts: np.ndarray) -> None:
+    if not np.isfinite(ts).all():
+        i = np.argmin(np.isfinite(ts))
+        raise ValueError(f"ts[{i}] is {ts[i]}; all times must be finite, so remove it")
+    if (np.diff(ts) < 0).any():
+        i = np.argmax(np.diff(ts) < 0)
+        raise ValueError(
+            f"ts must be sorted in increasing order, but ts[{i + 1}] = {ts[i + 1]:g} follows "
+            f"ts[{i}] = {ts[i]:g}; pass np.sort(ts)"
+        )
+
+
+def _epsilon(value: Numeric) -> float:
+    """Return the precision that a value came in: `jnp.linspace` gives float32 by default."""
+    dtype = namespace(value).asarray(value).dtype
+    return float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0
