@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Bool, Float, UInt32
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, static
@@ -48,6 +48,8 @@ class Sampler:
     inputs: Inputs
     grid: Grid
     seed: UInt32[Numeric, "k"]
+    noisy: Bool[Numeric, ""]
+    """Whether to simulate the solver's error. That doubles the cost, and rarely shows."""
     solver: EK1 = static()
     on_failure: str = static()
 
@@ -85,12 +87,15 @@ class Sampler:
         """Solve at the given inputs and draw one trajectory from each solution."""
         n = len(values)
         self._check_memory(n)
-        seeds = rng.integers(2**32, size=(n, 2), dtype=np.uint32)
         blocks = []
         with self._precision(), jax.core.eval_context():
-            for rows in (slice(i, i + _BLOCK) for i in range(0, n, _BLOCK)):
-                paths = self.solver.solve_on(self.grid, self.ode, values[rows], seeds[rows])
-                blocks.append(paths._replace(mean=None, covariance=None))
+            for block in np.split(values, range(_BLOCK, n, _BLOCK)):
+                seeds = rng.integers(2**32, size=(len(block), 2), dtype=np.uint32)
+                paths = self.solver.solve_on(
+                    self.grid, self.ode, block, seeds if self.noisy else None
+                )
+                draw = paths.draw if self.noisy else paths.mean
+                blocks.append(paths._replace(mean=None, covariance=None, draw=draw))
         paths = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
         batch = Batch(values, np.full(n, 1 / n), paths)
         inputs, noun = self._host_inputs, "inputs drawn for quantiles and samples"

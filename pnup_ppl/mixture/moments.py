@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pnup_ppl.arrays import Numeric, diagonal, namespace, safe_sqrt
 
@@ -23,6 +23,11 @@ class Moments(NamedTuple):
     @property
     def std(self) -> Float[Numeric, "T d"]:
         return safe_sqrt(self.variance)
+
+    @property
+    def solver_matters(self) -> Bool[Numeric, ""]:
+        """Whether the numerical std reaches a thousandth of the parametric one anywhere."""
+        return (diagonal(self.numerical) > 1e-6 * diagonal(self.parametric)).any()
 
 
 def mixture_moments(

@@ -32,19 +32,31 @@ def read_probability(value: Any, name: str) -> np.ndarray:
     return probability
 
 
-def of_draws(
+def enough_draws(
     draws: Callable[[int], Float[np.ndarray, "n T d"]], q: Float[np.ndarray, "k"]
-) -> Float[np.ndarray, "k T d"]:
-    """Estimate quantiles from `draws(n)`, doubling n until they are accurate.
+) -> tuple[Float[np.ndarray, "n T d"], float]:
+    """Return `draws(n)` and its quantiles' scaled error, doubling n until that is small.
 
     Each quarter of a Sobol sequence is a quasi-random sample in its own right, so the spread of
-    the quarters' quantiles gives a standard error, and a cautious one.
+    the quarters' quantiles gives a standard error.
     """
     size, tail = FIRST_DRAWS, min(q.min(), 1 - q.max())
     while size * tail < _TAIL_DRAWS and size < MOST_DRAWS:
         size *= 2
-    while (error := _standard_error(sample := draws(size), q)) > TARGET_ERROR and size < MOST_DRAWS:
+    error = _standard_error(sample := draws(size), q)
+    while error > TARGET_ERROR and size < MOST_DRAWS:
         size *= 2
+        # The estimate is noisy itself, so do not believe a fall faster than n^(−3/4).
+        error = max(_standard_error(sample := draws(size), q), 0.6 * error)
+    return sample, error
+
+
+def of_draws(
+    draws: Callable[[int], Float[np.ndarray, "n T d"]], q: Float[np.ndarray, "k"]
+) -> Float[np.ndarray, "k T d"]:
+    """Estimate quantiles from `draws(n)`, with a warning if no n allowed is enough."""
+    sample, error = enough_draws(draws, q)
+    tail = min(q.min(), 1 - q.max())
     if len(sample) * tail < _TAIL_DRAWS:
         warn(
             f"q: a tail probability of {tail:.2g} is too small to estimate from {len(sample):,} "

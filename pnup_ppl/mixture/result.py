@@ -16,7 +16,7 @@ from pnup_ppl.mixture import quantiles
 from pnup_ppl.mixture.moments import Moments
 from pnup_ppl.quadrature.build import as_seed, generator
 from pnup_ppl.report import text
-from pnup_ppl.report.arviz import by_chain, to_arviz
+from pnup_ppl.report.arviz import CHAINS, by_chain, to_arviz
 from pnup_ppl.report.plot import plot_bands
 from pnup_ppl.system.layout import Layout
 
@@ -128,12 +128,14 @@ class Mixture:
         values = np.asarray(self._values)[rng.choice(len(weights), n, p=weights / weights.sum())]
         return self._layout.unflatten(self._sampler.draw_at(values, rng).trajectories)
 
-    def to_arviz(self, num_draws: int = quantiles.FIRST_DRAWS, *, group: str = "posterior") -> Any:
+    def to_arviz(self, num_draws: int | None = None, *, group: str = "posterior") -> Any:
         """Return draws of the states and the inputs, as the installed ArviZ's own data type.
 
-        They are in the group "posterior" only because `az.summary` looks there.
+        Args:
+            num_draws: The number of trajectories. By default, as many as `interval` needs.
+            group: Where to put them. The default is the group that `az.summary` looks for.
         """
-        draws = self._draws(checks.integer(num_draws, "num_draws", 1, checks.MAX_NODES))
+        draws = self._draws(num_draws)
         inputs = self._sampler.inputs.by_name(draws.values)
         return to_arviz(np.asarray(self.ts), draws.trajectories, self._layout, inputs, group)
 
@@ -165,7 +167,7 @@ class Mixture:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """Return draws with the axes (chain, draw, time, state), which ArviZ reads directly."""
-        return np.asarray(by_chain(self._draws(quantiles.FIRST_DRAWS).trajectories), dtype)
+        return np.asarray(by_chain(self._draws(None).trajectories), dtype)
 
     def __repr__(self) -> str:
         if not text.is_printable(self, self.ts):
@@ -181,15 +183,22 @@ class Mixture:
             means = self.component_means + 0 * self._moments.mean  # NaN if the result failed
             return quantiles.of_mixture(self.weights, means, stds, q)
         self._require_solvable()
-        return quantiles.of_draws(lambda size: self._sampler.first(size).trajectories, q)
+        return quantiles.of_draws(self._trajectories, q)
 
     def _band(self, prob: float, method: str) -> Float[Numeric, "2 T d"]:
         mass = float(quantiles.read_probability(checks.positive(prob, "prob"), "prob"))
         return self._quantiles(np.array([1 - mass, 1 + mass]) / 2, method)
 
-    def _draws(self, n: int) -> Draws:
+    def _draws(self, n: int | None) -> Draws:
         self._require_solvable()
+        if n is None:
+            sample, _ = quantiles.enough_draws(self._trajectories, np.array([0.025, 0.975]))
+            n = len(sample) - len(sample) % CHAINS or len(sample)
+        n = checks.integer(n, "num_draws", 1, checks.MAX_NODES)
         return self._sampler.choose(np.random.default_rng(0), n)
+
+    def _trajectories(self, size: int) -> Float[np.ndarray, "n T d"]:
+        return self._sampler.first(size).trajectories
 
     def _require_solvable(self, *arguments: Any) -> None:
         if is_traced(self, arguments) or np.ndim(self.ts) != 1:

@@ -9,13 +9,13 @@ from jaxtyping import Float
 
 from pnup_ppl.system.layout import Layout
 
-_CHAINS = 4
+CHAINS = 4
 _DIMENSIONS = ("chain", "draw", "time")
 
 
 def by_chain(draws: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "chain draw *shape"]:
     """Deal the draws into chains, since ArviZ's diagnostics complain about a single one."""
-    chains = _CHAINS if len(draws) % _CHAINS == 0 else 1
+    chains = CHAINS if len(draws) % CHAINS == 0 else 1
     return draws.reshape(chains, len(draws) // chains, *draws.shape[1:])
 
 

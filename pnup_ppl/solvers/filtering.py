@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
@@ -24,8 +25,7 @@ def run_filter(
     grid = stepper.grid
     # Outputs between the same two grid points share the slot of the first of them. Each step
     # overwrites the current slot, and the step that the slot waits for moves on to the next.
-    slots = jnp.searchsorted(grid.index, grid.index, side="left")
-    next_slot = jnp.searchsorted(grid.index, grid.index, side="right")
+    slots, next_slot = grid.first_alike, grid.next_unlike
 
     def keep(kept: Any, slot: Array, k: Any, values: Any) -> tuple[Any, Array]:
         kept = jax.tree.map(
@@ -35,11 +35,19 @@ def run_filter(
         )
         return kept, jnp.where(grid.index[slot] == k, next_slot[slot], slot)
 
-    def body(k: Array, carry: Any) -> Any:
-        state, error, kept, slot = carry
+    def advance(k: Array, state: State, error: Any) -> tuple[State, Any]:
         state, step = stepper.advance(state, k, backward=False)
         if keys is not None:
             error = _advance_error(error, step, normals(keys, k, error.shape[:-1]))
+        return state, error
+
+    def body(k: Array, carry: Any) -> Any:
+        state, error, kept, slot = carry
+        # Besides ending early, the branch sets the step's small arrays apart from the large
+        # buffers. XLA then runs them in plain sequence, which is a third faster at few nodes.
+        alive = ~jnp.isnan(state.misfit).all()
+        step = functools.partial(advance, k)
+        state, error = jax.lax.cond(alive, step, lambda *same: same, state, error)
         return state, error, *keep(kept, slot, k + 1, (state.mean, state.root, error))
 
     error = None if keys is None else jnp.zeros_like(start.mean)
@@ -71,7 +79,7 @@ def _advance_error(
 
     Its covariance at every step is the filter's, and it is correlated from step to step.
     """
-    matrix, scale, noise_root = step.transition
+    matrix, scale, _, noise_root = step.transition
     predicted = combine(matrix, error) + combine(scale[:, None] * noise_root, noise)
     slope = matvec(step.jacobian, predicted[0])
     return correct(predicted, slope, step.jacobian, step.transition, step.factors)[0]

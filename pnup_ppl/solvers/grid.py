@@ -28,6 +28,10 @@ class Grid(NamedTuple):
     """The last grid point at or before each output time, from 0 to N."""
     delay: Float[Numeric, "T"]
     """How long after that grid point the output time lies. Rounding can make it negative."""
+    first_alike: Int[Numeric, "T"]
+    """The first output time with the same `index`."""
+    next_unlike: Int[Numeric, "T"]
+    """The first output time with a larger `index`."""
     valid: Bool[Numeric, ""]
 
     def time(self, k: Numeric) -> Numeric:
@@ -78,4 +82,17 @@ def _grid(times: Times, dt: Numeric, num_steps: Numeric) -> Grid:
         xp.asarray(x, elapsed.dtype) for x in (unit, step, last_step, delay / unit)
     )
     index = index.astype(np.int32)
-    return Grid(times.t0, times.ts[-1], num_steps, unit, step, last_step, index, delay, times.valid)
+    first, following = (xp.searchsorted(index, index, side) for side in ("left", "right"))
+    return Grid(
+        times.t0,
+        times.ts[-1],
+        num_steps,
+        unit,
+        step,
+        last_step,
+        index,
+        delay,
+        first,
+        following,
+        times.valid,
+    )

@@ -28,18 +28,17 @@ _NOISE_FLOOR = 1e-8
 
 
 class Health(NamedTuple):
-    """Running maxima over the steps taken."""
+    """Running maxima over the steps taken, in one array because each array costs a kernel call."""
 
-    peak: Float[Array, "d n"]
-    defect: Float[Array, "d n"]
-    variance: Float[Array, "d n"]
-    sound_until: Float[Array, "n"]
+    maxima: Float[Array, "3 d n"]
+    """Of each state's magnitude, its defect h·|f(y) − y'|, and its variance."""
+    sound_until: Float[Array, "d n"]
 
     @classmethod
     def start(cls, t0: Float[Array, ""], y0: Float[Array, "d n"]) -> Health:
         t0, y0 = jax.lax.stop_gradient((t0, y0))
         zero = jnp.zeros_like(y0)
-        return cls(jnp.abs(y0), zero, zero, jnp.full_like(y0[0], t0))
+        return cls(jnp.stack([jnp.abs(y0), zero, zero]), jnp.full_like(y0, t0))
 
     def record(
         self,
@@ -49,22 +48,27 @@ class Health(NamedTuple):
         variance: Float[Array, "d n"],
     ) -> Health:
         t, y, defect, variance = jax.lax.stop_gradient((t, y, defect, variance))
-        seen = self._replace(
-            peak=jnp.maximum(self.peak, jnp.abs(y)),
-            defect=jnp.fmax(self.defect, jnp.abs(defect)),
-            variance=jnp.maximum(self.variance, variance),
-        )
-        return seen._replace(sound_until=jnp.where(seen._sound(), t, self.sound_until))
-
-    def status(self, diffusion: Float[Array, "n"], finite: Bool[Array, "n"]) -> Int[Array, "n"]:
-        """Judge the whole solve, given whether its outputs are finite."""
-        coarse = jnp.sqrt(diffusion * self.variance.max(axis=0)) > MAX_STD * self.peak.max(axis=0)
-        status = jnp.where(coarse, Status.COARSE, Status.SOLVED)
-        status = jnp.where(self._sound(), status, Status.DIVERGED)
-        return jnp.where(finite, status, Status.NOT_FINITE)
-
-    def _sound(self) -> Bool[Array, "n"]:
+        maxima = jnp.fmax(self.maxima, jnp.abs(jnp.stack([y, defect, variance])))
         # Maxima are compared, not single steps: a state that starts at zero has a large
         # relative defect at first and outgrows it.
-        size = jnp.maximum(self.peak, _NOISE_FLOOR * self.peak.max(axis=0))
-        return (self.defect <= MAX_DEFECT * size).all(axis=0)
+        sound = jnp.isfinite(y) & (maxima[1] <= MAX_DEFECT * maxima[0])
+        return Health(maxima, jnp.where(sound, t, self.sound_until))
+
+    @property
+    def peak(self) -> Float[Array, "d n"]:
+        return self.maxima[0]
+
+    def verdict(
+        self, diffusion: Float[Array, "n"], finite: Bool[Array, "n"]
+    ) -> tuple[Int[Array, "n"], Float[Array, "n"]]:
+        """Return each node's status and the time it reached, given whether it ended finite."""
+        peak, defect, variance = self.maxima
+        largest = peak.max(axis=0)
+        lost = defect > MAX_DEFECT * jnp.maximum(peak, _NOISE_FLOOR * largest)
+        coarse = jnp.sqrt(diffusion * variance.max(axis=0)) > MAX_STD * largest
+        status = jnp.select(
+            [~finite, lost.any(axis=0), coarse],
+            [Status.NOT_FINITE, Status.DIVERGED, Status.COARSE],
+            Status.SOLVED,
+        )
+        return status, jnp.where(lost, self.sound_until, self.sound_until.max(axis=0)).min(axis=0)

@@ -44,14 +44,12 @@ def solve_chunk(
     covariance = diffusion * covariance
     draw = None if deviation is None else mean + jnp.sqrt(diffusion) * deviation
 
-    status = end.health.status(diffusion, _finite(mean) & _finite(covariance))
+    status, reached = end.health.verdict(diffusion, _finite(mean) & _finite(covariance))
     status = jnp.where(_finite(start.mean), status, Status.BAD_START)
     status = jnp.where(grid.valid, status, Status.BAD_TIMES)
 
     in_user_time = diffusion / grid.unit ** (2 * process.order + 1)
-    paths = Paths(
-        mean, covariance, in_user_time, end.health.peak, status, end.health.sound_until, draw
-    )
+    paths = Paths(mean, covariance, in_user_time, end.health.peak, status, reached, draw)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), paths)
 
 

@@ -75,10 +75,7 @@ class Stepper:
 
     def advance(self, state: State, k: Int[Array, ""], *, backward: bool) -> tuple[State, Step]:
         """Step from grid point k to k + 1."""
-        t, is_last = self.grid.time(k + 1), k + 1 == self.grid.num_steps
-        transition = jax.tree.map(lambda a, b: jnp.where(is_last, a, b), self._last, self._regular)
-        transition = transition._replace(noise=self._regular.noise)
-
+        t, transition = self.grid.time(k + 1), self._transition(k)
         predicted = combine(transition.matrix, state.mean)
         slope, jacobian = self._linearise(t, predicted[0])
         factors = factorise(transition, state.root, jacobian, backward=backward)
@@ -89,6 +86,12 @@ class Stepper:
         health = state.health.record(t, mean[0], defect, (factors.root[0] ** 2).sum(axis=1))
         step = Step(transition, jacobian, factors, whitened)
         return State(mean, factors.root, misfit, health), step
+
+    def _transition(self, k: Array) -> Transition:
+        def choose(last: Array, regular: Array) -> Array:
+            return jnp.where(k + 1 == self.grid.num_steps, last, regular)
+
+        return jax.tree.map(choose, self._last, self._regular)._replace(noise=self._regular.noise)
 
     def _field(self, t: Array, y: Array, inputs: Array) -> Array:
         return self.grid.unit * self._ode.field(t, y, inputs)

@@ -11,6 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from pnup_ppl.solvers.linalg import combine, matmul, matvec, solve_lower, triangularise
@@ -46,24 +47,25 @@ def factorise(
     """
     _, d, rank, nodes = root.shape
     size = d + rank
-    matrix, scale, noise = transition
-    identity = jnp.eye(d, dtype=root.dtype)
+    matrix, scale, inverse, noise = transition
+    identity = np.eye(d, dtype=root.dtype)
 
     first_noise = jnp.broadcast_to(
         (noise[:, 0, None, None] * identity)[..., None], (len(noise), d, d, nodes)
     )
-    predicted = jnp.concatenate([combine(matrix / scale[:, None], root), first_noise], axis=2)
-    observed = predicted[1] - matmul(scale[0] / scale[1] * jacobian, predicted[0])
+    predicted = jnp.concatenate([combine(inverse[:, None] * matrix, root), first_noise], axis=2)
+    observed = predicted[1] - matmul(scale[0] * inverse[1] * jacobian, predicted[0])
     dense = jnp.concatenate([observed[None], predicted[:1], predicted[2:]]).reshape(size, -1, nodes)
-    order = jnp.array([1, 0, *range(2, len(noise))])
-    lower = jnp.kron(noise.at[:, 0].set(0)[order][:, order], identity)
+    order = [1, 0, *range(2, len(noise))]
+    other_noise = np.pad(noise[:, 1:], ((0, 0), (1, 0)))
+    lower = np.kron(other_noise[np.ix_(order, order)], identity)
 
     if backward:
         previous = jnp.eye(rank, size, dtype=root.dtype)[..., None]
         dense = jnp.concatenate([dense, jnp.broadcast_to(previous, (rank, size, nodes))])
-        lower = jnp.pad(lower, (0, rank))
+        lower = np.pad(lower, (0, rank))
 
-    joint = triangularise(lower[..., None], dense)
+    joint = triangularise(jnp.asarray(lower[..., None]), dense)
     return Factors(
         innovation=joint[:d, :d],
         cross=joint[d:size, :d],
@@ -83,7 +85,8 @@ def correct(
 
     Returns the new mean and the whitened residual ζ = S^(−1/2)·(slope − predicted y').
     """
-    whitened = solve_lower(factors.innovation, (slope - predicted[1]) / transition.scale[1])
+    residual = (slope - predicted[1]) * transition.inverse_scale[1]
+    whitened = solve_lower(factors.innovation, residual)
     shift = _expand(matvec(factors.cross, whitened)[:, None], transition.scale, jacobian)
     return jnp.concatenate([predicted[:1], slope[None], predicted[2:]]) + shift[:, :, 0], whitened
 

@@ -22,7 +22,8 @@ class Transition(NamedTuple):
 
     matrix: Float[Array, "q+1 q+1"]
     scale: Float[Array, "q+1"]
-    noise: Float[Array, "q+1 q+1"]
+    inverse_scale: Float[Array, "q+1"]
+    noise: Float[np.ndarray, "q+1 q+1"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +37,8 @@ class IntegratedWiener:
         size = self.order + 1
         taylor = self._taylor_weights(h)
         matrix = jnp.stack([jnp.pad(taylor[: size - i], (i, 0)) for i in range(size)])
-        noise = jnp.asarray(_noise_root(self.order), h.dtype)
-        return Transition(matrix, jnp.sqrt(h) * taylor[::-1], noise)
+        scale = jnp.sqrt(h) * taylor[::-1]
+        return Transition(matrix, scale, 1 / scale, _noise_root(self.order).astype(h.dtype))
 
     def extrapolate(self, delay: Float[Array, ""]) -> tuple[Float[Array, "q+1"], Float[Array, ""]]:
         """Return (a, v) such that y(t + delay) given x(t) is N(a·x(t), v)."""

@@ -1,0 +1,118 @@
+"""Fixed-step EK1 beside probdiffeq's dense EK1 under jit and vmap, in one run.
+
+Lotka–Volterra over 400 steps, with means and standard deviations at every step. Ours is timed
+through `jax.jit` of `propagate`, with the prior as the argument. The peer is handed the same nodes
+and forms the same mixture moments. Run with `make bench`.
+"""
+
+from __future__ import annotations
+
+import argparse
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from probdiffeq import ivpsolve, probdiffeq
+
+import pnup_ppl as pnup
+from pnup_ppl import problems
+
+PROBLEM = problems.lotka_volterra(problems.known)
+STEPS = 400
+TS = np.linspace(0, 2, STEPS + 1)
+PRIOR = (np.array(PROBLEM.y0), np.sqrt(0.3))
+
+
+def ours(order: int, nodes_per_input: int) -> Callable[..., pnup.Mixture]:
+    def run(loc: jax.Array, scale: jax.Array) -> pnup.Mixture:
+        rule, solver = pnup.Gauss(nodes_per_input), pnup.EK1(order, dt=TS[1])
+        y0 = dist.Normal(loc, scale)
+        return pnup.propagate(PROBLEM.f, y0, TS, PROBLEM.params, rule=rule, solver=solver)
+
+    return run
+
+
+def peer(order: int) -> Callable[..., tuple[jax.Array, ...]]:
+    ode = probdiffeq.ode(
+        lambda y, *, t: jnp.stack(PROBLEM.f(t, y, PROBLEM.params)),
+        jacobian=probdiffeq.jacobian_materialize(),
+    )
+    model = probdiffeq.state_space_model_dense()
+    solver = probdiffeq.solver_mle(
+        constraint=model.constraint_ode_ts1(ode),
+        strategy=probdiffeq.strategy_filter(),
+        correct_asymptotic_underconfidence=False,
+    )
+
+    def solve(y0: jax.Array) -> tuple[jax.Array, jax.Array]:
+        derivatives, _ = probdiffeq.jetexpand_ode_unroll(num=order)(ode, (y0,), t=TS[0])
+        prior = model.prior_wiener_integrated(derivatives)
+        solution = ivpsolve.solve_fixed_grid(solver=solver)(prior, grid=TS)
+        return solution.u.mean[0], solution.u.std[0]
+
+    def run(y0s: jax.Array, weights: jax.Array) -> tuple[jax.Array, ...]:
+        means, stds = jax.vmap(solve)(y0s)
+        mean = jnp.tensordot(weights, means, 1)
+        variance = jnp.tensordot(weights, stds**2 + (means - mean) ** 2, 1)
+        return mean, jnp.sqrt(variance), means, stds
+
+    return run
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments))
+    return time.perf_counter() - start, result
+
+
+def compare(order: int, nodes_per_input: int, seconds: float) -> str:
+    """Return one row of the table, after checking that both sides give the same numbers."""
+    propagate, reference = jax.jit(ours(order, nodes_per_input)), jax.jit(peer(order))
+    our_first, result = timed(propagate, *PRIOR)
+    nodes = result.nodes["y0"], result.weights
+    peer_first, (mean, std, means, stds) = timed(reference, *nodes)
+
+    our_stds = np.sqrt(np.diagonal(result.component_covariances, axis1=2, axis2=3))
+    np.testing.assert_allclose(result.component_means, means, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(our_stds, stds, rtol=1e-4 if order > 2 else 1e-7)
+    np.testing.assert_allclose([result.mean, result.std], [mean, std], rtol=1e-9)
+
+    # The two sides take turns, so that a slow spell of the machine hits both.
+    our_times, peer_times, deadline = [], [], time.perf_counter() + seconds
+    while len(our_times) < 7 or time.perf_counter() < deadline:
+        our_times.append(timed(propagate, *PRIOR)[0])
+        peer_times.append(timed(reference, *nodes)[0])
+    our_time, peer_time = statistics.median(our_times), statistics.median(peer_times)
+    return (
+        f"| {order} | {len(result.weights):,} | {1e3 * our_time:.2f} | {1e3 * peer_time:.1f} "
+        f"| {peer_time / our_time:.1f}× | {our_first:.1f} | {peer_first:.1f} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--orders", type=int, nargs="+", default=[1, 4])
+    parser.add_argument("--seconds", type=float, default=5.0, help="timing budget for each row")
+    options = parser.parse_args()
+
+    jax.config.update("jax_enable_x64", True)
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "probdiffeq"))
+    print(f"Python {platform.python_version()}, {versions}\n")
+    print(
+        "| order | nodes | pnup_ppl, ms | probdiffeq, ms | speed-up "
+        "| first call: pnup_ppl, s | probdiffeq, s |\n" + "| --- " * 7 + "|"
+    )
+    for order in options.orders:
+        for nodes_per_input in (2, 8, 32):
+            print(compare(order, nodes_per_input, options.seconds), flush=True)
+
+
+if __name__ == "__main__":
+    main()
