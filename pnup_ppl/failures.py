@@ -92,18 +92,16 @@ def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
         return
     if batch.paths.failed.any():
         warn(
-            f"{_describe_failure(batch, inputs, noun)} The failed {noun} were dropped, so the "
-            "result is conditional on the others."
+            f"{_describe_failure(batch, inputs, noun)} The failed ones were dropped, so the result "
+            "is conditional on the others."
         )
     if batch.coarse_weight >= NEGLIGIBLE_WEIGHT:
         worst = np.argmax(batch.weights * (batch.paths.status == Status.COARSE))
-        where = (
-            f" at {noun} of total weight {batch.coarse_weight:.3g}, such as "
-            f"{inputs.describe(batch.values[worst])}"
-        )
+        example = inputs.describe(batch.values[worst])
+        where = f" at {noun} of total weight {batch.coarse_weight:.3g}, such as {example}"
         warn(
-            f"The solver's standard deviation rivals the solution itself{where if inputs.size else ''}"
-            ". The step is too coarse, or the solution blows up and the mean is meaningless. Use a "
+            "The solver's standard deviation rivals the solution itself"
+            f"{where if inputs.size else ''}. The step is too coarse to trust the mean; use a "
             "smaller dt or a higher order."
         )
 

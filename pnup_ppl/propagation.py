@@ -83,7 +83,7 @@ def propagate(
 
         kept = batches[0].survivors()
         moments = nan_unless(success, _moments(kept))
-        error = _estimate_error(rules, moments, batches[1]) if batches[1:] else None
+        error = _estimate_error(rules, moments, batches[-1]) if rule is None else None
         result = Mixture(
             ts=times.ts,
             weights=kept.weights,
@@ -113,7 +113,7 @@ def _estimate_error(rules: tuple[Rule, ...], moments: Moments, check: Batch) -> 
     error = scaled_difference(moments, _moments(check.survivors()))
     if not is_traced(error) and not error <= TOLERANCE:
         warn(
-            f"The default rule, {rules[0]}, differs from {rules[1]} by {error:.2g} standard "
+            f"The default rule, {rules[0]}, differs from {rules[-1]} by {error:.2g} standard "
             "deviations, so the mean and std may be off by about that much. Pass a rule with more "
             "nodes, such as rule=pnup.QuasiMonteCarlo(2**15)."
         )

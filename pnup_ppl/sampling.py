@@ -102,7 +102,7 @@ class Sampler:
         raise_if_unacceptable(batch, inputs, self.on_failure, noun)
         warn_of_doubts(batch, inputs, noun)
         kept = batch.survivors()
-        return Draws(kept.values, kept.paths.draw)
+        return Draws(kept.values, np.asarray(kept.paths.draw))
 
     @functools.cached_property
     def _kept(self) -> dict[int, Draws]:

@@ -15,7 +15,7 @@ from pnup_ppl.errors import warn
 
 FIRST_DRAWS, MOST_DRAWS = 4096, 32768
 TARGET_ERROR, ACCEPTED_ERROR = 0.025, 0.05
-"""Scaled standard errors: draws are added down to the first, and a warning comes above the other."""
+"""Scaled standard errors: draws are added to reach the first; above the second, warn."""
 _BLOCKS = 4
 _TAIL_DRAWS = 16
 """With fewer draws beyond a quantile, neither it nor its error can be estimated."""

@@ -160,10 +160,9 @@ class Mixture:
         for name in chosen:
             checks.choice(name, "states", self.names)
             columns.append(self.names.index(name))
-        curves = (
-            np.asarray(x)[:, columns] for x in (self._moments.mean, *self._band(prob, method))
-        )
-        return plot_bands(np.asarray(self.ts), *curves, [self.names[i] for i in columns], prob, ax)
+        mean, low, high = np.stack([self._moments.mean, *self._band(prob, method)])[..., columns]
+        names = [self.names[i] for i in columns]
+        return plot_bands(np.asarray(self.ts), mean, low, high, names, prob, ax)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """Return draws with the axes (chain, draw, time, state), which ArviZ reads directly."""

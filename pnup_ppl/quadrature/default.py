@@ -12,8 +12,10 @@ TOLERANCE = 1e-2
 _GAUSS_PAIRS = {1: (15, 12), 2: (15, 12), 3: (10, 7), 4: (6, 5), 5: (5, 4)}
 
 
-def default_rules(m: int) -> tuple[Rule, Rule]:
-    """Return the rule for m inputs, and the rule to check it against."""
+def default_rules(m: int) -> tuple[Rule, ...]:
+    """Return the rule for m inputs and, if there are any, the rule to check it against."""
+    if not m:
+        return (Gauss(1),)
     if m in _GAUSS_PAIRS:
         fine, coarse = _GAUSS_PAIRS[m]
         return Gauss(fine), Gauss(coarse)

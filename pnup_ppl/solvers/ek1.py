@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 
+import numpy as np
 from jaxtyping import Float, UInt32
 
 from pnup_ppl import checks
@@ -13,7 +14,7 @@ from pnup_ppl.execution.chunks import map_in_chunks
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.solvers import grid as grids
 from pnup_ppl.solvers.grid import Grid
-from pnup_ppl.solvers.interface import Ode, Paths, Times
+from pnup_ppl.solvers.interface import Ode, Paths, Status, Times
 from pnup_ppl.solvers.kernel import solve_chunk
 from pnup_ppl.solvers.refinement import STEP_COUNTS, TRACED_STEP_COUNT, refine
 from pnup_ppl.solvers.smoothing import floats_per_step
@@ -27,7 +28,7 @@ class EK1:
     Args:
         order: The number of derivatives in the integrated Wiener prior, from 1 to 8.
         dt: The step. The grid is t0 + k·dt with its last step shortened; output times never move
-            it. With None, equal steps are halved until the error meets `rtol` and `atol`.
+            it. With None, the number of equal steps grows until the error meets `rtol` and `atol`.
         rtol: The tolerance relative to each state's largest magnitude. Unused if dt is given.
         atol: The absolute tolerance, added to the relative one. Unused if dt is given.
         smooth: Condition each output on the whole grid, not only on its past.
@@ -71,7 +72,7 @@ class EK1:
             # The filter compiles once for all step counts; the smoother would for each.
             forward = dataclasses.replace(self, smooth=False)
             count, paths = refine(
-                lambda count: forward.solve_on(grids.with_count(times, count), ode, inputs),
+                lambda count: forward._run(grids.with_count(times, count), ode, inputs),
                 self._step_counts(len(times.ts)),
                 weights,
                 order=self.order,
@@ -80,7 +81,7 @@ class EK1:
             )
             grid = grids.with_count(times, count)
             if not self.smooth:
-                return grid, paths
+                return grid, _expose_poles(grid, ode, inputs, paths)
         return grid, self.solve_on(grid, ode, inputs)
 
     def solve_on(
@@ -91,6 +92,10 @@ class EK1:
         seeds: UInt32[Numeric, "n 2"] | None = None,
     ) -> Paths:
         """Solve every node on `grid`. With `seeds`, also draw a trajectory from each solution."""
+        paths = self._run(grid, ode, inputs, seeds)
+        return paths if inside_transformation() else _expose_poles(grid, ode, inputs, paths)
+
+    def _run(self, grid: Grid, ode: Ode, inputs: Numeric, seeds: Numeric = None) -> Paths:
         length = self._static_length(grid)
         stored = len(grid.index) + (length if self.smooth and length else 0)
         floats = stored * floats_per_step(self.order, ode.size)
@@ -126,6 +131,26 @@ class EK1:
         if len(counts) < 2:
             return [self.max_steps // 2, self.max_steps]
         return [count for count in counts[:-2] if 2 * count >= num_outputs] + counts[-2:]
+
+
+def _expose_poles(grid: Grid, ode: Ode, inputs: Float[np.ndarray, "n m"], paths: Paths) -> Paths:
+    """Mark as diverged those coarse nodes that no finer solve of order 4 gets through.
+
+    A filter of low order crosses a pole as calmly as a merely coarse stretch. One of order 4
+    breaks down at a pole however small its step.
+    """
+    suspects = np.flatnonzero(paths.status == Status.COARSE)
+    span = Times(grid.t0, np.reshape(grid.end, 1), np.zeros_like(grid.t0), np.True_)
+    steps = int(grid.num_steps)
+    for count in (max(2 * steps, 127), max(8 * steps, STEP_COUNTS[-1])):
+        if not suspects.size:
+            return paths
+        finer = EK1(order=4)._run(grids.with_count(span, count), ode, inputs[suspects])
+        lost = finer.failed & (finer.status != Status.BAD_START)
+        suspects, reached = suspects[lost], finer.time_reached[lost]
+    status, time_reached = paths.status.copy(), paths.time_reached.copy()
+    status[suspects], time_reached[suspects] = Status.DIVERGED, reached
+    return paths._replace(status=status, time_reached=time_reached)
 
 
 def read_solver(solver: object) -> EK1:

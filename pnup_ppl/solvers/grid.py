@@ -44,9 +44,10 @@ def with_step(times: Times, dt: float, max_steps: int) -> Grid:
     """Lay out steps of length dt."""
     xp = namespace(times)
     span = times.ts[-1] - times.t0
-    # A remainder at the level of rounding joins the step before it. As a step of its own it
-    # would observe the same point twice and wreck the calibration.
-    count = xp.maximum(xp.ceil((span - _slack(times, dt)) / dt), span > 0)
+    # A sliver of a remainder joins the step before it. As a step of its own it would observe the
+    # same point twice and distort the calibration.
+    sliver = xp.maximum(_slack(times, dt), 1e-6 * dt)
+    count = xp.maximum(xp.ceil((span - sliver) / dt), span > 0)
     if not is_traced(count) and count > max_steps:
         raise ValueError(
             f"dt={dt:g} needs {count:,.0f} steps to cover a span of {span:g}, over the limit "

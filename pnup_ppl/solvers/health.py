@@ -6,7 +6,7 @@ carries on with finite numbers that mean nothing. Two signs give that away:
 - The updated mean no longer satisfies the ODE, because the linearisation broke down. The node
   has diverged.
 - The standard deviation rivals the solution. A filter of order 1 shows only this sign at a pole,
-  and so does a sound solve on a very coarse grid. The node is kept and marked as coarse.
+  and so does a sound solve on a very coarse grid. The node is marked as coarse.
 """
 
 from __future__ import annotations

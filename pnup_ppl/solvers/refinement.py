@@ -44,7 +44,7 @@ def refine(
     if excess > 1 and not paths.failed.all():
         warn(
             f"EK1 did not meet rtol={rtol:g}, atol={atol:g} in {counts[-1]:,} equal steps: the "
-            f"estimated error is {excess:.2g} times the tolerance. The ODE may be stiff, "
+            f"estimated error is {excess:,.1f} times the tolerance. The ODE may be stiff, "
             "discontinuous or close to blowing up. Choose a smaller step with EK1(dt=...), or "
             "accept a larger rtol."
         )

@@ -41,7 +41,7 @@ def call(function: Callable[..., Any], usage: str, *arguments: Any, params: Any)
         except TypeError:
             # To JAX a list is a tree, but its author may have meant a vector, as in -p["k"] * y.
             vectors = _lists_as_vectors(params)
-            if jax.tree.structure(vectors) == jax.tree.structure(params):
+            if jax.tree.structure(vectors) == jax.tree.structure(params):  # type: ignore[operator]
                 raise
             return function(*arguments, vectors)
     except Exception as error:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,15 @@ class _Trace:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Trace) and self._key == other._key
+
+    def __deepcopy__(self, memo: Any) -> _Trace:
+        return self  # immutable
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A Mixture holds the traced ODE and cannot be pickled; keep its arrays, such as "
+            "result.mean, or write result.to_arviz() to a file"
+        )
 
 
 @jax.tree_util.register_dataclass

@@ -1,0 +1,28 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pnup_ppl.solvers import linalg
+
+
+@pytest.mark.parametrize("path", [linalg.triangularise_unrolled, linalg.triangularise_lapack])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (4, 4), (7, 3)])
+def test_triangularise_is_the_cholesky_factor_however_the_rows_are_scaled(x64, path, rows, columns):
+    rng = np.random.default_rng(rows)
+    lower = np.abs(np.tril(rng.normal(size=(50, rows, rows))))
+    lower[::2, 0, 0] = 0
+    dense = rng.normal(size=(50, rows, columns))
+    scale = 10.0 ** rng.integers(-30, 30, size=(50, rows, 1))
+    expected = np.linalg.cholesky(lower @ lower.mT + dense @ dense.mT)
+    result = jax.jit(path)(np.moveaxis(scale * lower, 0, -1), np.moveaxis(scale * dense, 0, -1))
+    assert_allclose(np.moveaxis(result, -1, 0) / scale, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [1, 3, 20])
+def test_products_and_solves_match_numpy_on_both_paths(x64, size):
+    rng = np.random.default_rng(size)
+    a, x = np.tril(rng.normal(size=(5, size, size))) + 5 * np.eye(size), rng.normal(size=(5, size))
+    product = jax.jit(linalg.matvec)(np.moveaxis(a, 0, -1), x.T)
+    assert_allclose(product.T, np.einsum("nij,nj->ni", a, x), atol=1e-12)
+    assert_allclose(jax.jit(linalg.solve_lower)(np.moveaxis(a, 0, -1), product).T, x, atol=1e-12)

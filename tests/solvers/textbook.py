@@ -1,0 +1,62 @@
+"""The covariance-form EK1 and RTS smoother in 100 digits, sharing no code with the package."""
+
+import mpmath as mp
+import numpy as np
+
+
+def _discretise(q, d, h):
+    size = (q + 1) * d
+    transition, noise = mp.zeros(size), mp.zeros(size)
+    for i, j, s in np.ndindex(q + 1, q + 1, d):
+        if i <= j:
+            transition[i * d + s, j * d + s] = h ** (j - i) / mp.factorial(j - i)
+        power = 2 * q + 1 - i - j
+        noise[i * d + s, j * d + s] = h**power / (power * mp.factorial(q - i) * mp.factorial(q - j))
+    return transition, noise
+
+
+@mp.workdps(100)
+def textbook_ek1(f, jacobian, derivatives, grid, ts):
+    """Return {smooth: (means, covariances)} at `ts`, and the smoothed Cov(y(ts[-2]), y(ts[-1])).
+
+    An output time off the grid is a step without an observation.
+    """
+    q, d = len(derivatives) - 1, len(derivatives[0])
+    mean, cov = mp.matrix([x for row in derivatives for x in row]), mp.zeros((q + 1) * d)
+    times = sorted({*grid, *ts})
+    filtered, links, misfit = {times[0]: (mean, cov)}, {}, 0
+    for before, t in zip(times[:-1], times[1:], strict=True):  # noqa: RUF007
+        transition, noise = _discretise(q, d, mp.mpf(t) - mp.mpf(before))
+        mean, predicted = transition * mean, transition * cov * transition.T + noise
+        links[before] = t, cov * transition.T * predicted**-1, mean, predicted
+        cov = predicted
+        if t in grid:
+            y, observe = list(mean[:d]), mp.zeros(d, len(mean))
+            observe[:, :d], observe[:, d : 2 * d] = -mp.matrix(jacobian(t, y)), mp.eye(d)
+            residual = mean[d : 2 * d] - mp.matrix(f(t, y))
+            precision = (observe * cov * observe.T) ** -1
+            gain = cov * observe.T * precision
+            mean, cov = mean - gain * residual, cov - gain * observe * cov
+            misfit += (residual.T * precision * residual)[0]
+        filtered[t] = mean, cov
+
+    smoothed, across = {times[-1]: (mean, cov)}, cov
+    for t in times[-2::-1]:
+        later, gain, predicted_mean, predicted = links[t]
+        smoothed[t] = (
+            filtered[t][0] + gain * (smoothed[later][0] - predicted_mean),
+            filtered[t][1] + gain * (smoothed[later][1] - predicted) * gain.T,
+        )
+        if t >= ts[-2]:
+            across = gain * across
+
+    diffusion = misfit / ((len(grid) - 1) * d)
+
+    def block(cov):
+        return np.array((diffusion * cov[:d, :d]).tolist(), float)
+
+    def marginals(states):
+        means = np.array([list(states[t][0][:d]) for t in ts], float)
+        return means, np.array([block(states[t][1]) for t in ts])
+
+    return {False: marginals(filtered), True: marginals(smoothed)}, block(across)

@@ -1,0 +1,71 @@
+"""The whole method against the true propagated moments and the paper's figures."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pnup_ppl as pnup
+from pnup_ppl import problems
+from tests.support import FINE, MOMENT_CASES, TS, decay, moment_problem, scaled_error
+
+
+def moment_error(result, case):
+    return scaled_error(
+        [result.mean, result.std], np.array([case["mean"], case["std"]]), case["std"]
+    )
+
+
+@pytest.mark.parametrize("name", MOMENT_CASES)
+def test_the_reference_moments(name):
+    case, problem = MOMENT_CASES[name], moment_problem(name)
+    assert_allclose(problem.ts, case["ts"])
+    solver = pnup.EK1(dt=problem.ts[-1] / 200)
+    assert moment_error(pnup.propagate(*problem, rule=pnup.Gauss(15), solver=solver), case) < 1e-3
+
+    default = pnup.propagate(*problem)
+    assert default.converged is True
+    assert moment_error(default, case) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("dt", "parametric", "numerical"),
+    [(0.01, 4.02763, 0.00113404), (0.01 * 300 ** (4 / 9), 3.15054, 1.76934), (3, 0.0025, 6.8175)],
+)
+@pytest.mark.filterwarnings("ignore:The solver's standard deviation")
+def test_the_papers_variance_decomposition(dt, parametric, numerical):
+    solver = pnup.EK1(order=1, dt=dt, smooth=True)
+    result = pnup.propagate(*problems.linear(), rule=pnup.SphericalCubature(), solver=solver)
+    assert_allclose(result.parametric_covariance[-1], parametric, rtol=5e-6)
+    assert_allclose(result.numerical_covariance[-1], numerical, rtol=5e-6)
+    assert_allclose(result.variance[-1], parametric + numerical, rtol=5e-6)
+
+
+def test_the_default_rule_copes_with_many_inputs():
+    rates = dist.Uniform(0, 2).expand([12])
+    result = pnup.propagate(lambda t, y, p: -p.mean() * y, 1, TS, rates, solver=FINE, t0=-1)
+    first, second = ((-np.expm1(-x) / x) ** 12 for x in ((TS + 1) / 6, (TS + 1) / 3))
+    std = np.sqrt(second - first**2)
+    assert scaled_error([result.mean, result.std], np.array([first, std]), std) < 1e-2
+
+
+def test_the_default_rule_warns_when_it_cannot_be_trusted():
+    with pytest.warns(pnup.AccuracyWarning, match=r"default rule.*more nodes"):
+        result = pnup.propagate(
+            lambda t, y, p: p * jnp.cos(p * t), 0, TS, dist.Normal(10, 5), solver=FINE
+        )
+    assert result.converged is False
+    assert result.quadrature_error > 0.1
+    assert "NOT converged" in repr(result)
+
+
+def test_the_key_decides_the_random_nodes():
+    def nodes(**key):
+        params, rule = {"k": dist.Normal(1, 0.1)}, pnup.MonteCarlo(10)
+        return pnup.propagate(decay, 1, TS, params, rule=rule, solver=FINE, **key).nodes["k"]
+
+    assert_array_equal(nodes(), nodes())
+    assert_array_equal(nodes(key=5), nodes(key=jax.random.key(5)))
+    assert not np.allclose(nodes(), nodes(key=5))
