@@ -24,16 +24,17 @@ from probdiffeq import ivpsolve, probdiffeq
 import pnup_ppl as pnup
 from pnup_ppl import problems
 
-PROBLEM = problems.lotka_volterra(problems.known)
+# Uniform priors, because 32 Hermite nodes reach negative populations, where both solvers diverge.
+PROBLEM = problems.lotka_volterra(problems.uniform)
 STEPS = 400
 TS = np.linspace(0, 2, STEPS + 1)
-PRIOR = (np.array(PROBLEM.y0), np.sqrt(0.3))
+PRIOR = PROBLEM.y0.low, PROBLEM.y0.high
 
 
 def ours(order: int, nodes_per_input: int) -> Callable[..., pnup.Mixture]:
-    def run(loc: jax.Array, scale: jax.Array) -> pnup.Mixture:
+    def run(low: jax.Array, high: jax.Array) -> pnup.Mixture:
         rule, solver = pnup.Gauss(nodes_per_input), pnup.EK1(order, dt=TS[1])
-        y0 = dist.Normal(loc, scale)
+        y0 = dist.Uniform(low, high)
         return pnup.propagate(PROBLEM.f, y0, TS, PROBLEM.params, rule=rule, solver=solver)
 
     return run
@@ -81,7 +82,7 @@ def compare(order: int, nodes_per_input: int, seconds: float) -> str:
 
     our_stds = np.sqrt(np.diagonal(result.component_covariances, axis1=2, axis2=3))
     np.testing.assert_allclose(result.component_means, means, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(our_stds, stds, rtol=1e-4 if order > 2 else 1e-7)
+    np.testing.assert_allclose(our_stds, stds, rtol=1e-7)
     np.testing.assert_allclose([result.mean, result.std], [mean, std], rtol=1e-9)
 
     # The two sides take turns, so that a slow spell of the machine hits both.

@@ -47,6 +47,13 @@ class Template:
                 names.add(name)
             elif _is_constant(leaf):
                 self.constants.append(_as_constant(leaf, label))
+            elif any(
+                isinstance(x, dist.Distribution) for x in getattr(leaf, "__dict__", {}).values()
+            ):
+                raise TypeError(
+                    f"{label} is a {type(leaf).__name__} that holds a distribution, but it is no "
+                    "JAX pytree; use a dict or a NamedTuple"
+                )
             return leaf
 
         _map_leaves(collect, tree)

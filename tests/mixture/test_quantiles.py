@@ -91,7 +91,7 @@ def test_quantiles_include_the_solvers_uncertainty():
         result = pnup.propagate(*problem, rule=pnup.Gauss(9), solver=pnup.EK1(1, 0.3))
         interval = result.interval()
     assert result.numerical_covariance[-1] > result.parametric_covariance[-1]
-    assert scaled_error(interval, np.array(result.interval(method="normal")), result.std) < 0.1
+    assert scaled_error(interval, np.array(result.interval(method="mixture")), result.std) < 0.05
 
 
 def test_a_quantile_beyond_the_draws_warns(result):

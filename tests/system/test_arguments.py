@@ -1,6 +1,7 @@
 """The forms that f, y0, ts and params may take, and the errors for those they may not."""
 
 import math
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -128,6 +129,7 @@ def fills_a_numpy_array(t, y, p):
         ({"f": fills_a_numpy_array}, "NumPy.*jax.numpy"),
         ({"f": lambda t, y, p: y if t > 1 else -y}, "Python `if`.*jnp.where"),
         ({"f": lambda t, y, p: y * max(y[0], 0)}, "Python `if`.*jnp.maximum"),
+        ({"params": SimpleNamespace(k=dist.Normal(1, 1))}, "params is .*no JAX pytree; use a dict"),
         ({"names": ["a"]}, "names must hold 2 distinct names"),
         ({"names": ["a", "a"]}, "names must hold 2 distinct names"),
         ({"names": [1, 2]}, "names must be strings"),
