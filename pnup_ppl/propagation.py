@@ -97,7 +97,9 @@ def propagate(
             num_steps=grid.num_steps,
             _values=kept.values,
             _moments=moments,
-            _sampler=Sampler(ode, inputs, grid, seed, moments.solver_matters, solver, on_failure),
+            _sampler=Sampler(
+                ode, inputs, times, grid, seed, moments.solver_matters, solver, on_failure
+            ),
             _layout=layout,
             _recipe=f"{rules[0]}, {solver.summary()}" if inputs.size else solver.summary(),
         )

@@ -1,7 +1,7 @@
 """Trajectories at quasi-random inputs, solved on first use and kept.
 
 A quadrature mixture has good moments but is only a few spikes, so quantiles and draws come from
-these further solves, with the same solver on the same grid.
+these further solves, with the same solver.
 """
 
 from __future__ import annotations
@@ -18,18 +18,21 @@ from jaxtyping import Bool, Float, UInt32
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, static
 from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
+from pnup_ppl.mixture.moments import NEGLIGIBLE_SHARE
 from pnup_ppl.mixture.quantiles import FIRST_DRAWS
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.quadrature.build import build_nodes, generator
 from pnup_ppl.quadrature.rules import QuasiMonteCarlo
 from pnup_ppl.solvers.ek1 import EK1
 from pnup_ppl.solvers.grid import Grid
+from pnup_ppl.solvers.interface import Paths, Status, Times
 from pnup_ppl.system.definition import TracedOde
 
 # The rules of a propagation use the first streams of its seed.
 _INPUT_STREAM, _NOISE_STREAM = 100, 101
 _BLOCK = 1024
 """Nodes solved at a time, which bounds the memory for covariances that are then thrown away."""
+_PILOT = 256
 
 
 class Draws(NamedTuple):
@@ -46,6 +49,7 @@ class Sampler:
 
     ode: TracedOde
     inputs: Inputs
+    times: Times
     grid: Grid
     seed: UInt32[Numeric, "k"]
     noisy: Bool[Numeric, ""]
@@ -87,15 +91,10 @@ class Sampler:
         """Solve at the given inputs and draw one trajectory from each solution."""
         n = len(values)
         self._check_memory(n)
-        blocks = []
         with self._precision(), jax.core.eval_context():
-            for block in np.split(values, range(_BLOCK, n, _BLOCK)):
-                seeds = rng.integers(2**32, size=(len(block), 2), dtype=np.uint32)
-                paths = self.solver.solve_on(
-                    self.grid, self.ode, block, seeds if self.noisy else None
-                )
-                draw = paths.draw if self.noisy else paths.mean
-                blocks.append(paths._replace(mean=None, covariance=None, draw=draw))
+            blocks = [
+                self._solve(block, rng) for block in np.split(values, range(_BLOCK, n, _BLOCK))
+            ]
         paths = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
         batch = Batch(values, np.full(n, 1 / n), paths)
         inputs, noun = self._host_inputs, "inputs drawn for quantiles and samples"
@@ -103,6 +102,38 @@ class Sampler:
         warn_of_doubts(batch, inputs, noun)
         kept = batch.survivors()
         return Draws(kept.values, np.asarray(kept.paths.draw))
+
+    def _solve(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Paths:
+        if self.noisy:
+            seeds = rng.integers(2**32, size=(len(values), 2), dtype=np.uint32)
+            paths = self.solver.solve_on(self.grid, self.ode, values, seeds)
+        else:
+            paths = self.solver.solve_on(self._own_grid, self.ode, values)
+            cut_short = self._own_grid.num_steps < int(self.grid.num_steps)
+            if cut_short and (paths.status != Status.SOLVED).any():
+                paths = self.solver.solve_on(self.grid, self.ode, values)
+            paths = paths._replace(draw=paths.mean)
+        return paths._replace(mean=None, covariance=None)
+
+    @functools.cached_property
+    def _own_grid(self) -> Grid:
+        """Where the solver picks its steps, let it pick again for a pilot run of draws.
+
+        Draws need less accuracy than moments, but reach further into the tails than a small rule.
+        """
+        times, grid = jax.tree.map(np.asarray, (self.times, self.grid))
+        if self.solver.dt is not None:
+            return grid
+        pilot, weights = self._sobol_values(_PILOT), np.full(_PILOT, 1 / _PILOT)
+        own, paths = self.solver.solve(self.ode, times, pilot, weights, share=NEGLIGIBLE_SHARE)
+        if own.num_steps >= grid.num_steps:
+            return own
+        # Fewer steps could miss a short pulse that the result's grid has seen.
+        fine = self.solver.solve_on(grid, self.ode, pilot)
+        if fine.failed.any() or paths.failed.any():
+            return grid
+        error = abs(paths.mean - fine.mean).mean(axis=0)
+        return own if (error <= NEGLIGIBLE_SHARE * fine.mean.std(axis=0)).all() else grid
 
     @functools.cached_property
     def _kept(self) -> dict[int, Draws]:
@@ -122,5 +153,5 @@ class Sampler:
         return jax.enable_x64(self.ode.dtype == np.float64)
 
     def _check_memory(self, n: int) -> None:
-        floats = n * len(self.grid.index) * self.ode.size
+        floats = n * len(self.times.ts) * self.ode.size
         checks.memory(floats, f"{n:,} trajectories", "use fewer draws or fewer output times")

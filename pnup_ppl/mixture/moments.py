@@ -8,6 +8,9 @@ from jaxtyping import Bool, Float
 
 from pnup_ppl.arrays import Numeric, diagonal, namespace, safe_sqrt
 
+NEGLIGIBLE_SHARE = 1e-3
+"""A solver error below this share of the parametric spread cannot be seen in any sample."""
+
 
 class Moments(NamedTuple):
     """The mean, and the two terms of the law of total covariance."""
@@ -26,8 +29,8 @@ class Moments(NamedTuple):
 
     @property
     def solver_matters(self) -> Bool[Numeric, ""]:
-        """Whether the numerical std reaches a thousandth of the parametric one anywhere."""
-        return (diagonal(self.numerical) > 1e-6 * diagonal(self.parametric)).any()
+        """Whether the numerical std is more than negligible at any time and state."""
+        return (diagonal(self.numerical) > NEGLIGIBLE_SHARE**2 * diagonal(self.parametric)).any()
 
 
 def mixture_moments(

@@ -16,7 +16,7 @@ from pnup_ppl.solvers import grid as grids
 from pnup_ppl.solvers.grid import Grid
 from pnup_ppl.solvers.interface import Ode, Paths, Status, Times
 from pnup_ppl.solvers.kernel import solve_chunk
-from pnup_ppl.solvers.refinement import STEP_COUNTS, TRACED_STEP_COUNT, refine
+from pnup_ppl.solvers.refinement import STEP_COUNTS, TRACED_STEP_COUNT, Tolerance, refine
 from pnup_ppl.solvers.smoothing import floats_per_step
 from pnup_ppl.solvers.wiener import IntegratedWiener
 
@@ -61,9 +61,19 @@ class EK1:
         return f"EK1(order={self.order}, {steps}{', smooth=True' if self.smooth else ''})"
 
     def solve(
-        self, ode: Ode, times: Times, inputs: Float[Numeric, "n m"], weights: Float[Numeric, "n"]
+        self,
+        ode: Ode,
+        times: Times,
+        inputs: Float[Numeric, "n m"],
+        weights: Float[Numeric, "n"],
+        *,
+        share: float = 0.0,
     ) -> tuple[Grid, Paths]:
-        """Choose a grid and solve every node on it. `weights` say whose error matters."""
+        """Choose a grid and solve every node on it.
+
+        Without a dt, `weights` say whose error matters, and `share` widens the tolerance by that
+        share of the spread between the nodes.
+        """
         if self.dt is not None:
             grid = grids.with_step(times, self.dt, self.max_steps)
         elif inside_transformation():
@@ -75,9 +85,8 @@ class EK1:
                 lambda count: forward._run(grids.with_count(times, count), ode, inputs),
                 self._step_counts(len(times.ts)),
                 weights,
-                order=self.order,
-                rtol=self.rtol,
-                atol=self.atol,
+                self.order,
+                Tolerance(self.rtol, self.atol, share),
             )
             grid = grids.with_count(times, count)
             if not self.smooth:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,14 +22,20 @@ _SMALLEST_SCALE = 1e-6
 """A state smaller than this share of the largest is held to the tolerance of that share."""
 
 
+class Tolerance(NamedTuple):
+    """The error allowed at a time: atol + rtol·(the state's peak) + share·(the nodes' spread)."""
+
+    rtol: float
+    atol: float
+    share: float
+
+
 def refine(
     solve: Callable[[int], Paths],
     counts: list[int],
     weights: Float[np.ndarray, "n"],
-    *,
     order: int,
-    rtol: float,
-    atol: float,
+    tolerance: Tolerance,
 ) -> tuple[int, Paths]:
     """Solve with each of `counts` steps in turn, until the estimated error meets the tolerance.
 
@@ -38,12 +46,12 @@ def refine(
     for count in counts[1:]:
         coarse, paths = paths, solve(count)
         solved = ~(coarse.failed | paths.failed)
-        excess = _excess(coarse, paths, weights * solved, order, rtol, atol)
+        excess = _excess(coarse, paths, weights * solved, order, tolerance)
         if excess <= 1 and weights[~solved].sum() < NEGLIGIBLE_WEIGHT:
             return count, paths
     if excess > 1 and not paths.failed.all():
         warn(
-            f"EK1 did not meet rtol={rtol:g}, atol={atol:g} in {counts[-1]:,} equal steps: the "
+            f"EK1 did not meet rtol={tolerance.rtol:g} in {counts[-1]:,} equal steps: the "
             f"estimated error is {excess:,.1f} times the tolerance. The ODE may be stiff, "
             "discontinuous or close to blowing up. Choose a smaller step with EK1(dt=...), or "
             "accept a larger rtol."
@@ -52,7 +60,7 @@ def refine(
 
 
 def _excess(
-    coarse: Paths, fine: Paths, weights: np.ndarray, order: int, rtol: float, atol: float
+    coarse: Paths, fine: Paths, weights: np.ndarray, order: int, tolerance: Tolerance
 ) -> float:
     """Return the largest ratio of error to tolerance, as root mean squares over the nodes.
 
@@ -61,12 +69,13 @@ def _excess(
     used = weights > 0
     if not used.any():
         return np.inf
+    average = functools.partial(np.average, axis=0, weights=weights[used])
+    means = fine.mean[used]
 
-    def rms(squares: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.average(squares, axis=0, weights=weights[used]))
-
-    change = rms((fine.mean[used] - coarse.mean[used]) ** 2) / (2**order - 1)
-    error = np.maximum(change, rms(diagonal(fine.covariance)[used])).max(axis=0)
-    peak = rms(fine.peak[used] ** 2)
+    change = np.sqrt(average((means - coarse.mean[used]) ** 2)) / (2**order - 1)
+    error = np.maximum(change, np.sqrt(average(diagonal(fine.covariance)[used])))
+    peak = np.sqrt(average(fine.peak[used] ** 2))
     scale = np.where(peak > 0, np.maximum(peak, _SMALLEST_SCALE * peak.max()), peak.max())
-    return float(np.max(error / np.maximum(atol + rtol * scale, np.finfo(float).tiny)))
+    spread = np.sqrt(average((means - average(means)) ** 2))
+    allowed = tolerance.atol + tolerance.rtol * scale + tolerance.share * spread
+    return float(np.max(error / np.maximum(allowed, np.finfo(float).tiny)))

@@ -120,3 +120,26 @@ def test_a_quantile_in_a_thin_region_warns():
 def test_bad_questions_are_refused(result, ask, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ask(result)
+
+
+def test_draws_get_the_steps_that_their_tails_need():
+    def oscillator(t, y, p):
+        return [p * y[1], -p * y[0]]
+
+    # The two nodes have frequencies up to e; the draws go beyond 30.
+    result = pnup.propagate(
+        oscillator, [1, 0], TS, dist.LogNormal(0, 1), rule=pnup.SphericalCubature()
+    )
+    draws = result.to_arviz(4096).posterior
+    error = draws["y"][..., 0] - np.cos(draws["params"] * draws["time"])
+    assert np.sqrt((error**2).mean()) < 1e-3 * result.std.max()
+
+
+@pytest.mark.filterwarnings("ignore:EK1 did not meet")
+def test_draws_see_a_pulse_that_only_the_results_finer_grid_resolves():
+    def dosed(t, y, p):
+        return -y + jax.scipy.stats.norm.pdf(t, 1, 0.001)
+
+    result = pnup.propagate(dosed, dist.Normal(1, 0.5), [0, 2], solver=pnup.EK1(rtol=1e-13))
+    assert not result._sampler.noisy
+    assert_allclose(result.sample(0, 4096)[:, -1].mean(), np.exp(-2) + np.exp(-1), atol=1e-3)
