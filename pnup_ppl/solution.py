@@ -31,7 +31,9 @@ class Solution:
     """The calibrated κ² of the prior."""
     num_steps: Int[Numeric, ""]
     success: Bool[Numeric, ""]
-    """False where a plain call would have raised. The mean and covariance are then NaN."""
+    """False if the solve failed inside a JAX transformation. Mean and covariance are then NaN."""
+    coarse: Bool[Numeric, ""]
+    """Whether the standard deviation rivals the solution, so that the mean is not to be trusted."""
     _mean: Float[Numeric, "T d"]
     _layout: Layout = static()
 
@@ -84,6 +86,13 @@ def solve(
         mean, covariance = nan_unless(success, (paths.mean[0], paths.covariance[0]))
         return finalise(
             Solution(
-                times.ts, covariance, paths.diffusion[0], grid.num_steps, success, mean, layout
+                times.ts,
+                covariance,
+                paths.diffusion[0],
+                grid.num_steps,
+                success,
+                batch.coarse_weight > 0,
+                mean,
+                layout,
             )
         )

@@ -129,9 +129,33 @@ def test_under_jit_the_result_carries_the_status(x64, on_failure):
     if on_failure == "raise":
         assert not failing.success
         assert "FAILED" in repr(failing)
+        for ask in (
+            failing.interval,
+            failing.to_arviz,
+            lambda: failing.sample(0, 2, method="mixture"),
+        ):
+            with pytest.raises(pnup.SolverError, match=r"failed inside.*0\.167"):
+                ask()
         for value in (failing.mean, failing.std, failing.quantile(0.5, method="mixture")):
             assert np.isnan(value).all()
     else:
         assert failing.success
         expected = 0.8 * np.exp(-TS) + 0.2 * np.exp(-np.sqrt(1 + np.sqrt(3)) * TS)
         assert_allclose(failing.mean, expected, rtol=1e-7)
+
+
+def test_under_jit_too_few_steps_never_pass_unmarked(x64):
+    def solve(frequency, solver):
+        return pnup.solve(
+            lambda t, y, p: [p * y[1], -p * y[0]], [1, 0], TS, frequency, solver=solver
+        )
+
+    run = jax.jit(solve, static_argnums=1)
+    resolved = run(100.0, None)
+    assert resolved.success
+    assert not resolved.coarse
+    assert_allclose(resolved.mean[:, 0], np.cos(100 * TS), atol=1e-4)
+    for frequency in (500.0, 800.0, 3000.0):
+        assert not run(frequency, None).success
+        assert np.isnan(run(frequency, None).mean).all()
+    assert run(300.0, FINE).coarse

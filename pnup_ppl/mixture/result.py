@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, diagonal, is_traced, safe_sqrt, static
+from pnup_ppl.errors import SolverError
 from pnup_ppl.mixture import quantiles
 from pnup_ppl.mixture.moments import Moments
 from pnup_ppl.quadrature.build import as_seed, generator
@@ -47,7 +48,7 @@ class Mixture:
     coarse_weight: Float[Numeric, ""]
     """The weight of the nodes whose numerical standard deviation rivals their solution."""
     success: Bool[Numeric, ""]
-    """False where a plain call would have raised. The moments are then NaN."""
+    """False if the call failed inside a JAX transformation. The moments are then NaN."""
     num_steps: Int[Numeric, ""]
     _values: Float[Numeric, "n m"]
     _moments: Moments
@@ -205,4 +206,10 @@ class Mixture:
                 "Quantiles and draws of the propagated distribution take further solves, which "
                 "need one concrete result. Return the result from jax.jit first, pick one out of "
                 "a vmap with jax.tree.map, or ask for quantiles with method='normal'."
+            )
+        if not self.success:
+            raise SolverError(
+                f"This result failed inside a JAX transformation, at nodes of total weight "
+                f"{float(self.failed_weight):.3g}, so it has no draws. Call propagate outside the "
+                "transformation for the reason, or give EK1 a smaller dt."
             )

@@ -16,7 +16,13 @@ from pnup_ppl.solvers import grid as grids
 from pnup_ppl.solvers.grid import Grid
 from pnup_ppl.solvers.interface import Ode, Paths, Status, Times
 from pnup_ppl.solvers.kernel import solve_chunk
-from pnup_ppl.solvers.refinement import STEP_COUNTS, TRACED_STEP_COUNT, Tolerance, refine
+from pnup_ppl.solvers.refinement import (
+    STEP_COUNTS,
+    TRACED_STEP_COUNT,
+    Tolerance,
+    fail_unresolved,
+    refine,
+)
 from pnup_ppl.solvers.smoothing import floats_per_step
 from pnup_ppl.solvers.wiener import IntegratedWiener
 
@@ -74,10 +80,12 @@ class EK1:
         Without a dt, `weights` say whose error matters, and `share` widens the tolerance by that
         share of the spread between the nodes.
         """
+        tolerance = Tolerance(self.rtol, self.atol, share)
         if self.dt is not None:
             grid = grids.with_step(times, self.dt, self.max_steps)
         elif inside_transformation():
             grid = grids.with_count(times, min(TRACED_STEP_COUNT, self.max_steps))
+            return grid, fail_unresolved(self._run(grid, ode, inputs), tolerance)
         else:
             # The filter compiles once for all step counts; the smoother would for each.
             forward = dataclasses.replace(self, smooth=False)
@@ -86,7 +94,7 @@ class EK1:
                 self._step_counts(len(times.ts)),
                 weights,
                 self.order,
-                Tolerance(self.rtol, self.atol, share),
+                tolerance,
             )
             grid = grids.with_count(times, count)
             if not self.smooth:

@@ -9,15 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.arrays import diagonal
+from pnup_ppl.arrays import diagonal, namespace
 from pnup_ppl.errors import warn
-from pnup_ppl.solvers.interface import NEGLIGIBLE_WEIGHT, Paths
+from pnup_ppl.solvers.interface import NEGLIGIBLE_WEIGHT, Paths, Status
 
 STEP_COUNTS = (61, 127, 251, 509, 1021, 2039, 4093, 8191)
 """Primes, so that no two grids share a point and periodic forcing cannot fool both alike."""
 TRACED_STEP_COUNT = 1021
 """Inside a JAX transformation no value can be inspected, so the count is fixed."""
 
+_MAX_TRACED_STD = 1e-2
+"""As a share of the largest state."""
 _SMALLEST_SCALE = 1e-6
 """A state smaller than this share of the largest is held to the tolerance of that share."""
 
@@ -57,6 +59,19 @@ def refine(
             "accept a larger rtol."
         )
     return counts[-1], paths
+
+
+def fail_unresolved(paths: Paths, tolerance: Tolerance) -> Paths:
+    """Fail the nodes for which the fixed count of a trace was far too small.
+
+    A trace can neither refine nor warn, and from about this size on the standard deviation stops
+    tracking the error.
+    """
+    xp = namespace(paths)
+    variance = diagonal(paths.covariance).max(axis=(1, 2))
+    allowed = tolerance.atol + max(tolerance.rtol, _MAX_TRACED_STD) * paths.peak.max(axis=1)
+    status = xp.where(variance > allowed**2, Status.DIVERGED.value, paths.status)
+    return paths._replace(status=status)
 
 
 def _excess(
