@@ -5,14 +5,25 @@ from pnup_ppl.mixture.result import Mixture
 from pnup_ppl.propagation import propagate
 from pnup_ppl.quadrature.rules import Gauss, MonteCarlo, QuasiMonteCarlo, SphericalCubature
 from pnup_ppl.solution import Solution, solve
-from pnup_ppl.solvers.ek1 import EK1
+from pnup_ppl.solvers.classical import Classical
+from pnup_ppl.solvers.filters import EK0, EK1, DiagonalEK1
+from pnup_ppl.solvers.parts.reverting import IntegratedOrnsteinUhlenbeck, Matern
+from pnup_ppl.solvers.parts.wiener import IntegratedWiener
+from pnup_ppl.system.jumps import Jump
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "EK0",
     "EK1",
     "AccuracyWarning",
+    "Classical",
+    "DiagonalEK1",
     "Gauss",
+    "IntegratedOrnsteinUhlenbeck",
+    "IntegratedWiener",
+    "Jump",
+    "Matern",
     "Mixture",
     "MonteCarlo",
     "QuasiMonteCarlo",

@@ -19,17 +19,31 @@ POLICIES = ("raise", "drop")
 _REASONS = {
     Status.DIVERGED: (
         "the solver diverged after t = {t:.6g}. Either the solution blows up there, or the step "
-        "is too large for it: try a smaller dt or a lower order"
+        "is too large for it: try a smaller dt or a lower order. Without a dt, use "
+        "calibration='dynamic'"
     ),
     Status.NOT_FINITE: (
-        "the solution became NaN or infinite after t = {t:.6g}. It may blow up there, or leave "
-        "the domain of f, as in the root of a negative number; if not, try a smaller dt"
+        "f or the solution became NaN or infinite after t = {t:.6g}. The state may leave the "
+        "domain of f there, as in the root of a negative number. With a fixed dt, the solution "
+        "may also blow up there, or need a smaller dt"
     ),
-    Status.BAD_START: (
-        "y0, f or a higher derivative of the solution is not finite at t = {t:.6g}. Check the "
-        "inputs, or lower the order if f is not smooth at y0"
+    Status.BLEW_UP: (
+        "the solution blows up at t = {t:.6g}. Check the model and its inputs, or end ts earlier"
     ),
-    Status.BAD_TIMES: "ts is unsorted or not finite, or needs more than max_steps steps",
+    Status.STEP_VANISHED: (
+        "the step size vanished at t = {t:.6g}. If f switches there, list that time in the "
+        "solver's jumps; otherwise smooth f, or raise atol or rtol"
+    ),
+    Status.OUT_OF_STEPS: (
+        "max_steps was used up at t = {t:.6g}. Raise max_steps, rtol or atol. If the ODE is stiff, "
+        "use EK1. If f switches at known times, list them in the solver's jumps; if it keeps "
+        "switching with the state, smooth it"
+    ),
+    Status.BAD_START: "y0 or f is not finite at t = {t:.6g}. Check y0 and params",
+    Status.BAD_TIMES: (
+        "a time is invalid. ts must be sorted and finite and fit into max_steps, and the times in "
+        "jumps must not be NaN"
+    ),
 }
 
 
@@ -101,8 +115,8 @@ def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
         where = f" at {noun} of total weight {batch.coarse_weight:.3g}, such as {example}"
         warn(
             "The solver's standard deviation rivals the solution itself"
-            f"{where if inputs.size else ''}. The step is too coarse to trust the mean; use a "
-            "smaller dt or a higher order."
+            f"{where if inputs.size else ''}. The steps are too coarse to trust the mean; use a "
+            "smaller rtol or, with fixed steps, a smaller dt or a higher order."
         )
 
 

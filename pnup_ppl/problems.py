@@ -1,6 +1,6 @@
 """Example systems for tests, tutorials and benchmarks.
 
-All but the SIR model are those of Yao, Tronarp and Bosch (2025). The time spans are ours.
+The first five are those of Yao, Tronarp and Bosch (2025), with time spans of our own.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
@@ -105,3 +106,48 @@ def sir() -> Problem:
         "i0": dist.Beta(4.0, 396.0),
     }
     return Problem(f, lambda p: [1 - p["i0"], p["i0"], 0.0], np.linspace(0, 60, 11), params)
+
+
+def robertson() -> Problem:
+    """Robertson's three reactions, whose rates span nine orders of magnitude. It is stiff."""
+
+    def f(t: Any, y: Any, p: Any) -> Any:
+        slow, fast, back = p["k1"] * y[0], p["k2"] * y[1] ** 2, p["k3"] * y[1] * y[2]
+        return back - slow, slow - back - fast, fast
+
+    ts = np.concatenate([[0], np.geomspace(1e-4, 1e5, 46)])
+    return Problem(f, [1.0, 0.0, 0.0], ts, {"k1": 0.04, "k2": 3e7, "k3": 1e4})
+
+
+def hires() -> Problem:
+    """Schäfer's high-irradiance response of plants, with eight reactants. It is stiff."""
+
+    def f(t: Any, y: Any, p: Any) -> Any:
+        binding = p["k"] * y[5] * y[7]
+        return (
+            -1.71 * y[0] + 0.43 * y[1] + 8.32 * y[2] + 0.0007,
+            1.71 * y[0] - 8.75 * y[1],
+            -10.03 * y[2] + 0.43 * y[3] + 0.035 * y[4],
+            8.32 * y[1] + 1.71 * y[2] - 1.12 * y[3],
+            -1.745 * y[4] + 0.43 * y[5] + 0.43 * y[6],
+            -binding + 0.69 * y[3] + 1.71 * y[4] - 0.43 * y[5] + 0.69 * y[6],
+            binding - 1.81 * y[6],
+            -binding + 1.81 * y[6],
+        )
+
+    ts = np.concatenate([[0], np.geomspace(0.1, 321.8122, 40)])
+    return Problem(f, [1.0, 0, 0, 0, 0, 0, 0, 0.0057], ts, {"k": 280.0})
+
+
+def stiff_van_der_pol() -> Problem:
+    """A relaxation oscillator: slow drifts, and jumps a million times as fast."""
+    return Problem(van_der_pol().f, [2.0, 0.0], np.linspace(0, 3000, 301), {"a": 1000.0})
+
+
+def lorenz96(size: int) -> Problem:
+    """Lorenz's ring of weather variables, of any size. It is chaotic."""
+
+    def f(t: Any, y: Any, p: Any) -> Any:
+        return (jnp.roll(y, -1) - jnp.roll(y, 2)) * jnp.roll(y, 1) - y + p["forcing"]
+
+    return Problem(f, 8 + np.sin(np.arange(size)), np.linspace(0, 1, 51), {"forcing": 8.0})

@@ -16,8 +16,10 @@ from pnup_ppl.quadrature.build import as_seed, build_nodes, count_nodes
 from pnup_ppl.quadrature.default import TOLERANCE, default_rules
 from pnup_ppl.quadrature.rules import Rule
 from pnup_ppl.sampling import Sampler
-from pnup_ppl.solvers.ek1 import EK1, read_solver
+from pnup_ppl.solvers.base import Solver
+from pnup_ppl.solvers.filters import read_solver
 from pnup_ppl.system.definition import define_system
+from pnup_ppl.system.jumps import check_against_times
 from pnup_ppl.system.times import read_times
 
 
@@ -28,7 +30,7 @@ def propagate(
     params: Any = None,
     *,
     rule: Rule | None = None,
-    solver: EK1 | None = None,
+    solver: Solver | None = None,
     t0: Any = None,
     names: Iterable[str] | None = None,
     key: Any = None,
@@ -41,7 +43,7 @@ def propagate(
             a dict if the state is one.
         y0: A number, an array, a NumPyro distribution, a list or dict of these, or a function of
             `params`.
-        ts: The output times, in increasing order.
+        ts: The output times, in increasing or decreasing order.
         params: Any pytree of numbers, arrays and NumPyro distributions. `f` receives the same
             tree with values in it. Each occurrence of a distribution is an independent input.
         rule: The quadrature rule. The default suits the number of inputs and estimates its error.
@@ -59,13 +61,16 @@ def propagate(
     checks.choice(on_failure, "on_failure", POLICIES)
     with working_precision():
         times = read_times(ts, t0)
-        ode, inputs, layout = define_system(f, y0, params, names)
+        ode, inputs, layout = define_system(f, y0, params, solver.jumps, names)
+        check_against_times(solver.jumps, times)
+        solver = solver.for_state(layout)
 
         # The default rule brings a second rule as its check. Both are solved in one batch.
         rules = default_rules(inputs.size) if rule is None else (rule,)
         counts = [count_nodes(each, inputs.size) for each in rules]
+        per_time = 2 * ode.size + solver.covariance_size(ode.size)
         checks.memory(
-            sum(counts) * (len(times.ts) * ode.size * (ode.size + 1) + inputs.size),
+            sum(counts) * (len(times.ts) * per_time + inputs.size),
             f"rule: the solutions at {sum(counts):,} nodes and {len(times.ts):,} times",
             "use fewer nodes or fewer output times",
         )
@@ -73,7 +78,8 @@ def propagate(
         points, weights = map(namespace(nodes).concatenate, zip(*nodes, strict=True))
         values = inputs.values(points)
 
-        grid, paths = solver.solve(ode, times, values, weights / len(rules))
+        paths = solver.solve(ode, times, values)
+        paths = paths._replace(mean=ode.guard_gradient(paths.mean))
         batches = list(Batch(values, weights, paths).split(counts))
         success: Numeric = True
         for batch in batches:
@@ -85,21 +91,20 @@ def propagate(
         moments = nan_unless(success, _moments(kept))
         error = _estimate_error(rules, moments, batches[-1]) if rule is None else None
         result = Mixture(
-            ts=times.ts,
+            ts=times.as_given,
             weights=kept.weights,
             component_means=kept.paths.mean,
-            component_covariances=kept.paths.covariance,
+            component_variances=kept.paths.variance,
             quadrature_error=error,
             converged=None if error is None else error <= TOLERANCE,
             failed_weight=batches[0].failed_weight,
             coarse_weight=batches[0].coarse_weight,
             success=success,
-            num_steps=grid.num_steps,
+            num_steps=kept.paths.num_steps.max(),
+            _covariances=kept.paths.covariance,
             _values=kept.values,
             _moments=moments,
-            _sampler=Sampler(
-                ode, inputs, times, grid, seed, moments.solver_matters, solver, on_failure
-            ),
+            _sampler=Sampler(ode, inputs, times, seed, moments.headroom, solver, on_failure),
             _layout=layout,
             _recipe=f"{rules[0]}, {solver.summary()}" if inputs.size else solver.summary(),
         )
@@ -107,7 +112,7 @@ def propagate(
 
 
 def _moments(batch: Batch) -> Moments:
-    return mixture_moments(batch.weights, batch.paths.mean, batch.paths.covariance)
+    return mixture_moments(batch.weights, batch.paths.mean, batch.paths.variance)
 
 
 def _estimate_error(rules: tuple[Rule, ...], moments: Moments, check: Batch) -> Numeric:

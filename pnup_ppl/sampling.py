@@ -13,18 +13,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, UInt32
+from jaxtyping import Float, UInt32
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, static
 from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
-from pnup_ppl.mixture.moments import NEGLIGIBLE_SHARE
 from pnup_ppl.mixture.quantiles import FIRST_DRAWS
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.quadrature.build import build_nodes, generator
 from pnup_ppl.quadrature.rules import QuasiMonteCarlo
-from pnup_ppl.solvers.ek1 import EK1
-from pnup_ppl.solvers.grid import Grid
+from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.interface import Paths, Status, Times
 from pnup_ppl.system.definition import TracedOde
 
@@ -32,7 +30,6 @@ from pnup_ppl.system.definition import TracedOde
 _INPUT_STREAM, _NOISE_STREAM = 100, 101
 _BLOCK = 1024
 """Nodes solved at a time, which bounds the memory for covariances that are then thrown away."""
-_PILOT = 256
 
 
 class Draws(NamedTuple):
@@ -50,11 +47,10 @@ class Sampler:
     ode: TracedOde
     inputs: Inputs
     times: Times
-    grid: Grid
     seed: UInt32[Numeric, "k"]
-    noisy: Bool[Numeric, ""]
-    """Whether to simulate the solver's error. That doubles the cost, and rarely shows."""
-    solver: EK1 = static()
+    headroom: Float[Numeric, ""]
+    """Below one, the solver's error shows in the draws and is simulated. Above, it may grow."""
+    solver: Solver = static()
     on_failure: str = static()
 
     def first(self, size: int) -> Draws:
@@ -104,36 +100,17 @@ class Sampler:
         return Draws(kept.values, np.asarray(kept.paths.draw))
 
     def _solve(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Paths:
-        if self.noisy:
+        solver, seeds = self.solver, None
+        if self.headroom < 1:
             seeds = rng.integers(2**32, size=(len(values), 2), dtype=np.uint32)
-            paths = self.solver.solve_on(self.grid, self.ode, values, seeds)
         else:
-            paths = self.solver.solve_on(self._own_grid, self.ode, values)
-            cut_short = self._own_grid.num_steps < int(self.grid.num_steps)
-            if cut_short and (paths.status != Status.SOLVED).any():
-                paths = self.solver.solve_on(self.grid, self.ode, values)
-            paths = paths._replace(draw=paths.mean)
-        return paths._replace(mean=None, covariance=None)
-
-    @functools.cached_property
-    def _own_grid(self) -> Grid:
-        """Where the solver picks its steps, let it pick again for a pilot run of draws.
-
-        Draws need less accuracy than moments, but reach further into the tails than a small rule.
-        """
-        times, grid = jax.tree.map(np.asarray, (self.times, self.grid))
-        if self.solver.dt is not None:
-            return grid
-        pilot, weights = self._sobol_values(_PILOT), np.full(_PILOT, 1 / _PILOT)
-        own, paths = self.solver.solve(self.ode, times, pilot, weights, share=NEGLIGIBLE_SHARE)
-        if own.num_steps >= grid.num_steps:
-            return own
-        # Fewer steps could miss a short pulse that the result's grid has seen.
-        fine = self.solver.solve_on(grid, self.ode, pilot)
-        if fine.failed.any() or paths.failed.any():
-            return grid
-        error = abs(paths.mean - fine.mean).mean(axis=0)
-        return own if (error <= NEGLIGIBLE_SHARE * fine.mean.std(axis=0)).all() else grid
+            solver = solver.relaxed(float(self.headroom))
+        times = jax.tree.map(np.asarray, self.times)
+        paths = solver.solve(self.ode, times, values, seeds)
+        if solver != self.solver and (paths.status != Status.SOLVED).any():
+            paths = self.solver.solve(self.ode, times, values)
+        draw = paths.mean if paths.draw is None else paths.draw
+        return paths._replace(mean=None, variance=None, covariance=None, draw=draw)
 
     @functools.cached_property
     def _kept(self) -> dict[int, Draws]:

@@ -10,12 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pnup_ppl.arrays import Numeric, diagonal, finalise, nan_unless, safe_sqrt, static
+from pnup_ppl.arrays import Numeric, finalise, nan_unless, safe_sqrt, static
 from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
+from pnup_ppl.mixture.moments import dense_covariance
 from pnup_ppl.precision import working_precision
 from pnup_ppl.report import text
-from pnup_ppl.solvers.ek1 import EK1, read_solver
+from pnup_ppl.solvers.base import Solver
+from pnup_ppl.solvers.filters import read_solver
 from pnup_ppl.system.definition import define_system
+from pnup_ppl.system.jumps import check_against_times
 from pnup_ppl.system.layout import Layout
 from pnup_ppl.system.times import read_times
 
@@ -26,15 +29,16 @@ class Solution:
     """The solver's Gaussian belief about one trajectory. It is immutable and a JAX pytree."""
 
     ts: Float[Numeric, "T"]
-    covariance: Float[Numeric, "T d d"]
-    diffusion: Float[Numeric, ""]
-    """The calibrated κ² of the prior."""
+    diffusion: Float[Numeric, ""] | None
+    """The calibrated κ² of the prior, if it is constant."""
     num_steps: Int[Numeric, ""]
     success: Bool[Numeric, ""]
     """False if the solve failed inside a JAX transformation. Mean and covariance are then NaN."""
     coarse: Bool[Numeric, ""]
     """Whether the standard deviation rivals the solution, so that the mean is not to be trusted."""
     _mean: Float[Numeric, "T d"]
+    _variance: Float[Numeric, "T d"]
+    _covariance: Float[Numeric, "T d d"] | None
     _layout: Layout = static()
 
     @property
@@ -43,13 +47,17 @@ class Solution:
 
     @property
     def std(self) -> Any:
-        return self._layout.unflatten(safe_sqrt(diagonal(self.covariance)))
+        return self._layout.unflatten(safe_sqrt(self._variance))
+
+    @property
+    def covariance(self) -> Float[Numeric, "T d d"]:
+        return dense_covariance(self._covariance, self._variance)
 
     def __repr__(self) -> str:
         if not text.is_printable(self, self.ts):
             return "Solution(traced or batched)"
         return text.describe_solution(
-            self.ts, self._layout.names, self._mean, self.covariance, self.num_steps, self.success
+            self.ts, self._layout.names, self._mean, self._variance, self.num_steps, self.success
         )
 
 
@@ -59,7 +67,7 @@ def solve(
     ts: Any,
     params: Any = None,
     *,
-    solver: EK1 | None = None,
+    solver: Solver | None = None,
     t0: Any = None,
 ) -> Solution:
     """Solve y' = f(t, y, params) for known inputs. The arguments are those of `propagate`.
@@ -70,29 +78,29 @@ def solve(
     solver = read_solver(solver)
     with working_precision():
         times = read_times(ts, t0)
-        ode, inputs, layout = define_system(f, y0, params)
+        ode, inputs, layout = define_system(f, y0, params, solver.jumps)
+        check_against_times(solver.jumps, times)
         if inputs.priors:
             raise TypeError(
                 f"solve needs known values in y0 and params, but {inputs.priors[0].name} is a "
                 "distribution; use pnup.propagate for uncertain inputs"
             )
         values, weights = np.empty((1, 0), ode.dtype), np.ones(1, ode.dtype)
-        grid, paths = solver.solve(ode, times, values, weights)
+        paths = solver.for_state(layout).solve(ode, times, values)
         batch = Batch(values, weights, paths)
         raise_if_unacceptable(batch, inputs, "raise", "nodes")
         warn_of_doubts(batch, inputs, "nodes")
 
         success = batch.acceptable("raise")
-        mean, covariance = nan_unless(success, (paths.mean[0], paths.covariance[0]))
+        path = jax.tree.map(lambda x: x[0], paths._replace(mean=ode.guard_gradient(paths.mean)))
         return finalise(
             Solution(
-                times.ts,
-                covariance,
-                paths.diffusion[0],
-                grid.num_steps,
+                times.as_given,
+                path.diffusion,
+                path.num_steps,
                 success,
                 batch.coarse_weight > 0,
-                mean,
+                *nan_unless(success, (path.mean, path.variance, path.covariance)),
                 layout,
             )
         )

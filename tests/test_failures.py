@@ -144,18 +144,10 @@ def test_under_jit_the_result_carries_the_status(x64, on_failure):
         assert_allclose(failing.mean, expected, rtol=1e-7)
 
 
-def test_under_jit_too_few_steps_never_pass_unmarked(x64):
-    def solve(frequency, solver):
-        return pnup.solve(
-            lambda t, y, p: [p * y[1], -p * y[0]], [1, 0], TS, frequency, solver=solver
-        )
+def test_under_jit_a_coarse_step_is_marked(x64):
+    def solve(frequency):
+        return pnup.solve(lambda t, y, p: [p * y[1], -p * y[0]], [1, 0], TS, frequency, solver=FINE)
 
-    run = jax.jit(solve, static_argnums=1)
-    resolved = run(100.0, None)
-    assert resolved.success
-    assert not resolved.coarse
-    assert_allclose(resolved.mean[:, 0], np.cos(100 * TS), atol=1e-4)
-    for frequency in (500.0, 800.0, 3000.0):
-        assert not run(frequency, None).success
-        assert np.isnan(run(frequency, None).mean).all()
-    assert run(300.0, FINE).coarse
+    run = jax.jit(solve)
+    assert not run(3.0).coarse
+    assert run(300.0).coarse

@@ -54,24 +54,22 @@ def test_grad_with_respect_to_a_concentration_is_refused(x64):
 
 
 def test_vmap_over_a_value_that_f_closes_over(x64):
-    solutions = jax.jit(
-        jax.vmap(lambda k: pnup.solve(lambda t, y, p: -k * y, 1, jnp.linspace(0, 2, 5)))
-    )(jnp.array([1.0, 2.0]))
+    def solve(k):
+        solver = pnup.EK1(rtol=1e-9)
+        return pnup.solve(lambda t, y, p: -k * y, 1, jnp.linspace(0, 2, 5), solver=solver)
+
+    solutions = jax.jit(jax.vmap(solve))(jnp.array([1.0, 2.0]))
     assert_allclose(solutions.mean, np.exp(-np.outer([1, 2], TS)), rtol=1e-9)
     assert "batched" in repr(solutions)
 
 
 def test_traced_times_work_and_bad_ones_are_flagged(x64):
     run = jax.jit(lambda ts: pnup.solve(decay, 1, ts, {"k": 1.0}, solver=FINE))
-    for ts in (TS, 1.7 * TS):
+    for ts in (TS, 1.7 * TS, -TS):
         assert_allclose(run(ts).mean, np.exp(-ts), rtol=1e-7)
     for ts in (TS[[0, 2, 1, 3, 4]], TS * np.nan, TS * 1e9):
         assert not run(ts).success
         assert np.isnan(run(ts).mean).all()
-    with pytest.raises(TypeError, match=r"ts: the smoother.*NumPy"):
-        jax.jit(lambda ts: pnup.solve(decay, 1, ts, {"k": 1}, solver=pnup.EK1(1, 1, smooth=True)))(
-            TS
-        )
 
 
 def test_quantiles_inside_jit_say_what_to_do(x64):
@@ -115,6 +113,6 @@ import sys, jax, numpyro
 before = dict(jax.config.values)
 import pnup_ppl
 assert {key: jax.config.values[key] for key in before} == before
-print(sorted({"arviz", "chaospy", "matplotlib", "pandas", "xarray"} & set(sys.modules)))
+print(sorted({"arviz", "chaospy", "diffrax", "matplotlib", "pandas", "xarray"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -21,14 +21,18 @@ _CHUNK_BYTES = 256 * 2**20
 
 
 def map_in_chunks(
-    function: Callable[..., Result], arguments: tuple[Any, ...], *, floats_per_node: int
+    function: Callable[..., Result],
+    arguments: tuple[Any, ...],
+    *,
+    floats_per_node: int,
+    sizes: tuple[int, ...] = CHUNK_SIZES,
 ) -> Result:
     """Return `function(*arguments)`, where all arguments and results have a leading node axis.
 
     A plain call returns NumPy arrays.
     """
     nodes = len(arguments[0])
-    affordable = [n for n in CHUNK_SIZES if n == 1 or 8 * floats_per_node * n <= _CHUNK_BYTES]
+    affordable = [n for n in sizes if n == 1 or 8 * floats_per_node * n <= _CHUNK_BYTES]
     size = next((n for n in affordable if n >= nodes), affordable[-1])
     if not inside_transformation():
         return _map_on_threads(function, _split(arguments, size), nodes)

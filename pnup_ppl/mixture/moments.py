@@ -4,52 +4,88 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float
+import numpy as np
+from jaxtyping import Float
 
-from pnup_ppl.arrays import Numeric, diagonal, namespace, safe_sqrt
+from pnup_ppl import checks
+from pnup_ppl.arrays import Numeric, namespace, safe_sqrt
 
 NEGLIGIBLE_SHARE = 1e-3
 """A solver error below this share of the parametric spread cannot be seen in any sample."""
 
 
 class Moments(NamedTuple):
-    """The mean, and the two terms of the law of total covariance."""
+    """The mean, and the two terms of the law of total variance."""
 
     mean: Float[Numeric, "T d"]
-    parametric: Float[Numeric, "T d d"]
-    numerical: Float[Numeric, "T d d"]
+    parametric: Float[Numeric, "T d"]
+    numerical: Float[Numeric, "T d"]
 
     @property
     def variance(self) -> Float[Numeric, "T d"]:
-        return diagonal(self.parametric) + diagonal(self.numerical)
+        return self.parametric + self.numerical
 
     @property
     def std(self) -> Float[Numeric, "T d"]:
         return safe_sqrt(self.variance)
 
     @property
-    def solver_matters(self) -> Bool[Numeric, ""]:
-        """Whether the numerical std is more than negligible at any time and state."""
-        return (diagonal(self.numerical) > NEGLIGIBLE_SHARE**2 * diagonal(self.parametric)).any()
+    def headroom(self) -> Float[Numeric, ""]:
+        """By what factor the numerical std could grow and stay negligible at all times."""
+        xp, exact = namespace(self), self.numerical == 0
+        ratio = self.parametric / xp.where(exact, 1, self.numerical)
+        return NEGLIGIBLE_SHARE * safe_sqrt(xp.where(exact, 1e12, xp.minimum(ratio, 1e12)).min())
 
 
 def mixture_moments(
-    weights: Float[Numeric, "n"],
-    means: Float[Numeric, "n T d"],
-    covariances: Float[Numeric, "n T d d"],
+    weights: Float[Numeric, "n"], means: Float[Numeric, "n T d"], variances: Float[Numeric, "n T d"]
 ) -> Moments:
-    """Return μ = Σ wᵢμᵢ, Σ wᵢ(μᵢ − μ)(μᵢ − μ)ᵀ and Σ wᵢΣᵢ.
+    """Return μ = Σ wᵢμᵢ, Σ wᵢ(μᵢ − μ)² and Σ wᵢσᵢ²."""
+    xp = namespace(weights, means, variances)
+    mean, deviations = _centre(weights, means)
+    return Moments(mean, *(xp.tensordot(weights, x, 1) for x in (deviations**2, variances)))
 
-    The sums run over differences from the heaviest component. A spread far below the mean then
+
+def covariance_of_means(
+    weights: Float[Numeric, "*batch n"], means: Float[Numeric, "*batch n T d"]
+) -> Float[Numeric, "*batch T d d"]:
+    """Return Σ wᵢ(μᵢ − μ)(μᵢ − μ)ᵀ."""
+    xp = namespace(weights, means)
+    _check_size(means.size // weights.shape[-1] * means.shape[-1])
+    deviations = xp.moveaxis(_centre(weights, means)[1], -3, -1)
+    spread = (weights[..., None, None, :] * deviations) @ deviations.mT
+    return (spread + spread.mT) / 2
+
+
+def dense_covariance(
+    covariance: Float[Numeric, "*batch d d"] | None, variance: Float[Numeric, "*batch d"]
+) -> Float[Numeric, "*batch d d"]:
+    """Return a solver's covariance. None stands for a diagonal one, which is formed only now."""
+    if covariance is not None:
+        return covariance
+    d = variance.shape[-1]
+    _check_size(variance.size * d)
+    return variance[..., None] * np.eye(d, dtype=variance.dtype)
+
+
+def _centre(
+    weights: Float[Numeric, "*batch n"], means: Float[Numeric, "*batch n T d"]
+) -> tuple[Float[Numeric, "*batch T d"], Float[Numeric, "*batch n T d"]]:
+    """Return the mean, and each component's difference from it.
+
+    The sum runs over differences from the heaviest component. A spread far below the mean then
     loses no digits, and equal components give a parametric part of exactly zero.
     """
-    xp = namespace(weights, means, covariances)
-    origin = xp.asarray(means)[xp.argmax(weights)]
+    xp = namespace(weights, means)
+    heaviest = xp.argmax(weights, axis=-1)[..., None, None, None]
+    origin = xp.take_along_axis(xp.asarray(means), heaviest, axis=-3)
     offsets = means - origin
-    shift = xp.tensordot(weights, offsets, 1)
-    deviations = (offsets - shift).transpose(1, 2, 0)
-    spread = (weights * deviations) @ deviations.mT
-    return Moments(origin + shift, (spread + spread.mT) / 2, xp.tensordot(weights, covariances, 1))
+    shift = xp.einsum("...n,...ntd->...td", weights, offsets)
+    return origin[..., 0, :, :] + shift, offsets - shift[..., None, :, :]
+
+
+def _check_size(floats: int) -> None:
+    checks.memory(floats, "The dense covariances", "use std or variance, or fewer output times")
 
 
 def scaled_difference(moments: Moments, other: Moments) -> Float[Numeric, ""]:

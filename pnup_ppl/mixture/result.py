@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pnup_ppl import checks
-from pnup_ppl.arrays import Numeric, diagonal, is_traced, safe_sqrt, static
+from pnup_ppl.arrays import Numeric, is_traced, namespace, safe_sqrt, static
 from pnup_ppl.errors import SolverError
 from pnup_ppl.mixture import quantiles
-from pnup_ppl.mixture.moments import Moments
+from pnup_ppl.mixture.moments import Moments, covariance_of_means, dense_covariance
 from pnup_ppl.quadrature.build import as_seed, generator
 from pnup_ppl.report import text
 from pnup_ppl.report.arviz import CHAINS, by_chain, to_arviz
@@ -32,13 +32,13 @@ class Mixture:
 
     It is immutable and a JAX pytree. `mean`, `std`, `variance`, quantiles and draws have the form
     of the state after the time axis. Covariances and components are over the flat state, whose d
-    entries are in the order of `names`.
+    entries are in the order of `names`. Dense covariances are formed when they are asked for.
     """
 
     ts: Float[Numeric, "T"]
     weights: Float[Numeric, "n"]
     component_means: Float[Numeric, "n T d"]
-    component_covariances: Float[Numeric, "n T d d"]
+    component_variances: Float[Numeric, "n T d"]
     quadrature_error: Float[Numeric, ""] | None
     """The estimated scaled error of mean and std. None if the rule gives no estimate."""
     converged: Bool[Numeric, ""] | None
@@ -50,6 +50,8 @@ class Mixture:
     success: Bool[Numeric, ""]
     """False if the call failed inside a JAX transformation. The moments are then NaN."""
     num_steps: Int[Numeric, ""]
+    """The most steps that any node took."""
+    _covariances: Float[Numeric, "n T d d"] | None
     _values: Float[Numeric, "n m"]
     _moments: Moments
     _sampler: Sampler
@@ -85,12 +87,31 @@ class Mixture:
     @property
     def parametric_covariance(self) -> Float[Numeric, "T d d"]:
         """The covariance of the nodes' means: what the priors contribute."""
-        return self._moments.parametric
+        return self._if_solved(
+            covariance_of_means(*map(_on_host, (self.weights, self.component_means)))
+        )
 
     @property
     def numerical_covariance(self) -> Float[Numeric, "T d d"]:
         """The mean of the nodes' covariances: what the solver's steps contribute."""
-        return self._moments.numerical
+        if self._covariances is None:
+            return self._if_solved(dense_covariance(None, _on_host(self._moments.numerical)))
+        parts = _on_host(self.weights), _on_host(self._covariances)
+        return self._if_solved(namespace(parts).einsum("...n,...ntij->...tij", *parts))
+
+    @property
+    def parametric_variance(self) -> Any:
+        """The diagonal of `parametric_covariance`, in the form of the state."""
+        return self._layout.unflatten(self._moments.parametric)
+
+    @property
+    def numerical_variance(self) -> Any:
+        """The diagonal of `numerical_covariance`, in the form of the state."""
+        return self._layout.unflatten(self._moments.numerical)
+
+    @property
+    def component_covariances(self) -> Float[Numeric, "n T d d"]:
+        return dense_covariance(self._covariances, self.component_variances)
 
     def quantile(self, q: Any, *, method: str = "propagated") -> Any:
         """Return the quantile q at each time. An array of q adds a leading axis.
@@ -174,12 +195,16 @@ class Mixture:
             return f"Mixture({self._recipe}; traced or batched)"
         return text.describe_mixture(self, self._moments, self._recipe)
 
+    def _if_solved(self, covariance: Float[Numeric, "T d d"]) -> Float[Numeric, "T d d"]:
+        xp = namespace(self.success, covariance)
+        return xp.where(xp.asarray(self.success)[..., None, None, None], covariance, np.nan)
+
     def _quantiles(self, q: Float[np.ndarray, "k"], method: str) -> Float[Numeric, "k T d"]:
         checks.choice(method, "method", ("propagated", "mixture", "normal"))
         if method == "normal" or not self._sampler.inputs.size:  # then it is one Gaussian
             return quantiles.of_normal(self._moments.mean, self._moments.std, q)
         if method == "mixture":
-            stds = safe_sqrt(diagonal(self.component_covariances))
+            stds = safe_sqrt(self.component_variances)
             means = self.component_means + 0 * self._moments.mean  # NaN if the result failed
             return quantiles.of_mixture(self.weights, means, stds, q)
         self._require_solvable()
@@ -211,5 +236,9 @@ class Mixture:
             raise SolverError(
                 f"This result failed inside a JAX transformation, at nodes of total weight "
                 f"{float(self.failed_weight):.3g}, so it has no draws. Call propagate outside the "
-                "transformation for the reason, or give EK1 a smaller dt."
+                "transformation for the reason."
             )
+
+
+def _on_host(array: Numeric) -> Numeric:
+    return namespace(array).asarray(array)

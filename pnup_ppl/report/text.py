@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pnup_ppl.arrays import diagonal, is_traced
+from pnup_ppl.arrays import is_traced
 
 if TYPE_CHECKING:
     from pnup_ppl.mixture.moments import Moments
@@ -42,18 +42,18 @@ def describe_mixture(result: Mixture, moments: Moments, recipe: str) -> str:
     mean, parametric, numerical = (np.asarray(x)[-1] for x in moments)
     columns = {
         "mean": mean,
-        "std": np.sqrt(diagonal(parametric + numerical)),
-        "numerical std": np.sqrt(diagonal(numerical)),
+        "std": np.sqrt(parametric + numerical),
+        "numerical std": np.sqrt(numerical),
     }
     return "\n  ".join(lines + _last_values(result.ts, result.names, columns))
 
 
 def describe_solution(
-    ts: Any, names: Sequence[str], mean: Any, covariance: Any, num_steps: int, success: bool
+    ts: Any, names: Sequence[str], mean: Any, variance: Any, num_steps: int, success: bool
 ) -> str:
     """Say how one solve went and where it ends."""
     head = f"Solution over {_span(ts)}, {_count(num_steps, 'step')}{'' if success else ', FAILED'}"
-    columns = {"mean": np.asarray(mean)[-1], "std": np.sqrt(diagonal(np.asarray(covariance)[-1]))}
+    columns = {"mean": np.asarray(mean)[-1], "std": np.sqrt(np.asarray(variance)[-1])}
     return "\n  ".join([head, *_last_values(ts, names, columns)])
 
 

@@ -7,6 +7,8 @@ carries on with finite numbers that mean nothing. Two signs give that away:
   has diverged.
 - The standard deviation rivals the solution. A filter of order 1 shows only this sign at a pole,
   and so does a sound solve on a very coarse grid. The node is marked as coarse.
+
+Adaptive steps shrink instead, and `stall_reason` tells why.
 """
 
 from __future__ import annotations
@@ -25,27 +27,28 @@ MAX_STD = 0.1
 """The standard deviation, as a share of the largest state, above which a solve is coarse."""
 _NOISE_FLOOR = 1e-8
 """A state this far below the largest may be rounding noise around zero."""
+_STATES = (0, 1)
 
 
 class Health(NamedTuple):
     """Running maxima over the steps taken, in one array because each array costs a kernel call."""
 
-    maxima: Float[Array, "3 d n"]
+    maxima: Float[Array, "3 s b n"]
     """Of each state's magnitude, its defect h·|f(y) − y'|, and its variance."""
-    sound_until: Float[Array, "d n"]
+    sound_until: Float[Array, "s b n"]
 
     @classmethod
-    def start(cls, t0: Float[Array, ""], y0: Float[Array, "d n"]) -> Health:
+    def start(cls, t0: Float[Array, ""], y0: Float[Array, "s b n"]) -> Health:
         t0, y0 = jax.lax.stop_gradient((t0, y0))
         zero = jnp.zeros_like(y0)
         return cls(jnp.stack([jnp.abs(y0), zero, zero]), jnp.full_like(y0, t0))
 
     def record(
         self,
-        t: Float[Array, ""],
-        y: Float[Array, "d n"],
-        defect: Float[Array, "d n"],
-        variance: Float[Array, "d n"],
+        t: Float[Array, "#n"],
+        y: Float[Array, "s b n"],
+        defect: Float[Array, "s b n"],
+        variance: Float[Array, "s b n"],
     ) -> Health:
         t, y, defect, variance = jax.lax.stop_gradient((t, y, defect, variance))
         maxima = jnp.fmax(self.maxima, jnp.abs(jnp.stack([y, defect, variance])))
@@ -55,20 +58,42 @@ class Health(NamedTuple):
         return Health(maxima, jnp.where(sound, t, self.sound_until))
 
     @property
-    def peak(self) -> Float[Array, "d n"]:
+    def peak(self) -> Float[Array, "s b n"]:
         return self.maxima[0]
 
     def verdict(
-        self, diffusion: Float[Array, "n"], finite: Bool[Array, "n"]
+        self, factor: Float[Array, "n"], finite: Bool[Array, "n"]
     ) -> tuple[Int[Array, "n"], Float[Array, "n"]]:
-        """Return each node's status and the time it reached, given whether it ended finite."""
+        """Return each node's status and the time it reached. `factor` scales the variances."""
         peak, defect, variance = self.maxima
-        largest = peak.max(axis=0)
+        largest = peak.max(axis=_STATES)
         lost = defect > MAX_DEFECT * jnp.maximum(peak, _NOISE_FLOOR * largest)
-        coarse = jnp.sqrt(diffusion * variance.max(axis=0)) > MAX_STD * largest
+        std = jnp.sqrt(factor * variance.max(axis=_STATES))
         status = jnp.select(
-            [~finite, lost.any(axis=0), coarse],
+            [~finite, lost.any(axis=_STATES), (std > MAX_STD * largest) & (largest > 0)],
             [Status.NOT_FINITE, Status.DIVERGED, Status.COARSE],
             Status.SOLVED,
         )
-        return status, jnp.where(lost, self.sound_until, self.sound_until.max(axis=0)).min(axis=0)
+        last = self.sound_until.max(axis=_STATES)
+        return status, jnp.where(lost, self.sound_until, last).min(axis=_STATES)
+
+
+def stall_reason(
+    y: Float[Array, "... n"],
+    slope: Float[Array, "... n"],
+    elapsed: Float[Array, "n"],
+    met_nan: Bool[Array, "n"],
+) -> Int[Array, "n"]:
+    """Tell why the step has shrunk to the resolution of time.
+
+    A solution blows up if it is near overflow, or on course to double in a tiny share of the time
+    elapsed. A discontinuity stops the steps too, but with an ordinary slope.
+    """
+    limits = jnp.finfo(y.dtype)
+    states = tuple(range(y.ndim - 1))
+    growth = (jnp.sign(y) * slope).max(axis=states) * elapsed
+    largest = abs(y).max(axis=states)
+    exploding = (growth * limits.eps**0.4 > largest) | (largest > limits.max**0.5)
+    return jnp.select(
+        [exploding, met_nan], [Status.BLEW_UP, Status.NOT_FINITE], Status.STEP_VANISHED
+    )

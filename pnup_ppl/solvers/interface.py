@@ -20,22 +20,63 @@ class Ode(Protocol):
     def size(self) -> int:
         """The number of states."""
 
+    @property
+    def has_roots(self) -> bool:
+        """Whether the field takes a root or a real power, which is singular at zero."""
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether the field chooses between formulas by the time."""
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether any jump was declared."""
+
+    @property
+    def has_changes(self) -> bool:
+        """Whether any jump changes the state."""
+
     def initial_value(self, inputs: Float[Array, "m"]) -> Float[Array, "d"]: ...
 
     def field(
         self, t: Float[Array, ""], y: Float[Array, "d"], inputs: Float[Array, "m"]
     ) -> Float[Array, "d"]: ...
 
+    def switches(
+        self, t: Float[Array, ""], inputs: Float[Array, "m"]
+    ) -> tuple[Float[Array, "k"], Float[Array, "k"]]:
+        """Return the field's choices at time t, and the smooth levels that decide them."""
+
+    def jump_times(self, inputs: Float[Array, "m"]) -> Float[Array, "J"]: ...
+
+    def change(
+        self, due: Bool[Array, "J"], y: Float[Array, "d"], inputs: Float[Array, "m"]
+    ) -> Float[Array, "d"]:
+        """Return what the jumps that are due add to the state."""
+
 
 class Times(NamedTuple):
-    """The initial time and the output times."""
+    """The initial time and the output times, multiplied by `direction` so that they increase."""
 
     t0: Float[Numeric, ""]
     ts: Float[Numeric, "T"]
-    rounding: Float[Numeric, ""]
-    """How far the times may lie from those the user meant, given the type they came in."""
+    direction: Float[Numeric, ""]
+    epsilon: Float[Numeric, ""]
+    """The relative distance of a time from the one the user meant, given the type it came in."""
     valid: Bool[Numeric, ""]
     """False if traced times turn out unsorted or not finite. Concrete ones raise instead."""
+
+    @property
+    def end(self) -> Float[Numeric, ""]:
+        return self.ts[-1]
+
+    @property
+    def span(self) -> Float[Numeric, ""]:
+        return self.ts[-1] - self.t0
+
+    @property
+    def as_given(self) -> Float[Numeric, "T"]:
+        return self.direction * self.ts
 
 
 class Status(enum.IntEnum):
@@ -45,20 +86,27 @@ class Status(enum.IntEnum):
     COARSE = 1
     """Solved, but the solver's standard deviation rivals the solution itself."""
     DIVERGED = 2
+    """Fixed steps, or a constant diffusion, lost the solution."""
     NOT_FINITE = 3
-    BAD_START = 4
-    """The initial value or one of its derivatives is not finite."""
-    BAD_TIMES = 5
+    BLEW_UP = 4
+    STEP_VANISHED = 5
+    OUT_OF_STEPS = 6
+    BAD_START = 7
+    BAD_TIMES = 8
+    UNFINISHED = 9
+    """Still under way, or set aside so that it does not hold up the other nodes."""
 
 
 class Paths(NamedTuple):
     """The Gaussian solution of each of n nodes at T times."""
 
     mean: Float[Numeric, "n T d"]
-    covariance: Float[Numeric, "n T d d"]
-    diffusion: Float[Numeric, "n"]
-    peak: Float[Numeric, "n d"]
-    """The largest magnitude of each state over all steps."""
+    variance: Float[Numeric, "n T d"]
+    covariance: Float[Numeric, "n T d d"] | None
+    """None if the solver's errors in different states are independent."""
+    diffusion: Float[Numeric, "n"] | None
+    """None unless it is constant."""
+    num_steps: Int[Numeric, "n"]
     status: Int[Numeric, "n"]
     time_reached: Float[Numeric, "n"]
     draw: Float[Numeric, "n T d"] | None

@@ -2,56 +2,82 @@
 
 from __future__ import annotations
 
-import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
-from pnup_ppl.solvers.filtering import run_filter
-from pnup_ppl.solvers.grid import Grid
+from pnup_ppl.execution.compiling import compiled
+from pnup_ppl.solvers.dynamics import Dynamics
 from pnup_ppl.solvers.interface import Ode, Paths, Status
-from pnup_ppl.solvers.smoothing import run_smoother
+from pnup_ppl.solvers.linalg import all_finite
+from pnup_ppl.solvers.marching import March, Outcome, Stepping
+from pnup_ppl.solvers.parts.calibration import ConstantDiffusion, DynamicDiffusion
+from pnup_ppl.solvers.parts.fixed_steps import FixedSteps
+from pnup_ppl.solvers.parts.linearisation import Linearisation
+from pnup_ppl.solvers.parts.process import Process
+from pnup_ppl.solvers.shared_grid import run_on_shared_grid
 from pnup_ppl.solvers.stepper import Stepper
-from pnup_ppl.solvers.wiener import IntegratedWiener
 
 
-@functools.partial(jax.jit, static_argnames=("process", "smooth", "length"))
+class Variant(NamedTuple):
+    """The choices that are compiled in."""
+
+    order: int
+    linearisation: type[Linearisation]
+    dynamic: bool
+    smooth: bool
+    shared_grid: bool
+    length: int | None = None
+    """The number of steps on a shared grid, if a reverse-mode gradient may need it."""
+
+
+@compiled(num_static=1)
 def solve_chunk(
+    variant: Variant,
     ode: Ode,
-    grid: Grid,
+    process: Process,
+    stepping: Stepping,
     inputs: Float[Array, "n m"],
     seeds: UInt32[Array, "n 2"] | None,
-    *,
-    process: IntegratedWiener,
-    smooth: bool,
-    length: int | None,
+    impatient: Bool[Array, ""],
 ) -> Paths:
-    """Solve with unit diffusion, then scale by each node's estimate κ² = Σ zᵀS⁻¹z / (N·d).
-
-    The means do not depend on a constant diffusion, so one pass is enough. `length` is the number
-    of steps, where it has to be known at compile time. `seeds` asks for random trajectories.
-    """
+    """Put the parts together and solve. `seeds` asks for random trajectories."""
     keys = None if seeds is None else jax.random.wrap_key_data(seeds, impl="threefry2x32")
-    stepper = Stepper(process, ode, grid, inputs)
-    start = stepper.start()
-    if smooth and length:
-        end, (mean, covariance, deviation) = run_smoother(stepper, start, length, keys)
+    calibration = DynamicDiffusion() if variant.dynamic else ConstantDiffusion(stepping.unit)
+    dynamics = Dynamics(ode, stepping.times, inputs)
+    stepper = Stepper(dynamics, variant.order, process, variant.linearisation, calibration, keys)
+    if variant.shared_grid:
+        assert isinstance(stepping, FixedSteps)
+        outcome = run_on_shared_grid(stepper, stepping, variant.length)
     else:
-        end, (mean, covariance, deviation) = run_filter(stepper, start, length, keys)
-
-    diffusion = end.misfit / (jnp.maximum(grid.num_steps, 1) * ode.size)
-    covariance = diffusion * covariance
-    draw = None if deviation is None else mean + jnp.sqrt(diffusion) * deviation
-
-    status, reached = end.health.verdict(diffusion, _finite(mean) & _finite(covariance))
-    status = jnp.where(_finite(start.mean), status, Status.BAD_START)
-    status = jnp.where(grid.valid, status, Status.BAD_TIMES)
-
-    in_user_time = diffusion / grid.unit ** (2 * process.order + 1)
-    paths = Paths(mean, covariance, in_user_time, end.health.peak, status, reached, draw)
+        outcome = March(stepper, stepping, smooth=variant.smooth).run(impatient=impatient)
+    paths = _calibrated(stepper, outcome, dense=variant.linearisation.couples_states)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), paths)
 
 
-def _finite(x: Float[Array, "... n"]) -> Array:
-    return jnp.isfinite(x).all(axis=tuple(range(x.ndim - 1)))
+def _calibrated(stepper: Stepper, outcome: Outcome, *, dense: bool) -> Paths:
+    """Scale by a constant diffusion, join the blocks of states, and judge each node."""
+    (mean, covariance, error), health, misfit, num_steps, status = outcome
+    count, s, b, nodes = mean.shape
+    factor = stepper.calibration.factor(misfit, num_steps * (s * b))
+    covariance = factor * covariance
+    variance = covariance[:, jnp.arange(s), jnp.arange(s)]
+    variance = jnp.where(variance < 0, 0, variance)
+    draw = None if error is None else mean + jnp.sqrt(factor) * error
+    mean, variance, draw = jax.tree.map(
+        lambda x: x.reshape(count, s * b, nodes), (mean, variance, draw)
+    )
+
+    verdict, reached = health.verdict(factor, all_finite(mean) & all_finite(variance))
+    return Paths(
+        mean=mean,
+        variance=variance,
+        covariance=covariance[:, :, :, 0] if dense else None,
+        diffusion=stepper.calibration.diffusion(stepper.order, factor),
+        num_steps=num_steps,
+        status=jnp.where(status == Status.SOLVED, verdict, status),
+        time_reached=stepper.dynamics.times.direction * reached,
+        draw=draw,
+    )

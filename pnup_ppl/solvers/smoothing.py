@@ -1,100 +1,143 @@
-"""The Rauch–Tung–Striebel smoother: each output is conditioned on every grid point.
+"""The smoother's output: each time is conditioned on every step.
 
-It works on the whitened state u, where x = mean + root·u. The forward pass leaves
+It works on the whitened state u, where x = mean + root·u. Each step leaves
 
     uₖ = offset + gain·uₖ₊₁ + noise·v,   v ~ N(0, I),
 
-whose matrices are blocks of an orthogonal matrix. So no covariance is inverted, and the backward
-recursion cannot amplify rounding errors.
+whose matrices are blocks of an orthogonal matrix. So no covariance is inverted, every covariance
+of u lies between zero and the identity, and the backward recursion cannot amplify rounding errors.
+The links of steps without an output are merged as they arise, which makes it a fixed-point
+smoother. A restart changes `root` but keeps u, and needs no link.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Int
 
-from pnup_ppl.solvers.linalg import combine, gram, matmul, matvec, triangularise
-from pnup_ppl.solvers.stepper import Marginals, State, Stepper, normals
-
-
-class _Backward(NamedTuple):
-    offset: Float[Array, "r n"]
-    gain: Float[Array, "r r n"]
-    noise: Float[Array, "r r n"]
+from pnup_ppl.arrays import safe_sqrt
+from pnup_ppl.solvers.filtering import Stride, blank_stride
+from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, matvec, select
+from pnup_ppl.solvers.slots import Slots
+from pnup_ppl.solvers.stepper import Belief, Marginal, Step, Stepper
 
 
-class _Whitened(NamedTuple):
-    """The smoothed law of u, and a draw from it minus its mean."""
+class _Law(NamedTuple):
+    """A Gaussian, and a draw from it minus its mean."""
 
-    mean: Float[Array, "r n"]
-    root: Float[Array, "r r n"]
-    deviation: Float[Array, "r n"] | None
-
-
-def floats_per_step(order: int, d: int) -> int:
-    """Return how many numbers the smoother stores for each step of one node."""
-    rank = order * d
-    return (rank + d) * (rank + 1) + 3 * rank * (rank + 1)
+    mean: Float[Array, "i b n"]
+    covariance: Float[Array, "i i b n"]
+    error: Float[Array, "i b n"] | None
 
 
-def run_smoother(
-    stepper: Stepper, start: State, length: int, keys: Key[Array, "n"] | None
-) -> tuple[State, Marginals]:
-    """Filter forward, smooth backward, and interpolate between the grid points."""
-    grid = stepper.grid
-    _, d, rank, nodes = start.root.shape
+class _Link(NamedTuple):
+    """The map u ↦ gain·u + noise, with `noise` independent of u."""
 
-    def forward(state: State, k: Array) -> tuple[State, Any]:
-        state, step = stepper.advance(state, k, backward=True)
+    gain: Float[Array, "i r b n"]
+    noise: _Law
+
+    def apply(self, law: _Law) -> _Law:
+        spread = matmul(matmul(self.gain, law.covariance), self.gain.swapaxes(0, 1))
+        error = None if law.error is None else matvec(self.gain, law.error)
+        return jax.tree.map(jnp.add, self.noise, _Law(matvec(self.gain, law.mean), spread, error))
+
+    def after(self, inner: _Link) -> _Link:
+        return _Link(matmul(self.gain, inner.gain), self.apply(inner.noise))
+
+
+class _Record(NamedTuple):
+    stride: Stride
+    end: Belief
+    across: _Link
+    """From the end of the step to its start."""
+    onward: _Link
+    """From the start of the step to the end of the last one that held an output."""
+
+
+class _Progress(NamedTuple):
+    slots: Slots
+    onward: _Link
+
+
+class SmootherOutput:
+    """Records steps as the nodes advance, then smooths backward over the records."""
+
+    backward = True
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._ts = stepper, stepper.dynamics.times.ts
+        self.initial = stepper.initial(with_error=False)
+        zero = jnp.zeros_like(self.initial.root[0, 0])
+        eye = diagonal_matrix(zero + 1, len(zero))
+        error = None if stepper.keys is None else zero
+        self._identity = _Link(eye, _Law(zero, jnp.zeros_like(eye), error))
+        self._like = _Record(
+            blank_stride(self.initial), self.initial, self._identity, self._identity
+        )
+
+    def start(self) -> _Progress:
+        return _Progress(Slots.empty(len(self._ts), self._like), self._identity)
+
+    def record(
+        self,
+        progress: _Progress,
+        stride: Stride,
+        step: Step,
+        index: Int[Array, "n"],
+        reach: Float[Array, "n"],
+        accepted: Bool[Array, "n"],
+    ) -> _Progress:
         assert step.factors.backward is not None
-        residual, gain, noise = jnp.split(step.factors.backward, [d, d + rank], axis=1)
-        link = _Backward(matvec(residual, step.whitened), gain, noise)
-        return state, (state.mean, state.root, link)
+        s, rank = len(step.whitened), len(step.factors.backward)
+        residual, gain, noise = jnp.split(step.factors.backward, [s, s + rank], axis=1)
+        error = self._draw(0, index, noise)
+        across = _Link(gain, _Law(matvec(residual, step.whitened), gram(noise), error))
 
-    def earlier(later: _Whitened, k: Array, link: _Backward) -> _Whitened:
-        deviation = None
-        if keys is not None and later.deviation is not None:
-            fresh = normals(keys, k, (rank,))
-            deviation = matvec(link.gain, later.deviation) + matvec(link.noise, fresh)
-        mean = link.offset + matvec(link.gain, later.mean)
-        return _Whitened(mean, triangularise(link.noise, matmul(link.gain, later.root)), deviation)
+        record = _Record(stride, step.belief, across, progress.onward)
+        slots = progress.slots.write(record, self._ts, reach, accepted)
+        merged = select(accepted, progress.onward.after(across), progress.onward)
+        return _Progress(
+            slots, select(slots.current > progress.slots.current, self._identity, merged)
+        )
 
-    # Entry k of each stacked array belongs to the end of step k.
-    steps = jnp.arange(length)
-    end, (means, roots, links) = jax.lax.scan(forward, start, steps)
-    last = _Whitened(
-        jnp.zeros((rank, nodes)),
-        jnp.broadcast_to(jnp.eye(rank)[..., None], (rank, rank, nodes)),
-        None if keys is None else normals(keys, grid.num_steps, (rank,)),
-    )
-    _, smoothed = jax.lax.scan(
-        lambda later, step: (earlier(later, *step), later), last, (steps, links), reverse=True
-    )
+    def finish(self, progress: _Progress, last: Belief) -> Marginal:
+        """Return the solution with a leading axis for the output times."""
+        slots, eye = progress.slots, self._identity.gain
+        final = _Law(self._identity.noise.mean, eye, self._draw(2, slots.current, eye))
+        at_end = _Link(last.root[0], self._certain(last.y)).apply(final)
 
-    def interpolate(index: Array, delay: Array) -> Marginals:
-        k = jnp.minimum(index, length - 1)
-        h = jnp.where(k == length - 1, grid.last_step, grid.step)
-        a, b, variance = stepper.process.bridge(jnp.where(index == length, h + delay, delay), h)
-        link, later = jax.tree.map(lambda x: x[k], (links, smoothed))
+        def earlier(law: _Law, output: tuple[Array, ...]) -> tuple[_Law, _Law]:
+            """`law` is that of u at the end of the step that holds this output."""
+            i, time, slot, passed = output
+            record = slots.read(slot, self._like)
+            within = self._interpolation(record, time, slot).apply(law)
+            before = record.onward.apply(record.across.apply(law))
+            return select(passed & (slot == i), before, law), select(passed, within, at_end)
 
-        # y = a·xₖ + b·xₖ₊₁ + bridge noise, with uₖ written in terms of uₖ₊₁ and v.
-        left = combine(a, jnp.where(k == 0, start.root, roots[k - 1]))
-        mean = combine(a, jnp.where(k == 0, start.mean, means[k - 1])) + combine(b, means[k])
-        on_later = matmul(left, link.gain) + combine(b, roots[k])
-        on_noise = matmul(left, link.noise)
+        outputs = jnp.arange(len(self._ts)), self._ts, slots.owners(), slots.passed()
+        _, laws = jax.lax.scan(earlier, progress.onward.apply(final), outputs, reverse=True)
+        return Marginal(
+            laws.mean, (laws.covariance + laws.covariance.swapaxes(1, 2)) / 2, laws.error
+        )
 
-        mean += matvec(left, link.offset) + matvec(on_later, later.mean)
-        covariance = gram(matmul(on_later, later.root)) + gram(on_noise)
-        deviation = None
-        if keys is not None:
-            deviation = (
-                matvec(on_later, later.deviation)
-                + matvec(on_noise, normals(keys, k, (rank,)))
-                + jnp.sqrt(variance) * normals(keys, length + 1 + k, (d,))
-            )
-        return Marginals(mean, covariance + variance * jnp.eye(d)[..., None], deviation)
+    def _interpolation(self, record: _Record, time: Array, slot: Array) -> _Link:
+        """Return y at a time within a step, in terms of u at the step's end."""
+        (t, h, start, deviation), end = record.stride, record.end
+        left, right, variance = self._stepper.process.bridge(self._stepper.order, h, (time - t) / h)
+        root = diagonal_matrix(safe_sqrt(variance) * deviation, len(deviation))
+        mean = combine(left, start.mean) + combine(right, end.mean)
+        bridge = _Law(mean, root**2, self._draw(1, slot, root))
+        link = _Link(combine(left, start.root), bridge).after(record.across)
+        return link._replace(gain=link.gain + combine(right, end.root))
 
-    return end, jax.vmap(interpolate)(grid.index, grid.delay)
+    def _certain(self, y: Float[Array, "s b n"]) -> _Law:
+        zero = jnp.zeros_like(y)
+        return _Law(y, diagonal_matrix(zero, len(y)), None if self._stepper.keys is None else zero)
+
+    def _draw(self, stream: int, index: Array, root: Float[Array, "i j b n"]) -> Array | None:
+        if self._stepper.keys is None:
+            return None
+        return matvec(root, self._stepper.normals(stream, index, root.shape[1:-1]))

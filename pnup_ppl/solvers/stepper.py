@@ -1,114 +1,258 @@
-"""The EK1 step for a batch of nodes on a fixed grid: predict, linearise, update."""
+"""One step of the filter for a batch of nodes: predict, linearise, calibrate, update."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
-from pnup_ppl.solvers.grid import Grid
-from pnup_ppl.solvers.health import Health
-from pnup_ppl.solvers.interface import Ode
-from pnup_ppl.solvers.linalg import combine
-from pnup_ppl.solvers.taylor import initial_derivatives
-from pnup_ppl.solvers.update import Factors, correct, factorise
-from pnup_ppl.solvers.wiener import IntegratedWiener, Transition
+from pnup_ppl.solvers.dynamics import Dynamics, zero_if_not_finite
+from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, matvec
+from pnup_ppl.solvers.parts.calibration import Calibration, DynamicDiffusion, local_scale
+from pnup_ppl.solvers.parts.linearisation import Linearisation
+from pnup_ppl.solvers.parts.process import Process, Transition, powers
+from pnup_ppl.solvers.update import Factors, correct, factorise, whiten_locally
+
+Tolerance = Callable[[Array, Array, Array], Array]
+"""Each state's allowed error, given the predicted y, h·f(y) and h·J."""
 
 
-class State(NamedTuple):
-    """The filter at a grid point, for unit diffusion and with time measured in `Grid.unit`."""
+class Belief(NamedTuple):
+    """The filter at one time. Its derivatives are measured in the step that led there."""
 
-    mean: Float[Array, "q+1 d n"]
-    root: Float[Array, "q+1 d r n"]
-    misfit: Float[Array, "n"]
-    """Σ zᵀS⁻¹z over the steps taken."""
-    health: Health
+    mean: Float[Array, "q+1 s b n"]
+    root: Float[Array, "q+1 s r b n"]
+    error: Float[Array, "q+1 s b n"] | None
+    """A draw of the filter's own error, correlated from step to step."""
+
+    def rescaled(self, ratio: Float[Array, "#n"]) -> Belief:
+        """Measure the derivatives in a step `ratio` times as long."""
+        factor = powers(ratio, len(self.mean) - 1)[:, None]
+        error = None if self.error is None else factor * self.error
+        return Belief(factor * self.mean, factor[:, None] * self.root, error)
+
+    @property
+    def y(self) -> Float[Array, "s b n"]:
+        return self.mean[0]
+
+    @property
+    def variance(self) -> Float[Array, "s b n"]:
+        return (self.root[0] ** 2).sum(axis=1)
 
 
 class Step(NamedTuple):
-    """The by-products of a step, which smoothing and sampling need."""
+    """The outcome of a step."""
 
-    transition: Transition
-    jacobian: Float[Array, "d d n"]
+    belief: Belief
+    predicted: Float[Array, "s b n"]
     factors: Factors
-    whitened: Float[Array, "d n"]
+    whitened: Float[Array, "s b n"]
+    deviation: Float[Array, "#s #b #n"]
+    """The square root of the step's diffusion."""
+    error: Float[Array, "n"] | None
+    """The estimated local error over the tolerance, if there is one."""
+
+    @property
+    def misfit(self) -> Float[Array, "n"]:
+        """Return zᵀS⁻¹z."""
+        return (self.whitened**2).sum(axis=(0, 1))
 
 
-class Marginals(NamedTuple):
-    """The solution at the output times, for unit diffusion."""
+class Marginal(NamedTuple):
+    """The solution at an output time, before a constant diffusion scales it."""
 
-    mean: Float[Array, "T d n"]
-    covariance: Float[Array, "T d d n"]
-    deviation: Float[Array, "T d n"] | None
+    mean: Float[Array, "s b n"]
+    covariance: Float[Array, "s s b n"]
+    error: Float[Array, "s b n"] | None
     """A random trajectory minus the mean."""
 
 
 class Stepper:
-    """One ODE, one grid and the inputs of n nodes. It lives inside a single trace."""
+    """The parts of a filter, put together for one batch. It lives inside a single trace."""
 
     def __init__(
-        self, process: IntegratedWiener, ode: Ode, grid: Grid, inputs: Float[Array, "n m"]
+        self,
+        dynamics: Dynamics,
+        order: int,
+        process: Process,
+        linearisation: type[Linearisation],
+        calibration: Calibration,
+        keys: Key[Array, "n"] | None,
     ) -> None:
-        self.process, self.grid = process, grid
-        self._ode, self._inputs = ode, inputs.T
-        self._regular = process.transition(grid.step)
-        self._last = process.transition(grid.last_step)
+        self.dynamics, self.order, self.process, self.keys = dynamics, order, process, keys
+        self.calibration = calibration
+        d, nodes = dynamics.y0.shape
+        self.shape = (d, 1, nodes) if linearisation.couples_states else (1, d, nodes)
+        field = functools.partial(dynamics.slopes, dynamics.times.t0[None])
+        self._linearisation = linearisation(field, dynamics.y0)
 
-    def start(self) -> State:
-        """Return the exact initial derivatives, with zero covariance."""
-        t0, unit = self.grid.t0, self.grid.unit
+    def initial(self, *, with_error: bool) -> Belief:
+        """Return the initial value with zero covariance. `restart` supplies its derivatives."""
+        s, *batch = self.shape
+        zero = jnp.zeros((self.order + 1, s, *batch), self.dynamics.y0.dtype)
+        root = jnp.zeros((self.order + 1, s, self.order * s, *batch), zero.dtype)
+        mean = zero.at[0].set(self.dynamics.y0.reshape(self.shape))
+        return Belief(mean, root, zero if with_error else None)
 
-        def derivatives(inputs: Array) -> Array:
-            return initial_derivatives(
-                lambda elapsed, y: self._field(t0 + unit * elapsed, y, inputs),
-                jnp.zeros_like(t0),
-                self._ode.initial_value(inputs),
-                self.process.order,
-            )
+    def jump(self, belief: Belief, due: Bool[Array, "J n"]) -> Belief:
+        """Change y by the jumps that are due. Its derivatives are stale until `restart`."""
+        change, jacobian = self._linearise(functools.partial(self.dynamics.change, due), belief.y)
+        root = belief.root.at[0].add(matmul(jacobian, belief.root[0]))
+        error = belief.error
+        if error is not None:
+            error = error.at[0].add(matvec(jacobian, error[0]))
+        return Belief(belief.mean.at[0].add(change), root, error)
 
-        mean = jax.vmap(derivatives, -1, -1)(self._inputs)
-        size, d, nodes = mean.shape
-        root = jnp.zeros((size, d, self.process.order * d, nodes), mean.dtype)
-        return State(mean, root, jnp.zeros(nodes, mean.dtype), Health.start(t0, mean[0]))
+    def restart(
+        self,
+        belief: Belief,
+        t: Float[Array, "#n"],
+        unit: Float[Array, ""],
+        margin: Float[Array, "#s #b n"] | None,
+    ) -> Belief:
+        """Keep y and its uncertainty, and take the derivatives afresh from the field.
 
-    def advance(self, state: State, k: Int[Array, ""], *, backward: bool) -> tuple[State, Step]:
-        """Step from grid point k to k + 1."""
-        t, transition = self.grid.time(k + 1), self._transition(k)
-        predicted = combine(transition.matrix, state.mean)
-        slope, jacobian = self._linearise(t, predicted[0])
-        factors = factorise(transition, state.root, jacobian, backward=backward)
-        mean, whitened = correct(predicted, slope, jacobian, transition, factors)
+        An error δ in y is an error Jᵏ·δ in derivative k. `margin` is None at the initial time,
+        where there is no error yet.
+        """
+        y = belief.y if margin is None else self._within_domain(t, belief.y, margin)
+        mean = self.dynamics.derivatives(t, self._flat(y), unit, self.order)
+        belief = belief._replace(mean=mean.reshape(belief.mean.shape))
+        if margin is None:
+            return belief
+        jacobian = unit * self._linearise(functools.partial(self.dynamics.slopes, t), y)[1]
 
-        misfit = state.misfit + (whitened**2).sum(axis=0)
-        defect = self.grid.step * (self._slopes(t, mean[0]) - mean[1])
-        health = state.health.record(t, mean[0], defect, (factors.root[0] ** 2).sum(axis=1))
-        step = Step(transition, jacobian, factors, whitened)
-        return State(mean, factors.root, misfit, health), step
+        def spread(columns: Array) -> Array:
+            levels = [columns]
+            for _ in range(self.order):
+                levels.append(matmul(jacobian, levels[-1]))
+            return jnp.stack(levels)
 
-    def _transition(self, k: Array) -> Transition:
-        def choose(last: Array, regular: Array) -> Array:
-            return jnp.where(k + 1 == self.grid.num_steps, last, regular)
+        error = None if belief.error is None else spread(belief.error[0, :, None])[:, :, 0]
+        return Belief(belief.mean, spread(belief.root[0]), error)
 
-        return jax.tree.map(choose, self._last, self._regular)._replace(noise=self._regular.noise)
+    def step(
+        self,
+        belief: Belief,
+        t: Float[Array, "#n"],
+        h: Float[Array, "#n"],
+        transition: Transition,
+        index: Int[Array, "#n"],
+        margin: Float[Array, "#s #b n"],
+        *,
+        tolerance: Tolerance | None = None,
+        backward: bool = False,
+    ) -> Step:
+        """Take step number `index`, of length h, to time t. `belief` is measured in h already."""
+        predicted = combine(transition.matrix, belief.mean)
+        point = self._within_domain(t, predicted[0], margin)
+        slope, jacobian = self._linearise(functools.partial(self.dynamics.slopes, t), point)
+        slope, jacobian = h * slope, h * jacobian
 
-    def _field(self, t: Array, y: Array, inputs: Array) -> Array:
-        return self.grid.unit * self._ode.field(t, y, inputs)
+        dynamic, local, error = isinstance(self.calibration, DynamicDiffusion), None, None
+        if tolerance is not None:
+            # Like the step itself, its diffusion is a choice that gradients take as given.
+            frozen = jax.lax.stop_gradient((transition, predicted, slope, jacobian))
+            local, error = _local_error(*frozen, tolerance)
+        elif dynamic:
+            local, _ = _local_error(transition, predicted, slope, jacobian, None)
+        deviation = self.calibration.deviation(self.order, h, local)
 
-    def _slopes(self, t: Array, y: Float[Array, "d n"]) -> Float[Array, "d n"]:
-        return jax.vmap(self._field, (None, -1, -1), -1)(t, y, self._inputs)
+        factors = factorise(transition, deviation, belief.root, jacobian, backward=backward)
+        mean, whitened = correct(predicted, slope, jacobian, factors)
+        if dynamic:
+            mean -= jnp.where(_dormant(predicted, slope), jax.lax.stop_gradient(mean), 0)
 
-    def _linearise(
-        self, t: Array, y: Float[Array, "d n"]
-    ) -> tuple[Float[Array, "d n"], Float[Array, "d d n"]]:
-        def along(direction: Array) -> tuple[Array, Array]:
-            tangent = jnp.broadcast_to(direction[:, None], y.shape)
-            return jax.jvp(lambda y: self._slopes(t, y), (y,), (tangent,))
+        drawn = belief.error
+        if drawn is not None:  # e ↦ (I − K·H)·(A·e + Q^(1/2)·w)
+            noise = combine(transition.noise, self.normals(0, index, drawn.shape[:-1]))
+            drawn = combine(transition.matrix, drawn) + factors.scale * noise
+            drawn, _ = correct(drawn, matvec(jacobian, drawn[0]), jacobian, factors)
+        return Step(
+            Belief(mean, factors.root, drawn), predicted[0], factors, whitened, deviation, error
+        )
 
-        return jax.vmap(along, out_axes=(None, 1))(jnp.eye(len(y), dtype=y.dtype))
+    def defect(
+        self, belief: Belief, t: Float[Array, "#n"], h: Float[Array, "#n"], margin: Array
+    ) -> Float[Array, "s b n"]:
+        """Return h·(f(y) − y'), which is small unless the linearisation broke down."""
+        y = self._flat(self._within_domain(t, belief.y, margin))
+        return h * self.dynamics.slopes(t, y).reshape(self.shape) - belief.mean[1]
+
+    def extrapolate(
+        self,
+        belief: Belief,
+        h: Float[Array, "#n"],
+        share: Float[Array, "#n"],
+        deviation: Float[Array, "#s #b #n"],
+        index: Int[Array, "#n"],
+    ) -> Marginal:
+        """Return the filter's solution at a share of the step that starts from `belief`."""
+        weights, variance = self.process.extrapolate(self.order, h, share)
+        variance = variance * deviation**2
+        covariance = gram(combine(weights, belief.root)) + diagonal_matrix(variance, self.shape[0])
+        error = None
+        if belief.error is not None:
+            between = jnp.sqrt(variance) * self.normals(1, index, self.shape[:-1])
+            error = combine(weights, belief.error) + between
+        return Marginal(combine(weights, belief.mean), covariance, error)
+
+    def normals(self, stream: int, index: Int[Array, "#n"], shape: tuple[int, ...]) -> Array:
+        """Return standard normals that depend on the node, the stream and the index alone."""
+        assert self.keys is not None
+
+        def at_node(key: Array, index: Array) -> Array:
+            return jax.random.normal(jax.random.fold_in(key, 4 * index + stream), shape)
+
+        indices = jnp.broadcast_to(index.astype(jnp.uint32), self.keys.shape)
+        return jax.vmap(at_node, out_axes=-1)(self.keys, indices)
+
+    def _linearise(self, function: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
+        value, jacobian = self._linearisation(function, self._flat(y))
+        if self.dynamics.ode.has_roots:  # any finite Jacobian keeps the filter consistent
+            jacobian = zero_if_not_finite(jacobian)
+        return value.reshape(self.shape), jacobian
+
+    def _within_domain(self, t: Array, y: Array, margin: Array) -> Array:
+        margin = self._flat(jnp.broadcast_to(margin, y.shape))
+        return self.dynamics.within_domain(t, self._flat(y), margin).reshape(self.shape)
+
+    def _flat(self, y: Float[Array, "s b n"]) -> Float[Array, "d n"]:
+        return y.reshape(-1, y.shape[-1])
 
 
-def normals(keys: Key[Array, "n"], k: Int[Array, ""], shape: tuple[int, ...]) -> Array:
-    """Return the k-th array of standard normals of each node, whichever chunk it falls in."""
-    return jax.vmap(lambda key: jax.random.normal(jax.random.fold_in(key, k), shape), 0, -1)(keys)
+def _local_error(
+    transition: Transition,
+    predicted: Float[Array, "q+1 s b n"],
+    slope: Float[Array, "s b n"],
+    jacobian: Float[Array, "s s b n"],
+    tolerance: Tolerance | None,
+) -> tuple[Float[Array, "s b n"], Float[Array, "n"]]:
+    """Return the deviation that explains this step's residual, and the error that it implies.
+
+    Each state's deviation is in proportion to its tolerance, so that the filter does not depend on
+    the states' units. The error is the residual over the tolerance where the field is not stiff.
+    Where it is, whitening divides by h·J, as a stiff state forgets its errors at once.
+    """
+    y = predicted[0]
+    weights = jnp.ones_like(y) if tolerance is None else tolerance(y, slope, jacobian)
+    dormant = _dormant(predicted, slope)
+    inflow = matvec(abs(jacobian), jnp.where(dormant, 0, weights))
+    weights = jnp.where(dormant, inflow + jnp.finfo(y.dtype).eps ** 2 * weights, weights)
+    scale = local_scale(
+        whiten_locally(transition, weights, jacobian, slope - predicted[1]), y, weights
+    )
+    return scale * weights, scale * jnp.sqrt((transition.noise_root[1, :, 0] ** 2).sum(axis=0))
+
+
+def _dormant(predicted: Float[Array, "q+1 s b n"], slope: Float[Array, "s b n"]) -> Array:
+    """Tell which states rest at exactly zero.
+
+    They get no noise of their own and no correction. Either would seed a population that is
+    absent, and it might then grow.
+    """
+    return (predicted == 0).all(axis=0) & (slope == 0)

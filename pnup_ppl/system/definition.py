@@ -7,13 +7,17 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.arrays import Numeric, as_real, float_type, is_traced, static
+from pnup_ppl.errors import warn
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.template import Template, is_distribution
+from pnup_ppl.system import inspection
 from pnup_ppl.system.calling import call, check_signature
+from pnup_ppl.system.jumps import Jump, all_times, total_change
 from pnup_ppl.system.layout import Layout
 from pnup_ppl.system.program import Program
 
@@ -25,10 +29,22 @@ class TracedOde:
 
     initial_program: Program
     field_program: Program
+    times_program: Program | None
+    change_program: Program | None
     initial_constants: list[Numeric]
     constants: list[Numeric]
     size: int = static()
     dtype: np.dtype = static()
+    has_roots: bool = static()
+    has_switches: bool = static()
+
+    @property
+    def has_jumps(self) -> bool:
+        return self.times_program is not None
+
+    @property
+    def has_changes(self) -> bool:
+        return self.change_program is not None
 
     def initial_value(self, inputs: Float[Array, "m"]) -> Float[Array, "d"]:
         return self.initial_program(inputs, self.constants, self.initial_constants)
@@ -37,6 +53,44 @@ class TracedOde:
         self, t: Float[Array, ""], y: Float[Array, "d"], inputs: Float[Array, "m"]
     ) -> Float[Array, "d"]:
         return self.field_program(t, y, inputs, self.constants)
+
+    def guard_gradient(self, solution: Numeric) -> Numeric:
+        """Return `solution`, and warn if JAX differentiates it across a branch on the state."""
+        if is_traced(solution) and inspection.branches_on_state(self.field_program):
+            return _doubtful(solution)
+        return solution
+
+    def switches(
+        self, t: Float[Array, ""], inputs: Float[Array, "m"]
+    ) -> tuple[Float[Array, "k"], Float[Array, "k"]]:
+        any_state = jnp.ones(self.size, self.dtype)
+        return inspection.switches(self.field_program, t, any_state, inputs, self.constants)
+
+    def jump_times(self, inputs: Float[Array, "m"]) -> Float[Array, "J"]:
+        assert self.times_program is not None
+        return self.times_program(inputs, self.constants)
+
+    def change(
+        self, due: Bool[Array, "J"], y: Float[Array, "d"], inputs: Float[Array, "m"]
+    ) -> Float[Array, "d"]:
+        assert self.change_program is not None
+        return self.change_program(due, y, inputs, self.constants)
+
+
+@jax.custom_jvp
+def _doubtful(solution: Array) -> Array:
+    return solution
+
+
+@_doubtful.defjvp
+def _warn_of_branch(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(
+        "f branches on the state. If f jumps where the branch changes, this gradient is wrong, "
+        "because it misses that the time of the change moves; smooth the switch, as with "
+        "jax.nn.sigmoid. If f is continuous there, the gradient is right, and writing f with "
+        "jnp.maximum, jnp.clip or jnp.abs avoids this warning."
+    )
+    return primals[0], tangents[0]
 
 
 class System(NamedTuple):
@@ -48,7 +102,11 @@ class System(NamedTuple):
 
 
 def define_system(
-    f: Callable[..., Any], y0: Any, params: Any, names: Iterable[str] | None = None
+    f: Callable[..., Any],
+    y0: Any,
+    params: Any,
+    jumps: tuple[Jump, ...],
+    names: Iterable[str] | None = None,
 ) -> System:
     """Check the user's problem and trace it. Nothing is compiled here."""
     check_signature(f, "f", ("t", "y", "params"))
@@ -72,11 +130,15 @@ def define_system(
         layouts.append(Layout.of(value))
         return layouts[0].flatten(value, "y0")
 
-    def field(t: Array, y: Array, x: Array, constants: list[Array]) -> Array:
-        values = tree.fill(constants, inputs.by_name(x).values())
-        return layout.flatten(
-            call(f, "f(t, y, params)", t, layout.unflatten(y), params=values), "f"
-        )
+    def filled(x: Array, constants: list[Array]) -> Any:
+        return tree.fill(constants, inputs.by_name(x).values())
+
+    def field(t: Array, y: Array, *values: Any) -> Array:
+        slope = call(f, "f(t, y, params)", t, layout.unflatten(y), params=filled(*values))
+        return layout.flatten(slope, "f")
+
+    def change(due: Array, y: Array, *values: Any) -> Array:
+        return total_change(jumps, due, y, filled(*values), layout)
 
     dtype = float_type()
     x = np.zeros(inputs.size, dtype)
@@ -84,8 +146,23 @@ def define_system(
     layout = layouts[0].named(y0.index if names is None and _has_labels(y0) else names)
     t, y = np.zeros((), dtype), np.zeros(layout.size, dtype)
     field_program = Program.of(field, t, y, x, tree.constants)
+    times_program = change_program = None
+    if jumps:
+        times_program = Program.of(lambda *x: all_times(jumps, filled(*x)), x, tree.constants)
+        if any(jump.change is not None for jump in jumps):
+            due = np.zeros(times_program.shape, bool)
+            change_program = Program.of(change, due, y, x, tree.constants)
     ode = TracedOde(
-        initial_program, field_program, given.constants, tree.constants, layout.size, dtype
+        initial_program,
+        field_program,
+        times_program,
+        change_program,
+        given.constants,
+        tree.constants,
+        layout.size,
+        dtype,
+        inspection.has_roots(field_program),
+        inspection.has_switches(field_program),
     )
     return System(ode, inputs, layout)
 

@@ -83,7 +83,7 @@ class Layout:
                 where = f" for {key!r}" if self.is_dict else ""
                 raise ValueError(
                     f"{source} returned shape {piece.shape}{where}, but y0 has shape {shape}; "
-                    "return one derivative for each state"
+                    f"return one {'derivative' if source == 'f' else 'value'} for each state"
                 )
             pieces.append(piece.ravel())
         return jnp.concatenate(pieces)

@@ -58,6 +58,11 @@ class Program:
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
         return cls([_snapshot(x) for x in closed.consts], _Trace(closed.jaxpr))
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the result."""
+        return self.trace.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
+
     def __call__(self, *arguments: Any) -> Numeric:
         flat = [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
         return jax.core.eval_jaxpr(

@@ -28,26 +28,31 @@ def read_times(ts: Any, t0: Any) -> Times:
         raise ValueError(f"t0 must be a single number, got shape {start.shape}")
     if not is_traced(outputs):
         _check_outputs(outputs)
-    if not is_traced(outputs, start) and not -np.inf < start <= outputs[0]:
-        raise ValueError(f"t0 is {start:g}; it must be finite and at most ts[0] = {outputs[0]:g}")
 
     xp = namespace(outputs, start)
+    first = xp.where(outputs[0] == outputs[-1], start, outputs[0])
+    direction = xp.where(outputs[-1] < first, -1, 1).astype(outputs.dtype)
+    if not is_traced(outputs, start) and not -np.inf < direction * start <= direction * outputs[0]:
+        bound = "at most" if direction > 0 else "at least"
+        raise ValueError(f"t0 is {start:g}; it must be finite and {bound} ts[0] = {outputs[0]:g}")
+
+    start, outputs = direction * start, direction * outputs
     steps = xp.diff(outputs, prepend=start)
     valid = (xp.isfinite(steps) & (steps >= 0)).all()
-    epsilon = max(np.finfo(outputs.dtype).eps, _epsilon(ts), _epsilon(t0))
-    rounding = 4 * epsilon * xp.maximum(abs(start), abs(outputs[-1]))
-    return Times(start, outputs, rounding, valid)
+    epsilon = 4 * max(np.finfo(outputs.dtype).eps, _epsilon(ts), _epsilon(t0))
+    return Times(start, outputs, direction, np.asarray(epsilon, outputs.dtype), valid)
 
 
 def _check_outputs(ts: np.ndarray) -> None:
     if not np.isfinite(ts).all():
         i = np.argmin(np.isfinite(ts))
         raise ValueError(f"ts[{i}] is {ts[i]}; all times must be finite, so remove it")
-    if (np.diff(ts) < 0).any():
-        i = np.argmax(np.diff(ts) < 0)
+    against = np.diff(ts) > 0 if ts[-1] < ts[0] else np.diff(ts) < 0
+    if against.any():
+        i = np.argmax(against)
         raise ValueError(
-            f"ts must be sorted in increasing order, but ts[{i + 1}] = {ts[i + 1]:g} follows "
-            f"ts[{i}] = {ts[i]:g}; pass np.sort(ts)"
+            f"ts must be sorted, in increasing or decreasing order, but ts[{i + 1}] = "
+            f"{ts[i + 1]:g} follows ts[{i}] = {ts[i]:g}; pass np.sort(ts)"
         )
 
 

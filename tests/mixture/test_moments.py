@@ -10,23 +10,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pnup_ppl as pnup
 from pnup_ppl import problems
-from pnup_ppl.mixture.moments import mixture_moments
+from pnup_ppl.mixture.moments import covariance_of_means, mixture_moments
 from tests.support import FINE, TS, decay
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_law_of_total_covariance(seed):
     rng = np.random.default_rng(seed)
-    weights, means, roots = (
-        rng.dirichlet(np.ones(7)),
-        rng.normal(size=(7, 4, 3)),
-        rng.random((7, 4, 3, 3)),
-    )
-    moments = mixture_moments(weights, means, roots @ roots.mT)
+    weights, means = rng.dirichlet(np.ones(7)), rng.normal(size=(7, 4, 3))
+    variances = rng.random((7, 4, 3))
+    moments = mixture_moments(weights, means, variances)
     assert_allclose(moments.mean, np.average(means, 0, weights))
-    assert_allclose(moments.numerical, np.average(roots @ roots.mT, 0, weights))
+    assert_allclose(moments.numerical, np.average(variances, 0, weights))
     for t in range(4):
-        assert_allclose(moments.parametric[t], np.cov(means[:, t].T, aweights=weights, ddof=0))
+        expected = np.cov(means[:, t].T, aweights=weights, ddof=0)
+        assert_allclose(covariance_of_means(weights, means)[t], expected)
+        assert_allclose(moments.parametric[t], np.diag(expected))
 
 
 def test_a_spread_of_1e_minus_8_of_the_mean():

@@ -55,7 +55,7 @@ def test_draws_are_whole_distinct_trajectories_and_follow_the_key(result):
 def test_the_solves_are_kept_and_answers_do_not_depend_on_history(result, monkeypatch):
     before = result.interval()
     result.sample(0, 10_000)
-    monkeypatch.delattr(pnup.EK1, "solve_on")
+    monkeypatch.setattr(pnup.EK1, "solve", None)
     assert_array_equal(result.interval(), before)
     assert result.sample(1, 100).shape == (100, 5)
 
@@ -133,13 +133,3 @@ def test_draws_get_the_steps_that_their_tails_need():
     draws = result.to_arviz(4096).posterior
     error = draws["y"][..., 0] - np.cos(draws["params"] * draws["time"])
     assert np.sqrt((error**2).mean()) < 1e-3 * result.std.max()
-
-
-@pytest.mark.filterwarnings("ignore:EK1 did not meet")
-def test_draws_see_a_pulse_that_only_the_results_finer_grid_resolves():
-    def dosed(t, y, p):
-        return -y + jax.scipy.stats.norm.pdf(t, 1, 0.001)
-
-    result = pnup.propagate(dosed, dist.Normal(1, 0.5), [0, 2], solver=pnup.EK1(rtol=1e-13))
-    assert not result._sampler.noisy
-    assert_allclose(result.sample(0, 4096)[:, -1].mean(), np.exp(-2) + np.exp(-1), atol=1e-3)

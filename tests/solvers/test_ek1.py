@@ -204,6 +204,11 @@ def test_a_large_state_matches_probdiffeq(x64):
         ({"order": 2.5}, "order must be an integer from 1 to 8"),
         ({"rtol": True}, "rtol must be a positive"),
         ({"atol": -1}, "atol must be a non-negative"),
+        ({"atol": [1e-3, -1]}, "atol must be a non-negative"),
+        ({"rtol": 1e6}, "rtol must be below 1"),
+        ({"max_dt": 0}, "max_dt must be a positive"),
+        ({"max_steps": 0}, "max_steps must be an integer"),
+        ({"calibration": "mle"}, "calibration must be one of 'constant', 'dynamic'"),
         ({"smooth": "yes"}, "smooth must be one of"),
     ],
 )
@@ -215,6 +220,6 @@ def test_bad_options_are_refused(options, message):
 def test_requests_over_the_limits_are_refused_before_compiling(compilations):
     with pytest.raises(ValueError, match=r"dt=1e-09 needs 2,000,000,000 steps.*max_steps"):
         pnup.solve(decay, 1.0, TS, {"k": 1.0}, solver=pnup.EK1(dt=1e-9))
-    with pytest.raises(ValueError, match=r"GiB.*smooth=False"):
-        pnup.solve(decay, np.ones(50), TS, {"k": 1.0}, solver=pnup.EK1(dt=1e-5, smooth=True))
+    with pytest.raises(ValueError, match=r"3,000 states.*GiB.*DiagonalEK1"):
+        pnup.solve(decay, np.ones(3000), TS, {"k": 1.0})
     assert not compilations

@@ -6,6 +6,14 @@ from numpy.testing import assert_allclose
 from pnup_ppl.solvers import linalg
 
 
+def batch_last(x):
+    return np.moveaxis(x, 0, -1).reshape(*x.shape[1:], 2, -1)
+
+
+def batch_first(x):
+    return np.moveaxis(x.reshape(*x.shape[:-2], -1), -1, 0)
+
+
 @pytest.mark.parametrize("path", [linalg.triangularise_unrolled, linalg.triangularise_lapack])
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (4, 4), (7, 3)])
 def test_triangularise_is_the_cholesky_factor_however_the_rows_are_scaled(x64, path, rows, columns):
@@ -15,14 +23,14 @@ def test_triangularise_is_the_cholesky_factor_however_the_rows_are_scaled(x64, p
     dense = rng.normal(size=(50, rows, columns))
     scale = 10.0 ** rng.integers(-30, 30, size=(50, rows, 1))
     expected = np.linalg.cholesky(lower @ lower.mT + dense @ dense.mT)
-    result = jax.jit(path)(np.moveaxis(scale * lower, 0, -1), np.moveaxis(scale * dense, 0, -1))
-    assert_allclose(np.moveaxis(result, -1, 0) / scale, expected, atol=1e-10)
+    result = jax.jit(path)(batch_last(scale * lower), batch_last(scale * dense))
+    assert_allclose(batch_first(result) / scale, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("size", [1, 3, 20])
 def test_products_and_solves_match_numpy_on_both_paths(x64, size):
     rng = np.random.default_rng(size)
-    a, x = np.tril(rng.normal(size=(5, size, size))) + 5 * np.eye(size), rng.normal(size=(5, size))
-    product = jax.jit(linalg.matvec)(np.moveaxis(a, 0, -1), x.T)
-    assert_allclose(product.T, np.einsum("nij,nj->ni", a, x), atol=1e-12)
-    assert_allclose(jax.jit(linalg.solve_lower)(np.moveaxis(a, 0, -1), product).T, x, atol=1e-12)
+    a, x = np.tril(rng.normal(size=(6, size, size))) + 5 * np.eye(size), rng.normal(size=(6, size))
+    product = jax.jit(linalg.matvec)(batch_last(a), batch_last(x))
+    assert_allclose(batch_first(product), np.einsum("nij,nj->ni", a, x), atol=1e-12)
+    assert_allclose(batch_first(jax.jit(linalg.solve_lower)(batch_last(a), product)), x, atol=1e-12)

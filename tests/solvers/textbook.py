@@ -4,19 +4,34 @@ import mpmath as mp
 import numpy as np
 
 
-def _discretise(q, d, h):
+def discretise(q, d, h, drift=None):
+    """Return the transition and the noise. `drift` is the last row of a prior's drift matrix."""
     size = (q + 1) * d
     transition, noise = mp.zeros(size), mp.zeros(size)
+    if drift is not None:
+        one = _van_loan(q, h, drift)
     for i, j, s in np.ndindex(q + 1, q + 1, d):
+        entry, power = (i * d + s, j * d + s), 2 * q + 1 - i - j
+        if drift is not None:
+            transition[entry], noise[entry] = one[0][i, j], one[1][i, j]
+            continue
         if i <= j:
-            transition[i * d + s, j * d + s] = h ** (j - i) / mp.factorial(j - i)
-        power = 2 * q + 1 - i - j
-        noise[i * d + s, j * d + s] = h**power / (power * mp.factorial(q - i) * mp.factorial(q - j))
+            transition[entry] = h ** (j - i) / mp.factorial(j - i)
+        noise[entry] = h**power / (power * mp.factorial(q - i) * mp.factorial(q - j))
     return transition, noise
 
 
+def _van_loan(q, h, drift):
+    n = q + 1
+    matrix, block = np.eye(n, k=1), np.zeros((2 * n, 2 * n))
+    matrix[-1] = drift
+    block[:n, :n], block[n:, n:], block[q, -1] = matrix, -matrix.T, 1
+    exponential = mp.expm(mp.matrix(block.tolist()) * h)
+    return exponential[:n, :n], exponential[:n, n:] * exponential[:n, :n].T
+
+
 @mp.workdps(100)
-def textbook_ek1(f, jacobian, derivatives, grid, ts):
+def textbook_ek1(f, jacobian, derivatives, grid, ts, drift=None, dynamic=False):
     """Return {smooth: (means, covariances)} at `ts`, and the smoothed Cov(y(ts[-2]), y(ts[-1])).
 
     An output time off the grid is a step without an observation.
@@ -25,15 +40,25 @@ def textbook_ek1(f, jacobian, derivatives, grid, ts):
     mean, cov = mp.matrix([x for row in derivatives for x in row]), mp.zeros((q + 1) * d)
     times = sorted({*grid, *ts})
     filtered, links, misfit = {times[0]: (mean, cov)}, {}, 0
+
+    def linearise(t, mean):
+        y, observe = list(mean[:d]), mp.zeros(d, len(mean))
+        observe[:, :d], observe[:, d : 2 * d] = -mp.matrix(jacobian(t, y)), mp.eye(d)
+        return observe, mean[d : 2 * d] - mp.matrix(f(t, y))
+
+    scale = 1
     for before, t in zip(times[:-1], times[1:], strict=True):  # noqa: RUF007
-        transition, noise = _discretise(q, d, mp.mpf(t) - mp.mpf(before))
-        mean, predicted = transition * mean, transition * cov * transition.T + noise
+        if dynamic and before in grid:
+            following = grid[grid.index(before) + 1]
+            transition, noise = discretise(q, d, mp.mpf(following) - mp.mpf(before), drift)
+            observe, residual = linearise(following, transition * mean)
+            scale = (residual.T * (observe * noise * observe.T) ** -1 * residual)[0] / d
+        transition, noise = discretise(q, d, mp.mpf(t) - mp.mpf(before), drift)
+        mean, predicted = transition * mean, transition * cov * transition.T + scale * noise
         links[before] = t, cov * transition.T * predicted**-1, mean, predicted
         cov = predicted
         if t in grid:
-            y, observe = list(mean[:d]), mp.zeros(d, len(mean))
-            observe[:, :d], observe[:, d : 2 * d] = -mp.matrix(jacobian(t, y)), mp.eye(d)
-            residual = mean[d : 2 * d] - mp.matrix(f(t, y))
+            observe, residual = linearise(t, mean)
             precision = (observe * cov * observe.T) ** -1
             gain = cov * observe.T * precision
             mean, cov = mean - gain * residual, cov - gain * observe * cov
@@ -50,7 +75,7 @@ def textbook_ek1(f, jacobian, derivatives, grid, ts):
         if t >= ts[-2]:
             across = gain * across
 
-    diffusion = misfit / ((len(grid) - 1) * d)
+    diffusion = 1 if dynamic else misfit / ((len(grid) - 1) * d)
 
     def block(cov):
         return np.array((diffusion * cov[:d, :d]).tolist(), float)

@@ -110,6 +110,7 @@ def fills_a_numpy_array(t, y, p):
         ({"ts": ["a"]}, "ts: expected real numbers"),
         ({"ts": pd.date_range("2020", "2021")}, "ts holds dates.*convert"),
         ({"t0": 1.0}, r"t0 is 1; .*at most ts\[0\]"),
+        ({"t0": 1.0, "ts": [2, 0]}, r"t0 is 1; .*at least ts\[0\]"),
         ({"t0": np.nan}, "t0 is nan"),
         ({"y0": [1, np.nan]}, "y0 must be finite"),
         ({"y0": []}, "y0 is empty"),

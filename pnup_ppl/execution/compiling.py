@@ -1,0 +1,34 @@
+"""`jax.jit` with the XLA options that suit a loop of many small operations."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from pnup_ppl.precision import inside_transformation
+
+Result = TypeVar("Result")
+
+# The newer code generator of JAX 0.10 compiles these loops more slowly than its older one, and
+# they run no faster. Later releases have dropped the option.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+
+def compiled(num_static: int) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """Compile a function whose first `num_static` arguments are part of the cache key."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        nested = jax.jit(function, static_argnums=range(num_static))
+        # JAX refuses options on a function that is compiled as part of another.
+        alone = jax.jit(function, static_argnums=range(num_static), compiler_options=_OPTIONS)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Result:
+            return (nested if inside_transformation() else alone)(*arguments)
+
+        return call
+
+    return decorate

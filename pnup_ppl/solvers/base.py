@@ -1,0 +1,117 @@
+"""What all solvers have in common: tolerances, jumps and limits."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from pnup_ppl import checks
+from pnup_ppl.arrays import Numeric, namespace
+from pnup_ppl.solvers.interface import Ode, Paths, Times
+from pnup_ppl.solvers.parts.adaptive_steps import AdaptiveSteps
+from pnup_ppl.solvers.parts.tolerance import Tolerances
+from pnup_ppl.system.jumps import read_jumps
+from pnup_ppl.system.layout import Layout
+
+MAX_ADAPTIVE_STEPS = 100_000
+_MIN_ADAPTIVE_STEPS = 32
+"""No step is longer than this share of the span, so that a calm start hides little of the rest."""
+
+
+class Solver(abc.ABC):
+    """A frozen dataclass of options that solves batches of nodes."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    rtol: float
+    atol: Any
+    jumps: Any
+    max_dt: float | None
+    max_steps: int | None
+
+    @abc.abstractmethod
+    def summary(self) -> str:
+        """Return the options that shaped a result."""
+
+    @abc.abstractmethod
+    def covariance_size(self, d: int) -> int:
+        """Return how many numbers hold the covariance of d states at one time."""
+
+    @abc.abstractmethod
+    def solve(
+        self,
+        ode: Ode,
+        times: Times,
+        inputs: Float[Numeric, "n m"],
+        seeds: UInt32[Numeric, "n 2"] | None = None,
+    ) -> Paths:
+        """Solve every node. With `seeds`, also draw a trajectory from each solution."""
+
+    def relaxed(self, factor: float) -> Self:
+        """Return a cheaper solver whose error is at most about `factor` times as large, if any."""
+        return self
+
+    def for_state(self, layout: Layout) -> Self:
+        """Return a hashable copy for a traced ODE: `atol` is flat, and the ODE has the jumps."""
+        return dataclasses.replace(self, atol=_flat_atol(self.atol, layout), jumps=())
+
+    def _check_options(self, **checked: Any) -> None:
+        """Check the shared options, and store them together with those already `checked`."""
+        steps = self.max_steps
+        checked |= {
+            "rtol": checks.positive(self.rtol, "rtol"),
+            "atol": None if self.atol is None else _read_atol(self.atol),
+            "jumps": read_jumps(self.jumps),
+            "max_dt": None if self.max_dt is None else checks.positive(self.max_dt, "max_dt"),
+            "max_steps": None if steps is None else checks.integer(steps, "max_steps", 1, 2**29),
+        }
+        if checked["rtol"] >= 1:
+            raise ValueError(f"rtol must be below 1, got {self.rtol!r}; the default is 1e-6")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def _adaptive_steps(self, times: Times) -> AdaptiveSteps:
+        dtype = times.ts.dtype
+        atol = None if self.atol is None else np.array(self.atol, dtype, ndmin=1)
+        longest = times.span / _MIN_ADAPTIVE_STEPS if self.max_dt is None else self.max_dt
+        return AdaptiveSteps(
+            times,
+            Tolerances(np.asarray(self.rtol, dtype), atol),
+            namespace(longest).asarray(longest, dtype),
+            namespace().int32(self.max_steps or MAX_ADAPTIVE_STEPS),
+        )
+
+
+def _read_atol(atol: Any) -> Any:
+    if isinstance(atol, Mapping):
+        return {key: _read_atol(part) for key, part in atol.items()}
+    if isinstance(atol, jax.core.Tracer | str) or not np.iterable(atol):
+        return checks.positive(atol, "atol", or_zero=True)
+    return tuple(map(_read_atol, atol))
+
+
+def _flat_atol(atol: Any, layout: Layout) -> float | tuple[float, ...] | None:
+    if atol is None or isinstance(atol, float):
+        return atol
+    if not isinstance(atol, dict):
+        flat = jax.tree.leaves(atol)
+        if len(flat) != layout.size:
+            raise ValueError(
+                f"atol has {len(flat)} entries, but there are {layout.size} states; give one "
+                "number, or one for each state"
+            )
+        return tuple(flat)
+    parts = dict(layout.parts) if layout.is_dict else dict.fromkeys(layout.names, ())
+    if set(atol) != set(parts):
+        raise ValueError(f"atol has the keys {list(atol)}; it needs the state's, {list(parts)}")
+    try:
+        return tuple(
+            float(x) for key, shape in parts.items() for x in np.broadcast_to(atol[key], shape).flat
+        )
+    except ValueError:
+        raise ValueError(f"atol must be numbers, or have the state's shapes, {parts}") from None

@@ -1,0 +1,215 @@
+"""The ODE filters as the user sees them: their options, and the parts that those select."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from pnup_ppl import checks
+from pnup_ppl.arrays import Numeric, is_traced
+from pnup_ppl.execution.chunks import map_in_chunks
+from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
+from pnup_ppl.execution.stragglers import map_around_stragglers
+from pnup_ppl.precision import inside_transformation
+from pnup_ppl.solvers.base import Solver
+from pnup_ppl.solvers.grid import lay_out_grid
+from pnup_ppl.solvers.interface import Ode, Paths, Status, Times
+from pnup_ppl.solvers.kernel import Variant, solve_chunk
+from pnup_ppl.solvers.marching import Stepping
+from pnup_ppl.solvers.parts.fixed_steps import FixedSteps
+from pnup_ppl.solvers.parts.linearisation import (
+    DiagonalJacobian,
+    FullJacobian,
+    Linearisation,
+    NoJacobian,
+)
+from pnup_ppl.solvers.parts.process import Process
+from pnup_ppl.solvers.parts.wiener import IntegratedWiener
+
+_MAX_FIXED_STEPS = 1_000_000
+_LOOSEST = 1e-4
+_WIENER = IntegratedWiener()
+
+
+@dataclasses.dataclass(frozen=True)
+class OdeFilter(Solver):
+    """An extended Kalman filter for ODEs. `EK1` describes the options."""
+
+    order: int = 4
+    dt: float | None = None
+    rtol: float = 1e-6
+    atol: Any = None
+    smooth: bool = False
+    calibration: str | None = None
+    process: Process = _WIENER
+    jumps: Any = ()
+    max_steps: int | None = None
+    max_dt: float | None = dataclasses.field(default=None, kw_only=True)
+
+    _linearisation: ClassVar[type[Linearisation]]
+
+    def __post_init__(self) -> None:
+        checks.choice(self.smooth, "smooth", (False, True))
+        checks.choice(self.calibration, "calibration", ("constant", "dynamic", None))
+        process = _WIENER if self.process is None else self.process
+        if not isinstance(process, Process):
+            raise TypeError(
+                "process must be pnup.IntegratedWiener(), pnup.IntegratedOrnsteinUhlenbeck(rate) "
+                f"or pnup.Matern(length_scale), got {process!r}"
+            )
+        self._check_options(
+            order=checks.integer(self.order, "order", 1, 8),
+            dt=None if self.dt is None else checks.positive(self.dt, "dt"),
+            smooth=bool(self.smooth),
+            process=process,
+        )
+
+    def summary(self) -> str:
+        options = [
+            f"order={self.order}",
+            f"rtol={self.rtol:g}" if self.dt is None else f"dt={self.dt:g}",
+            "smooth=True" if self.smooth else "",
+            f"calibration={self.calibration!r}" if self.calibration else "",
+            f"process={self.process}" if self.process != _WIENER else "",
+        ]
+        return f"{type(self).__name__}({', '.join(filter(None, options))})"
+
+    def covariance_size(self, d: int) -> int:
+        return d * d if self._linearisation.couples_states else d
+
+    def solve(
+        self,
+        ode: Ode,
+        times: Times,
+        inputs: Float[Numeric, "n m"],
+        seeds: UInt32[Numeric, "n 2"] | None = None,
+    ) -> Paths:
+        stepping = self._stepping(times)
+        variant, floats = self._variant(ode, stepping), self._floats_per_node(ode, times)
+
+        def run(shared: tuple[Any, ...], inputs: Numeric) -> Paths:
+            ode, stepping, seeds = shared
+            kernel = functools.partial(solve_chunk, variant, ode, self.process, stepping)
+            if self.dt is None:
+                return map_around_stragglers(kernel, (inputs, seeds), floats)
+            return map_in_chunks(
+                lambda *chunk: kernel(*chunk, np.False_), (inputs, seeds), floats_per_node=floats
+            )
+
+        if inside_transformation() and variant.length is None:
+            return call_with_forward_jacobian(run, (ode, stepping, seeds), inputs)
+        paths = run((ode, stepping, seeds), inputs)
+        if inside_transformation() or self.dt is None:
+            return paths
+        return self._expose_poles(ode, times, inputs, paths)
+
+    def _stepping(self, times: Times) -> Stepping:
+        if self.dt is None:
+            return self._adaptive_steps(times)
+        return FixedSteps(times, lay_out_grid(times, self.dt, self.max_steps or _MAX_FIXED_STEPS))
+
+    def _variant(self, ode: Ode, stepping: Stepping) -> Variant:
+        dynamic = self.calibration == "dynamic" if self.calibration else self.dt is None
+        variant = Variant(self.order, self._linearisation, dynamic, self.smooth, shared_grid=False)
+        if not isinstance(stepping, FixedSteps) or dynamic or self.smooth or ode.has_jumps:
+            return variant
+        # Reverse mode would multiply the infinite derivative of a root at zero by zero.
+        steps = stepping.grid.num_steps
+        reversible = inside_transformation() and not is_traced(steps) and not ode.has_roots
+        return variant._replace(shared_grid=True, length=int(steps) if reversible else None)
+
+    def _floats_per_node(self, ode: Ode, times: Times) -> int:
+        """Return the size of what a node keeps for the outputs, and of a step's working arrays."""
+        block = (self.order + 1) ** 2 * self.covariance_size(ode.size)
+        floats = block * (len(times.ts) * (6 if self.smooth else 1) + 16)
+        checks.memory(
+            floats,
+            f"solver: the filter states of one node, for {ode.size:,} states at "
+            f"{len(times.ts):,} times,",
+            "use fewer output times, a lower order, smooth=False, or DiagonalEK1 in place of EK1",
+        )
+        return floats
+
+    def _expose_poles(self, ode: Ode, times: Times, inputs: np.ndarray, paths: Paths) -> Paths:
+        """Fail those coarse nodes whose solution blows up under adaptive steps.
+
+        A filter of low order crosses a pole as calmly as a merely coarse stretch.
+        """
+        suspects = np.flatnonzero(paths.status == Status.COARSE)
+        if suspects.size:
+            check = type(self)(rtol=1e-4).solve(
+                ode, times._replace(ts=times.ts[-1:]), inputs[suspects]
+            )
+            lost = check.status == Status.BLEW_UP
+            paths.status[suspects[lost]] = Status.BLEW_UP
+            paths.time_reached[suspects[lost]] = check.time_reached[lost]
+        return paths
+
+
+class EK1(OdeFilter):
+    """The ODE filter that linearises the field with its exact Jacobian. It suits stiff problems.
+
+    A step costs of the order of d³ for d states.
+
+    Args:
+        order: The number of derivatives in the prior, from 1 to 8.
+        dt: A fixed step. The grid is t0 + k·dt with its last step shortened; output times never
+            move it. With None, each node chooses its own steps to meet `rtol` and `atol`.
+        rtol: The error allowed in a step, relative to each state's size. Unused if dt is given.
+        atol: The absolute error allowed on top: one number, or one for each state. The default is
+            rtol times a millionth of the state's largest size so far. Unused if dt is given.
+        smooth: Condition each output on all steps, not only on those before it.
+        calibration: "dynamic" estimates a diffusion for each step, "constant" one for all. The
+            default is "constant" if dt is given, and "dynamic" otherwise.
+        process: The prior: `IntegratedWiener()`, `IntegratedOrnsteinUhlenbeck(rate)` or
+            `Matern(length_scale)`.
+        jumps: Times at which the field switches, and `Jump`s, which can also change the state.
+        max_steps: The most steps to try: by default 100,000, or 1,000,000 if dt is given.
+        max_dt: The longest adaptive step. The default is 1/32 of the span.
+    """
+
+    _linearisation = FullJacobian
+
+    def relaxed(self, factor: float) -> Self:
+        # Only from order 4 on does the standard deviation exceed the error with room to spare.
+        if self.dt is not None or self.order < 4 or self.calibration == "constant":
+            return self
+        return dataclasses.replace(self, rtol=max(self.rtol, min(factor * self.rtol, _LOOSEST)))
+
+
+class DiagonalEK1(OdeFilter):
+    """The ODE filter that uses the Jacobian's diagonal, at a cost linear in the number of states.
+
+    It suits stiffness that lies in each state's own decay. Errors in different states are taken as
+    independent. The options are those of `EK1`.
+    """
+
+    _linearisation = DiagonalJacobian
+
+
+class EK0(OdeFilter):
+    """The ODE filter that uses no Jacobian, at a cost linear in the number of states.
+
+    It suits problems that are not stiff. Its variance does not know how the ODE amplifies errors.
+    The options are those of `EK1`.
+    """
+
+    _linearisation = NoJacobian
+
+
+def read_solver(solver: object) -> Solver:
+    """Return the solver that a user's `solver` argument stands for."""
+    if solver is None:
+        return EK1()
+    if not isinstance(solver, Solver):
+        wrap = (
+            "; wrap a diffrax solver in pnup.Classical"
+            if "diffrax" in type(solver).__module__
+            else ""
+        )
+        raise TypeError(f"solver must be an instance such as pnup.EK1(), got {solver!r}{wrap}")
+    return solver

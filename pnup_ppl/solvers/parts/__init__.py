@@ -1,0 +1,1 @@
+"""The independent choices that make a filter: process, linearisation, calibration and stepping."""

@@ -1,0 +1,134 @@
+"""Derivatives through `solve`, against finite differences and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pnup_ppl as pnup
+from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
+from tests.support import TS, decay
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def logistic(x, solver):
+    """x holds the rate, the capacity and the initial value."""
+    solution = pnup.solve(lambda t, y, p: p[0] * y * (1 - y / p[1]), x[2], TS, x[:2], solver=solver)
+    return jnp.stack([solution.mean, solution.std])
+
+
+def exact_logistic(x):
+    return x[1] / (1 + (x[1] / x[2] - 1) * jnp.exp(-x[0] * TS))
+
+
+def with_differences(function, mode, x, step):
+    """Return the Jacobian and its central differences, from one compiled function."""
+    both = jax.jit(mode(lambda x: (function(x),) * 2, has_aux=True))
+    differences = [(both(x + e)[1] - both(x - e)[1]) / (2 * step) for e in step * np.eye(len(x))]
+    return both(x)[0], np.stack(differences, axis=-1)
+
+
+X = np.array([2.0, 3.0, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("solver", "mode"),
+    [
+        (pnup.EK1(rtol=1e-8), jax.jacrev),
+        (pnup.EK1(rtol=1e-8), jax.jacfwd),
+        (pnup.EK0(order=3, rtol=1e-8, smooth=True), jax.jacrev),
+        (pnup.Classical(rtol=1e-8), jax.jacrev),
+    ],
+    ids=["grad", "jacfwd", "smoother", "classical"],
+)
+def test_adaptive_steps(solver, mode):
+    jacobian, differences = with_differences(lambda x: logistic(x, solver), mode, X, 1e-4)
+    assert_allclose(jacobian[0], differences[0], atol=1e-4)
+    assert_allclose(jacobian[0], jax.jacfwd(exact_logistic)(X), atol=1e-6)
+    assert np.isfinite(jacobian).all()
+    assert_array_equal(jacobian[1, 0], 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "mode"),
+    [({}, jax.jacfwd), ({"calibration": "dynamic", "smooth": True}, jax.jacrev)],
+)
+def test_fixed_steps_differentiate_the_std_too(options, mode):
+    solver = pnup.EK1(2, 0.15, **options)
+    jacobian, differences = with_differences(lambda x: logistic(x, solver), mode, X, 1e-6)
+    assert_allclose(jacobian, differences, rtol=1e-5, atol=1e-9)
+
+
+def test_vmap_of_grad_outside_jit():
+    def last(k):
+        return pnup.solve(decay, 1.0, TS, {"k": k}, solver=pnup.EK1(order=3)).mean[-1]
+
+    rates = jnp.array([0.5, 3.0])
+    assert_allclose(jax.vmap(jax.grad(last))(rates), -2 * np.exp(-2 * rates), rtol=1e-5)
+
+
+def test_the_times_of_doses_and_switches_and_outputs():
+    def solve(x):
+        solver = pnup.EK1(order=3, rtol=1e-8, jumps=pnup.Jump(x[0], lambda t, y, p: p[1]))
+        return pnup.solve(
+            lambda t, y, p: jnp.where(t < p[2], -1, -3) * y, 1, x[3] * TS, x, solver=solver
+        ).mean
+
+    def exact(x):
+        def decayed(t):
+            return jnp.exp(-t - 2 * jnp.maximum(t - x[2], 0))
+
+        return decayed(x[3] * TS) * (1 + (x[3] * TS > x[0]) * x[1] / decayed(x[0]))
+
+    x = np.array([0.3, 2.0, 1.2, 1.1])
+    assert_allclose(jax.jit(jax.jacrev(solve))(x), jax.jacfwd(exact)(x), atol=1e-5)
+
+
+@pytest.mark.parametrize("dt", [None, 0.005])
+def test_a_hill_term_from_zero(dt):
+    def last(x):
+        solver = pnup.EK1(order=3, dt=dt)
+        return pnup.solve(lambda t, y, p: [p[0], y[0] ** p[1]], [0, 0], TS, x, solver=solver).mean[
+            -1, 1
+        ]
+
+    x = np.array([0.7, 1.5])
+    expected = jax.grad(lambda x: x[0] ** x[1] * 2 ** (x[1] + 1) / (x[1] + 1))(x)
+    assert_allclose(jax.jit(jax.grad(last))(x), expected, rtol=1e-4)
+
+
+def test_a_gradient_across_a_switch_of_the_state_warns():
+    def last(level):
+        return pnup.solve(lambda t, y, p: jnp.where(y > p, -1, -3) * y, 1, TS, level).mean[-1]
+
+    jax.eval_shape(last, 0.5)
+    with pytest.warns(pnup.AccuracyWarning, match="branches on the state.*gradient is wrong"):
+        jax.eval_shape(jax.grad(last), 0.5)
+
+
+def test_propagate_with_adaptive_steps():
+    def mean(x):
+        params, solver = {"k": dist.Normal(x[0], x[1])}, pnup.EK1(order=3)
+        return pnup.propagate(decay, x[2], TS, params, rule=pnup.Gauss(8), solver=solver).mean[-1]
+
+    x = np.array([1.0, 0.2, 3.0])
+    expected = jax.grad(lambda x: x[2] * jnp.exp(-2 * x[0] + 2 * x[1] ** 2))(x)
+    assert_allclose(jax.jit(jax.grad(mean))(x), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 32, 70])
+def test_the_forward_jacobian_equals_jaxs_own_gradient(size):
+    def rows(shared, inputs):
+        return jnp.sin(inputs[:, :1] * shared[0] + inputs[:, 1:] ** shared[1]), inputs[:, 0] > 0
+
+    def through(call):
+        return jax.jit(jax.grad(lambda w, x: (call(rows, (w, 2), x)[0] ** 2).sum(), (0, 1)))
+
+    rng = np.random.default_rng(size)
+    arguments = rng.normal(size=size), rng.normal(size=(5, 2))
+    found = through(call_with_forward_jacobian)(*arguments)
+    for ours, expected in zip(found, through(lambda f, *x: f(*x))(*arguments), strict=True):
+        assert_allclose(ours, expected, rtol=1e-10)

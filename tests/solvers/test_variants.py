@@ -1,0 +1,125 @@
+"""EK0, DiagonalEK1, dynamic calibration and Classical."""
+
+import sys
+import tracemalloc
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pnup_ppl as pnup
+from pnup_ppl import problems
+from pnup_ppl.solvers.parts.linearisation import DiagonalJacobian
+from tests.solvers.systems import by_scipy, error_by_range
+from tests.solvers.test_ek1 import GRID, OUTPUTS
+from tests.solvers.textbook import textbook_ek1
+from tests.support import MOMENT_CASES, TS, decay, moment_problem, scaled_error
+
+
+def coupled(t, y, p=None):
+    return [y[1] - y[0] ** 2, t - y[0] * y[1]]
+
+
+JACOBIANS = {
+    pnup.EK1: lambda t, y: [[-2 * y[0], 1], [-y[1], -y[0]]],
+    pnup.DiagonalEK1: lambda t, y: [[-2 * y[0], 0], [0, -y[0]]],
+    pnup.EK0: lambda t, y: [[0, 0], [0, 0]],
+}
+
+
+@pytest.mark.parametrize(
+    ("solver", "calibration", "smooth"),
+    [
+        (pnup.EK1, "dynamic", False),
+        (pnup.EK1, "dynamic", True),
+        (pnup.DiagonalEK1, "constant", False),
+        (pnup.DiagonalEK1, "dynamic", True),
+        (pnup.EK0, "constant", True),
+        (pnup.EK0, "dynamic", False),
+    ],
+)
+def test_each_variant_matches_the_textbook(solver, calibration, smooth):
+    start = [[1, 0.5], [-0.5, 0.5], [1.5, 0.75]]
+    expected, _ = textbook_ek1(
+        coupled, JACOBIANS[solver], start, GRID, OUTPUTS, dynamic=calibration == "dynamic"
+    )
+    mean, covariance = expected[smooth]
+    solver = solver(2, 0.5, smooth=smooth, calibration=calibration)
+    solution = pnup.solve(coupled, start[0], OUTPUTS, solver=solver)
+    assert_allclose(solution.mean, mean, rtol=0, atol=1e-10)
+    assert_allclose(solution.covariance, covariance, rtol=1e-7, atol=1e-20)
+
+
+@pytest.mark.parametrize("solver", [pnup.EK0(), pnup.DiagonalEK1()], ids=lambda x: x.summary())
+def test_a_thousand_states_form_no_dense_matrix(solver):
+    f, y0, ts, _ = problems.lorenz96(1000)
+    ts, params = ts[:11], {"forcing": dist.Normal(8, 0.5)}
+    result = pnup.propagate(f, y0, ts, params, rule=pnup.Gauss(4), solver=solver)
+    tracemalloc.start()
+    again = pnup.propagate(f, y0, ts, params, rule=pnup.Gauss(4), solver=solver)
+    assert "and 994 more states" in repr(again)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 1000**2
+
+    truth = by_scipy(f, y0, ts, {"forcing": result.nodes["forcing"][0]})
+    assert_allclose(result.component_means[0], truth, rtol=1e-5)
+    covariance = result.covariance[-1]
+    assert_allclose(np.diag(covariance), result.variance[-1])
+    assert_allclose(result.numerical_covariance[-1], np.diag(result.numerical_variance[-1]))
+    assert abs(covariance[0, 1]) > 0
+
+
+def test_the_diagonal_filter_takes_long_steps_where_each_state_is_stiff():
+    def f(t, y, p):
+        return -p * (y - jnp.cos(t)) - jnp.sin(t)
+
+    solution = pnup.solve(f, np.ones(40), TS, np.geomspace(1, 1e6, 40), solver=pnup.DiagonalEK1())
+    assert_allclose(solution.mean, np.cos(TS)[:, None] * np.ones(40), atol=1e-6)
+    assert solution.num_steps < 200
+
+
+@pytest.mark.parametrize("side", [4, 12, 16, 17])
+def test_the_diagonal_is_exact_on_a_periodic_grid(x64, side):
+    def field(y):
+        u = y.reshape(side, side)
+        neighbours = sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
+        return (u * neighbours - u**3).reshape(-1, 1)
+
+    y = np.random.default_rng(0).normal(size=(side**2, 1))
+    diagonal = jax.jit(lambda y: DiagonalJacobian(field, 0 * y)(field, y)[1])(y)
+    assert_allclose(diagonal.ravel(), np.diag(jax.jacfwd(field)(y)[:, 0, :, 0]), atol=1e-12)
+
+
+def test_classical_gives_the_reference_moments_and_no_numerical_variance():
+    name = "lotka_volterra/gaussian"
+    case, problem = MOMENT_CASES[name], moment_problem(name)
+    result = pnup.propagate(*problem, rule=pnup.Gauss(7), solver=pnup.Classical())
+    assert scaled_error(result.mean, case["mean"], case["std"]) < 1e-3
+    assert scaled_error(result.std, case["std"], case["std"]) < 1e-3
+    assert scaled_error(result.quantile(0.975), case["q975"], case["std"]) < 0.05
+    assert_array_equal(result.numerical_covariance, np.zeros((11, 2, 2)))
+    assert_array_equal(result.component_covariances, np.zeros((49, 11, 2, 2)))
+    assert_array_equal(result.covariance, result.parametric_covariance)
+
+
+def test_classical_with_an_implicit_solver_on_a_stiff_problem():
+    problem = problems.robertson()
+    solution = pnup.solve(
+        *problem, solver=pnup.Classical(diffrax.Kvaerno3(), atol=[1e-8, 1e-12, 1e-8])
+    )
+    assert error_by_range(solution.mean, by_scipy(*problem, method="LSODA")) < 1e-4
+
+
+def test_classical_says_what_it_needs(monkeypatch):
+    with pytest.raises(TypeError, match=r"diffrax solver with an error estimate.*Tsit5"):
+        pnup.Classical(diffrax.Euler())
+    with pytest.raises(TypeError, match=r"wrap a diffrax solver in pnup\.Classical"):
+        pnup.solve(decay, 1.0, TS, {"k": 1.0}, solver=diffrax.Tsit5())
+    monkeypatch.setitem(sys.modules, "diffrax", None)
+    with pytest.raises(ImportError, match="pip install diffrax"):
+        pnup.Classical()
