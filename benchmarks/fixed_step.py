@@ -8,17 +8,14 @@ and forms the same mixture moments. Run with `make bench`.
 from __future__ import annotations
 
 import argparse
-import platform
-import statistics
-import time
+import functools
 from collections.abc import Callable
-from importlib.metadata import version
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from common import begin, median_times, print_header, print_row, timed
 from probdiffeq import ivpsolve, probdiffeq
 
 import pnup_ppl as pnup
@@ -67,34 +64,21 @@ def peer(order: int) -> Callable[..., tuple[jax.Array, ...]]:
     return run
 
 
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(function(*arguments))
-    return time.perf_counter() - start, result
+def compare(order: int, nodes_per_input: int, seconds: float) -> None:
+    """Print one row of the table, after checking that both sides give the same numbers."""
+    propagate = functools.partial(jax.jit(ours(order, nodes_per_input)), *PRIOR)
+    our_first, result = timed(propagate)
+    reference = functools.partial(jax.jit(peer(order)), result.nodes["y0"], result.weights)
+    peer_first, (mean, std, means, stds) = timed(reference)
 
-
-def compare(order: int, nodes_per_input: int, seconds: float) -> str:
-    """Return one row of the table, after checking that both sides give the same numbers."""
-    propagate, reference = jax.jit(ours(order, nodes_per_input)), jax.jit(peer(order))
-    our_first, result = timed(propagate, *PRIOR)
-    nodes = result.nodes["y0"], result.weights
-    peer_first, (mean, std, means, stds) = timed(reference, *nodes)
-
-    our_stds = np.sqrt(np.diagonal(result.component_covariances, axis1=2, axis2=3))
+    our_stds = np.sqrt(result.component_variances)
     np.testing.assert_allclose(result.component_means, means, rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(our_stds, stds, rtol=1e-7)
     np.testing.assert_allclose([result.mean, result.std], [mean, std], rtol=1e-9)
 
-    # The two sides take turns, so that a slow spell of the machine hits both.
-    our_times, peer_times, deadline = [], [], time.perf_counter() + seconds
-    while len(our_times) < 7 or time.perf_counter() < deadline:
-        our_times.append(timed(propagate, *PRIOR)[0])
-        peer_times.append(timed(reference, *nodes)[0])
-    our_time, peer_time = statistics.median(our_times), statistics.median(peer_times)
-    return (
-        f"| {order} | {len(result.weights):,} | {1e3 * our_time:.2f} | {1e3 * peer_time:.1f} "
-        f"| {peer_time / our_time:.1f}× | {our_first:.1f} | {peer_first:.1f} |"
-    )
+    own, other = median_times([propagate, reference], seconds, at_least=7)
+    times = f"{1e3 * own:.2f}", f"{1e3 * other:.1f}", f"{other / own:.1f}×"
+    print_row(order, f"{len(result.weights):,}", *times, f"{our_first:.1f}", f"{peer_first:.1f}")
 
 
 def main() -> None:
@@ -103,16 +87,12 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=5.0, help="timing budget for each row")
     options = parser.parse_args()
 
-    jax.config.update("jax_enable_x64", True)
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "probdiffeq"))
-    print(f"Python {platform.python_version()}, {versions}\n")
-    print(
-        "| order | nodes | pnup_ppl, ms | probdiffeq, ms | speed-up "
-        "| first call: pnup_ppl, s | probdiffeq, s |\n" + "| --- " * 7 + "|"
-    )
+    begin("probdiffeq")
+    times = "pnup_ppl, ms", "probdiffeq, ms", "speed-up"
+    print_header("order", "nodes", *times, "first call: pnup_ppl, s", "probdiffeq, s")
     for order in options.orders:
         for nodes_per_input in (2, 8, 32):
-            print(compare(order, nodes_per_input, options.seconds), flush=True)
+            compare(order, nodes_per_input, options.seconds)
 
 
 if __name__ == "__main__":

@@ -52,6 +52,12 @@ def as_real(value: Any, name: str) -> Numeric:
     return array.astype(float_type())
 
 
+def given_epsilon(value: Any) -> float:
+    """Return the precision that numbers came in: `jnp.linspace` gives float32 by default."""
+    dtype = namespace(value).asarray(value).dtype
+    return float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0
+
+
 def safe_sqrt(variance: Numeric) -> Numeric:
     """Take a square root whose gradient at zero is zero rather than infinite. NaN stays NaN."""
     xp = namespace(variance)

@@ -36,13 +36,25 @@ _REASONS = {
     ),
     Status.OUT_OF_STEPS: (
         "max_steps was used up at t = {t:.6g}. Raise max_steps, rtol or atol. If the ODE is stiff, "
-        "use EK1. If f switches at known times, list them in the solver's jumps; if it keeps "
+        "use EK1, with an atol below its smallest state. If f switches at known times, list them in the solver's jumps; if it keeps "
         "switching with the state, smooth it"
     ),
     Status.BAD_START: "y0 or f is not finite at t = {t:.6g}. Check y0 and params",
     Status.BAD_TIMES: (
         "a time is invalid. ts must be sorted and finite and fit into max_steps, and the times in "
         "jumps must not be NaN"
+    ),
+}
+
+_DOUBTS = {
+    Status.COARSE: (
+        "The solver's standard deviation rivals the solution itself{where}. The steps are too "
+        "coarse to trust the mean; use a smaller rtol or, with fixed steps, a smaller dt or a "
+        "higher order."
+    ),
+    Status.REGROWN: (
+        "A state fell below atol and could then grow again{where}, so what follows may be wrong "
+        "by more than its standard deviation. Give that state atol=0, or solve for its logarithm."
     ),
 }
 
@@ -68,7 +80,7 @@ class Batch(NamedTuple):
 
     @property
     def coarse_weight(self) -> Float[Numeric, ""]:
-        return (self.weights * (self.paths.status == Status.COARSE.value)).sum()
+        return (self.weights * self.paths.doubtful).sum()
 
     def acceptable(self, on_failure: str) -> Bool[Numeric, ""]:
         """Tell whether the policy allows a result from the nodes that did not fail."""
@@ -101,7 +113,7 @@ def raise_if_unacceptable(batch: Batch, inputs: Inputs, on_failure: str, noun: s
 
 
 def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
-    """Warn of dropped nodes, and of nodes whose step was too coarse to trust."""
+    """Warn of dropped nodes, and of solved nodes that are not to be trusted."""
     if is_traced(batch):
         return
     if batch.paths.failed.any():
@@ -110,14 +122,10 @@ def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
             "is conditional on the others."
         )
     if batch.coarse_weight >= NEGLIGIBLE_WEIGHT:
-        worst = np.argmax(batch.weights * (batch.paths.status == Status.COARSE))
+        worst = np.argmax(batch.weights * batch.paths.doubtful)
         example = inputs.describe(batch.values[worst])
         where = f" at {noun} of total weight {batch.coarse_weight:.3g}, such as {example}"
-        warn(
-            "The solver's standard deviation rivals the solution itself"
-            f"{where if inputs.size else ''}. The steps are too coarse to trust the mean; use a "
-            "smaller rtol or, with fixed steps, a smaller dt or a higher order."
-        )
+        warn(_DOUBTS[Status(batch.paths.status[worst])].format(where=where if inputs.size else ""))
 
 
 def _describe_failure(batch: Batch, inputs: Inputs, noun: str) -> str:

@@ -19,7 +19,6 @@ from pnup_ppl.sampling import Sampler
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.filters import read_solver
 from pnup_ppl.system.definition import define_system
-from pnup_ppl.system.jumps import check_against_times
 from pnup_ppl.system.times import read_times
 
 
@@ -60,9 +59,8 @@ def propagate(
     solver, seed = read_solver(solver), as_seed(key)
     checks.choice(on_failure, "on_failure", POLICIES)
     with working_precision():
-        times = read_times(ts, t0)
+        times = read_times(ts, t0, solver.jumps)
         ode, inputs, layout = define_system(f, y0, params, solver.jumps, names)
-        check_against_times(solver.jumps, times)
         solver = solver.for_state(layout)
 
         # The default rule brings a second rule as its check. Both are solved in one batch.

@@ -18,7 +18,6 @@ from pnup_ppl.report import text
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.filters import read_solver
 from pnup_ppl.system.definition import define_system
-from pnup_ppl.system.jumps import check_against_times
 from pnup_ppl.system.layout import Layout
 from pnup_ppl.system.times import read_times
 
@@ -35,7 +34,7 @@ class Solution:
     success: Bool[Numeric, ""]
     """False if the solve failed inside a JAX transformation. Mean and covariance are then NaN."""
     coarse: Bool[Numeric, ""]
-    """Whether the standard deviation rivals the solution, so that the mean is not to be trusted."""
+    """Whether the solve was too coarse to be trusted. A plain call then warns of the reason."""
     _mean: Float[Numeric, "T d"]
     _variance: Float[Numeric, "T d"]
     _covariance: Float[Numeric, "T d d"] | None
@@ -77,9 +76,8 @@ def solve(
     """
     solver = read_solver(solver)
     with working_precision():
-        times = read_times(ts, t0)
+        times = read_times(ts, t0, solver.jumps)
         ode, inputs, layout = define_system(f, y0, params, solver.jumps)
-        check_against_times(solver.jumps, times)
         if inputs.priors:
             raise TypeError(
                 f"solve needs known values in y0 and params, but {inputs.priors[0].name} is a "

@@ -19,6 +19,7 @@ from tests.support import FINE, TS, decay
 @pytest.mark.parametrize(
     "rule", [pnup.Gauss(5), pnup.SphericalCubature(), pnup.MonteCarlo(70), None]
 )
+@pytest.mark.slow
 def test_jit_with_traced_priors_and_key_equals_the_plain_call(x64, rule):
     def run(y0, k, key):
         return pnup.propagate(decay, y0, TS, {"k": k}, rule=rule, solver=pnup.EK1(2, 0.02), key=key)

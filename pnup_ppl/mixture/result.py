@@ -46,7 +46,7 @@ class Mixture:
     failed_weight: Float[Numeric, ""]
     """The weight of the nodes whose solve failed. The other weights are rescaled to sum to one."""
     coarse_weight: Float[Numeric, ""]
-    """The weight of the nodes whose numerical standard deviation rivals their solution."""
+    """The weight of the nodes that were solved, but too coarsely to be trusted."""
     success: Bool[Numeric, ""]
     """False if the call failed inside a JAX transformation. The moments are then NaN."""
     num_steps: Int[Numeric, ""]

@@ -74,7 +74,7 @@ class Classical(Solver):
 
         shared = ode, self._adaptive_steps(times)
         if inside_transformation():
-            return call_with_forward_jacobian(run, shared, inputs)
+            return call_with_forward_jacobian(lambda *x: run(*x).without_failures(), shared, inputs)
         return run(shared, inputs)
 
 

@@ -101,7 +101,9 @@ class OdeFilter(Solver):
             )
 
         if inside_transformation() and variant.length is None:
-            return call_with_forward_jacobian(run, (ode, stepping, seeds), inputs)
+            return call_with_forward_jacobian(
+                lambda *x: run(*x).without_failures(), (ode, stepping, seeds), inputs
+            )
         paths = run((ode, stepping, seeds), inputs)
         if inside_transformation() or self.dt is None:
             return paths

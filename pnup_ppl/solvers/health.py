@@ -97,3 +97,20 @@ def stall_reason(
     return jnp.select(
         [exploding, met_nan], [Status.BLEW_UP, Status.NOT_FINITE], Status.STEP_VANISHED
     )
+
+
+def growth_rate(
+    jacobian: Float[Array, "s s b n"], among: Bool[Array, "s b n"]
+) -> Float[Array, "n"]:
+    """Return how fast the given states multiply, alone or in pairs. It is −inf if there are none.
+
+    Pairs cover a loop such as exposed and infectious cases. A state that another of them holds
+    back is left out, because that feedback may keep it stable.
+    """
+    size = len(among)
+    own = jnp.stack([jacobian[i, i] for i in range(size)])
+    others = jnp.where(among & ~jnp.eye(size, dtype=bool)[..., None, None], jacobian, 0)
+    free = among & (others >= 0).all(axis=1)
+    mean, half_gap = (own[:, None] + own) / 2, (own[:, None] - own) / 2
+    rates = mean + jnp.sqrt(half_gap**2 + abs(others * others.swapaxes(0, 1)))
+    return jnp.where(free[:, None] & free, rates, -jnp.inf).max(axis=(0, 1, 2))

@@ -5,9 +5,11 @@ from __future__ import annotations
 import enum
 from typing import NamedTuple, Protocol
 
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pnup_ppl.arrays import Numeric
+from pnup_ppl.arrays import Numeric, namespace
 
 NEGLIGIBLE_WEIGHT = 1e-6
 """Nodes whose total weight is below this may fail without stopping the propagation."""
@@ -85,15 +87,17 @@ class Status(enum.IntEnum):
     SOLVED = 0
     COARSE = 1
     """Solved, but the solver's standard deviation rivals the solution itself."""
-    DIVERGED = 2
+    REGROWN = 2
+    """Solved, but a state fell below atol and the ODE then amplified what was left of it."""
+    DIVERGED = 3
     """Fixed steps, or a constant diffusion, lost the solution."""
-    NOT_FINITE = 3
-    BLEW_UP = 4
-    STEP_VANISHED = 5
-    OUT_OF_STEPS = 6
-    BAD_START = 7
-    BAD_TIMES = 8
-    UNFINISHED = 9
+    NOT_FINITE = 4
+    BLEW_UP = 5
+    STEP_VANISHED = 6
+    OUT_OF_STEPS = 7
+    BAD_START = 8
+    BAD_TIMES = 9
+    UNFINISHED = 10
     """Still under way, or set aside so that it does not hold up the other nodes."""
 
 
@@ -114,4 +118,14 @@ class Paths(NamedTuple):
 
     @property
     def failed(self) -> Bool[Numeric, "n"]:
-        return self.status > Status.COARSE.value
+        return self.status >= Status.DIVERGED.value
+
+    @property
+    def doubtful(self) -> Bool[Numeric, "n"]:
+        return (self.status != Status.SOLVED.value) & ~self.failed
+
+    def without_failures(self) -> Paths:
+        """Blank out the failed nodes, whose numbers and derivatives mean nothing."""
+        xp, results = namespace(self), ("mean", "variance", "covariance", "diffusion")
+        values = {name: getattr(self, name) for name in results}
+        return self._replace(**jax.tree.map(lambda x: xp.where(self.failed, np.nan, x.T).T, values))

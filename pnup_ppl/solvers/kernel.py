@@ -77,7 +77,7 @@ def _calibrated(stepper: Stepper, outcome: Outcome, *, dense: bool) -> Paths:
         covariance=covariance[:, :, :, 0] if dense else None,
         diffusion=stepper.calibration.diffusion(stepper.order, factor),
         num_steps=num_steps,
-        status=jnp.where(status == Status.SOLVED, verdict, status),
+        status=jnp.where(status < Status.DIVERGED, jnp.maximum(status, verdict), status),
         time_reached=stepper.dynamics.times.direction * reached,
         draw=draw,
     )

@@ -93,7 +93,9 @@ class March:
             carry = restart_and_advance(carry)
         _, _, belief, health, misfit, num_steps = carry.position
         marginals = self._output.finish(carry.records, belief)
-        return Outcome(marginals, health, misfit, num_steps, carry.status)
+        solved = carry.status == Status.SOLVED
+        status = jnp.where(solved, self._stepping.success(carry.control), carry.status)
+        return Outcome(marginals, health, misfit, num_steps, status)
 
     def _start(self) -> _Carry:
         belief, segment = self._output.initial, self._breaks.before_start()
@@ -152,7 +154,7 @@ class March:
             start, now, h, transition, index, margin,
             tolerance=tolerance, backward=self._output.backward,
         )  # fmt: skip
-        accepted, control = stepping.judge(control, t, target, step)
+        accepted, control = stepping.judge(control, t, target, step, health.peak)
         accepted &= carry.active
 
         end = step.belief

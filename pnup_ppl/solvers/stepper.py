@@ -49,6 +49,7 @@ class Step(NamedTuple):
 
     belief: Belief
     predicted: Float[Array, "s b n"]
+    jacobian: Float[Array, "s s b n"]
     factors: Factors
     whitened: Float[Array, "s b n"]
     deviation: Float[Array, "#s #b #n"]
@@ -173,7 +174,13 @@ class Stepper:
             drawn = combine(transition.matrix, drawn) + factors.scale * noise
             drawn, _ = correct(drawn, matvec(jacobian, drawn[0]), jacobian, factors)
         return Step(
-            Belief(mean, factors.root, drawn), predicted[0], factors, whitened, deviation, error
+            Belief(mean, factors.root, drawn),
+            predicted[0],
+            jacobian,
+            factors,
+            whitened,
+            deviation,
+            error,
         )
 
     def defect(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pnup_ppl.arrays import Numeric, as_real, is_traced
+from pnup_ppl.arrays import Numeric, as_real, given_epsilon, is_traced
 from pnup_ppl.errors import warn
 from pnup_ppl.parameters.template import is_distribution
 from pnup_ppl.solvers.interface import Times
@@ -33,20 +33,18 @@ class Jump:
 
     times: Any
     change: Any = None
+    epsilon: float = dataclasses.field(default=0.0, init=False, repr=False)
+    """The precision that the times came in."""
 
     def __post_init__(self) -> None:
-        for name, arguments in (("times", ("params",)), ("change", ("t", "y", "params"))):
-            value = getattr(self, name)
-            if any(map(is_distribution, jax.tree.leaves(value, is_leaf=is_distribution))):
-                raise TypeError(
-                    f"jumps: {name} holds a distribution; put it in params, and give pnup.Jump a "
-                    f"function {name}({', '.join(arguments)}) that reads it"
-                )
-            if callable(value):
-                check_signature(value, f"jumps: {name}", arguments)
-            elif value is not None or name == "times":
-                read = _read_times if name == "times" else _read_change
-                object.__setattr__(self, name, read(value))
+        _check_option(self.times, "times", ("params",))
+        _check_option(self.change, "change", ("t", "y", "params"))
+        if not callable(self.times):
+            times = _read_times(self.times)
+            object.__setattr__(self, "epsilon", given_epsilon(self.times))
+            object.__setattr__(self, "times", times)
+        if self.change is not None and not callable(self.change):
+            object.__setattr__(self, "change", _read_change(self.change))
 
     def times_for(self, params: Any) -> Float[Array, "k"]:
         if not callable(self.times):
@@ -126,6 +124,16 @@ def total_change(
     return total
 
 
+def _check_option(value: Any, name: str, arguments: tuple[str, ...]) -> None:
+    if any(map(is_distribution, jax.tree.leaves(value, is_leaf=is_distribution))):
+        raise TypeError(
+            f"jumps: {name} holds a distribution; put it in params, and give pnup.Jump a function "
+            f"{name}({', '.join(arguments)}) that reads it"
+        )
+    if callable(value):
+        check_signature(value, f"jumps: {name}", arguments)
+
+
 def _read_times(times: Any) -> tuple[float, ...] | Numeric:
     with jax.enable_x64(jax.config.read("jax_enable_x64") or not is_traced(times)):
         array = as_real(times, "jumps")
@@ -151,4 +159,4 @@ def _read_change(change: Any) -> Any:
         array = as_real(change, "jumps: change")
     if not np.isfinite(array).all():
         raise ValueError(f"jumps: change must be finite numbers, got {change!r}")
-    return array.tolist()
+    return tuple(map(_read_change, array)) if array.ndim else array.item()

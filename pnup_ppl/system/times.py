@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pnup_ppl.arrays import Numeric, as_real, is_traced, namespace
+from pnup_ppl.arrays import as_real, given_epsilon, is_traced, namespace
 from pnup_ppl.solvers.interface import Times
+from pnup_ppl.system.jumps import Jump, check_against_times
 
 
-def read_times(ts: Any, t0: Any) -> Times:
+def read_times(ts: Any, t0: Any, jumps: tuple[Jump, ...]) -> Times:
     """Return the times as floats. Traced times cannot raise, so they carry a flag."""
     if getattr(getattr(ts, "dtype", None), "kind", None) in ("m", "M"):
         raise TypeError(
@@ -39,8 +40,10 @@ def read_times(ts: Any, t0: Any) -> Times:
     start, outputs = direction * start, direction * outputs
     steps = xp.diff(outputs, prepend=start)
     valid = (xp.isfinite(steps) & (steps >= 0)).all()
-    epsilon = 4 * max(np.finfo(outputs.dtype).eps, _epsilon(ts), _epsilon(t0))
-    return Times(start, outputs, direction, np.asarray(epsilon, outputs.dtype), valid)
+    epsilon = 4 * max(*map(given_epsilon, (outputs, ts, t0)), *(x.epsilon for x in jumps))
+    times = Times(start, outputs, direction, np.asarray(epsilon, outputs.dtype), valid)
+    check_against_times(jumps, times)
+    return times
 
 
 def _check_outputs(ts: np.ndarray) -> None:
@@ -54,9 +57,3 @@ def _check_outputs(ts: np.ndarray) -> None:
             f"ts must be sorted, in increasing or decreasing order, but ts[{i + 1}] = "
             f"{ts[i + 1]:g} follows ts[{i}] = {ts[i]:g}; pass np.sort(ts)"
         )
-
-
-def _epsilon(value: Numeric) -> float:
-    """Return the precision that a value came in: `jnp.linspace` gives float32 by default."""
-    dtype = namespace(value).asarray(value).dtype
-    return float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0

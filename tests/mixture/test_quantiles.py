@@ -16,6 +16,7 @@ LEVELS = [0.025, 0.5, 0.975]
 
 
 @pytest.mark.parametrize("name", MOMENT_CASES)
+@pytest.mark.slow
 def test_the_reference_quantiles_from_spherical_cubature(name):
     case, problem = MOMENT_CASES[name], moment_problem(name)
     truth = np.array([case["q025"], case["q500"], case["q975"]])
@@ -85,6 +86,7 @@ def test_mixture_quantiles_invert_the_mixtures_distribution_function():
     assert_allclose(reached, np.broadcast_to(q, reached.shape), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_quantiles_include_the_solvers_uncertainty():
     problem = problems.linear()
     with pytest.warns(pnup.AccuracyWarning, match="rivals the solution"):
@@ -122,6 +124,7 @@ def test_bad_questions_are_refused(result, ask, message):
         ask(result)
 
 
+@pytest.mark.slow
 def test_draws_get_the_steps_that_their_tails_need():
     def oscillator(t, y, p):
         return [p * y[1], -p * y[0]]

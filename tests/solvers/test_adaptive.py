@@ -96,6 +96,7 @@ def test_stiff_problems_match_radau_in_few_steps(problem, atol, peer_steps):
     assert solution.num_steps <= 1.5 * peer_steps
 
 
+@pytest.mark.slow
 def test_robertson_with_uncertain_rates_matches_scipy_at_the_same_nodes():
     f, y0, ts, rates = problems.robertson()
     priors = {name: dist.LogNormal(np.log(rate), 0.3) for name, rate in rates.items()}
@@ -177,6 +178,28 @@ def test_an_absent_population_is_not_seeded():
     assert_allclose(solution.mean[:, 0], 1 - 0.9 * np.exp(-TS), rtol=1e-6)
 
 
+@pytest.mark.parametrize("latent", [False, True])
+def test_a_second_wave_from_below_atol_warns_and_is_right_without_it(latent):
+    matrices = [[[-latent, c], [latent, (1 - latent) * c - 1]] for c in (0.0, 2.0)]
+    matrices = np.array(matrices) * [[latent], [1]]
+    ts, y0 = np.array([0, 100.0, 200]), [0, 1]
+
+    def f(t, y, p):
+        return jnp.where(t < 100, p[0], p[1]) @ y
+
+    with pytest.warns(pnup.AccuracyWarning, match="fell below atol.*atol=0"):
+        assert pnup.solve(f, y0, ts, matrices).coarse
+    solution = pnup.solve(f, y0, ts, matrices, solver=pnup.EK1(atol=0))
+    assert_allclose(
+        solution.mean[-1], expm(100 * matrices[1]) @ expm(100 * matrices[0]) @ y0, rtol=1e-4
+    )
+
+
+def test_a_stabilised_system_decays_without_a_warning():
+    solution = solve_linear([[1, -3], [3, -4]], [1, 0], 100 * TS)
+    assert_allclose(solution.mean[1:], 0, atol=1e-11)
+
+
 def test_a_state_that_is_only_rounding_noise_does_not_stall_the_steps():
     solution = solve_linear([[-1, 0, 0], [0, -1, 0], [1 / 3, -1, 0]], [3e7, 1e7, 0])
     assert solution.num_steps < 100
@@ -192,6 +215,7 @@ def test_constant_calibration_with_adaptive_steps_is_right_or_fails():
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_draws_have_the_solvers_std(smooth):
     solver = pnup.EK1(order=2, rtol=1e-3, smooth=smooth, jumps=pnup.Jump(0.7, 1.0))
     result = pnup.propagate(decay, 1.0, TS, {"k": 2.0}, solver=solver)
@@ -231,6 +255,7 @@ def test_a_hard_node_does_not_take_its_chunk_along(monkeypatch):
     assert_allclose(result.component_means[..., 0], np.cos(np.outer(frequencies, TS)), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_hard_nodes_are_finished_under_jit_too(x64):
     plain, jitted = propagate_with_hard_nodes(60.0), jax.jit(propagate_with_hard_nodes)(60.0)
     assert_allclose(jitted.component_means, plain.component_means, atol=1e-6)

@@ -54,6 +54,7 @@ OUTPUTS = [1.0, 1.125, 1.375, 1.5, 1.5, 1.999999, 2.000001, 2.25, 2.5625, 2.625]
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("order", [1, 3, 8])
 @pytest.mark.filterwarnings("ignore:The solver's standard deviation")
+@pytest.mark.slow
 def test_off_grid_outputs_and_a_short_last_step_match_the_textbook(order, smooth):
     start = forced_derivatives(1.0, [1.0, 0.5], order)
     expected, _ = textbook_ek1(forced, forced_jacobian, start, GRID, OUTPUTS)
@@ -65,6 +66,7 @@ def test_off_grid_outputs_and_a_short_last_step_match_the_textbook(order, smooth
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_drawn_trajectories_have_the_solvers_covariance(smooth):
     ts = [1.0, 1.25, 1.5, 2.0, 2.625]
     start = forced_derivatives(1.0, [1.0, 0.5], 2)
@@ -87,6 +89,7 @@ def test_drawn_trajectories_have_the_solvers_covariance(smooth):
 
 
 @pytest.mark.parametrize("order", range(1, 9))
+@pytest.mark.slow
 def test_order_of_convergence(order):
     def error(steps):
         ts = np.linspace(0, 4, 5)
@@ -100,6 +103,7 @@ def test_order_of_convergence(order):
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_an_exact_fit_has_zero_variance_and_finite_gradients(x64, smooth):
     ts, solver = np.array([0, 0.33, 1.01]), pnup.EK1(3, 0.1, smooth=smooth)
 

@@ -56,12 +56,14 @@ def test_adaptive_steps(solver, mode):
     ("options", "mode"),
     [({}, jax.jacfwd), ({"calibration": "dynamic", "smooth": True}, jax.jacrev)],
 )
+@pytest.mark.slow
 def test_fixed_steps_differentiate_the_std_too(options, mode):
     solver = pnup.EK1(2, 0.15, **options)
     jacobian, differences = with_differences(lambda x: logistic(x, solver), mode, X, 1e-6)
     assert_allclose(jacobian, differences, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_outside_jit():
     def last(k):
         return pnup.solve(decay, 1.0, TS, {"k": k}, solver=pnup.EK1(order=3)).mean[-1]
@@ -70,6 +72,7 @@ def test_vmap_of_grad_outside_jit():
     assert_allclose(jax.vmap(jax.grad(last))(rates), -2 * np.exp(-2 * rates), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_times_of_doses_and_switches_and_outputs():
     def solve(x):
         solver = pnup.EK1(order=3, rtol=1e-8, jumps=pnup.Jump(x[0], lambda t, y, p: p[1]))
@@ -88,6 +91,7 @@ def test_the_times_of_doses_and_switches_and_outputs():
 
 
 @pytest.mark.parametrize("dt", [None, 0.005])
+@pytest.mark.slow
 def test_a_hill_term_from_zero(dt):
     def last(x):
         solver = pnup.EK1(order=3, dt=dt)
@@ -109,6 +113,7 @@ def test_a_gradient_across_a_switch_of_the_state_warns():
         jax.eval_shape(jax.grad(last), 0.5)
 
 
+@pytest.mark.slow
 def test_propagate_with_adaptive_steps():
     def mean(x):
         params, solver = {"k": dist.Normal(x[0], x[1])}, pnup.EK1(order=3)

@@ -77,10 +77,12 @@ def test_each_node_doses_at_its_own_time():
         assert_allclose(mean[:, 0], after_doses(HOURS, [lag, lag + 12], 0.2), rtol=1e-6)
 
 
-def test_float32_output_times_count_as_on_the_jump():
+def test_times_that_differ_by_float32_rounding_count_as_one():
     ts = np.array([0, 0.7, 0.9, 1.3], np.float32)
     assert (ts[1:].astype(float) < [0.7, 0.9, 1.3]).all()
     solver = pnup.EK1(jumps=pnup.Jump([0.7, 0.9, 1.3], 1.0))
+    assert_allclose(pnup.solve(decay, 0.0, ts, {"k": 0.0}, solver=solver).mean, [0, 1, 2, 3])
+    ts, solver = [0, 0.1, 0.2, 0.3], pnup.EK1(jumps=pnup.Jump(jnp.array([0.1, 0.2, 0.3]), 1.0))
     assert_allclose(pnup.solve(decay, 0.0, ts, {"k": 0.0}, solver=solver).mean, [0, 1, 2, 3])
 
 

@@ -66,6 +66,7 @@ def test_matern_has_the_matern_kernel(x64):
     ("family", "smooth"), [(ornstein_uhlenbeck, False), (matern, False), (matern, True)]
 )
 @pytest.mark.filterwarnings("ignore:The solver's standard deviation")
+@pytest.mark.slow
 def test_the_filter_and_the_smoother_match_the_textbook(family, smooth):
     process, drift = family(2, 0.75)
     start = forced_derivatives(1.0, [1.0, 0.5], 2)

@@ -84,6 +84,7 @@ def test_the_diagonal_filter_takes_long_steps_where_each_state_is_stiff():
 
 
 @pytest.mark.parametrize("side", [4, 12, 16, 17])
+@pytest.mark.slow
 def test_the_diagonal_is_exact_on_a_periodic_grid(x64, side):
     def field(y):
         u = y.reshape(side, side)
@@ -107,6 +108,7 @@ def test_classical_gives_the_reference_moments_and_no_numerical_variance():
     assert_array_equal(result.covariance, result.parametric_covariance)
 
 
+@pytest.mark.slow
 def test_classical_with_an_implicit_solver_on_a_stiff_problem():
     problem = problems.robertson()
     solution = pnup.solve(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pnup_ppl.solvers.health import MAX_DEFECT, stall_reason
+from pnup_ppl.solvers.health import MAX_DEFECT, growth_rate, stall_reason
 from pnup_ppl.solvers.interface import Status, Times
 from pnup_ppl.solvers.linalg import all_finite
 from pnup_ppl.solvers.parts.tolerance import Tolerances, least_size, rounding_error
@@ -19,6 +19,8 @@ _SAFETY, _MAX_SHRINK, _MAX_GROWTH = 0.9, 0.1, 5.0
 _PRESENT_GAIN, _PAST_GAIN = 0.7, 0.3
 """A proportional–integral controller. Without the second term, steps are often rejected."""
 _MAX_DRIFT = 100
+_FAINT, _MAX_REGROWTH = 1e3, 6.0
+"""A state that grows by e⁶ while under 1,000·atol began at about atol, where it had no digits."""
 
 
 class Control(NamedTuple):
@@ -32,6 +34,8 @@ class Control(NamedTuple):
     attempts: Int[Array, "n"]
     nan_time: Float[Array, "n"]
     """Where the last step that was not finite would have ended."""
+    regrowth: Float[Array, "n"]
+    """The logarithm of the growth of states near atol. Once over the limit, it stays."""
 
 
 class AdaptiveSteps(NamedTuple):
@@ -54,7 +58,7 @@ class AdaptiveSteps(NamedTuple):
 
     def start(self, nodes: int) -> Control:
         one = jnp.ones(nodes, self.max_dt.dtype)
-        return Control(one, one, one, jnp.zeros(nodes, int), -jnp.inf * one)
+        return Control(one, one, one, jnp.zeros(nodes, int), -jnp.inf * one, 0 * one)
 
     def restart(self, control: Control, t: Array, belief: Belief, peak: Array) -> Control:
         """Choose a first step, over which the last Taylor term stays within the tolerance."""
@@ -94,7 +98,7 @@ class AdaptiveSteps(NamedTuple):
         return jnp.where(landing, self.times.epsilon * abs(target), 0)
 
     def judge(
-        self, control: Control, t: Array, target: Array, step: Step
+        self, control: Control, t: Array, target: Array, step: Step, peak: Array
     ) -> tuple[Bool[Array, "n"], Control]:
         """Tell whether to accept a step, and choose the next one."""
         assert step.error is not None
@@ -115,7 +119,12 @@ class AdaptiveSteps(NamedTuple):
             least=control.least,
             attempts=control.attempts + 1,
             nan_time=jnp.where(finite, control.nan_time, target),
+            regrowth=jnp.where(accepted, self._regrowth(control, step, peak), control.regrowth),
         )
+
+    def success(self, control: Control) -> Int[Array, "n"]:
+        """Return the status of a node that has reached the end."""
+        return jnp.where(control.regrowth > _MAX_REGROWTH, Status.REGROWN, Status.SOLVED)
 
     def drift(self, control: Control, step: Step, peak: Array) -> Float[Array, "s b n"]:
         """Return the step's correction of y as a defect, which is too large at 100 tolerances.
@@ -136,6 +145,12 @@ class AdaptiveSteps(NamedTuple):
             [stalled, Status.OUT_OF_STEPS],
             Status.UNFINISHED,
         )
+
+    def _regrowth(self, control: Control, step: Step, peak: Array) -> Float[Array, "n"]:
+        y, jacobian = jax.lax.stop_gradient((step.predicted, step.jacobian))
+        faint = (y != 0) & (abs(y) < _FAINT * self.tolerances.absolute(peak, control.least))
+        grown = jnp.fmax(control.regrowth + growth_rate(jacobian, faint), 0)
+        return jnp.where(control.regrowth > _MAX_REGROWTH, control.regrowth, grown)
 
     def resolution(self, t: Array) -> Array:
         """Return the shortest step that still advances the time."""

@@ -52,9 +52,14 @@ class FixedSteps(NamedTuple):
     def slack(self, target: Array, landing: Array) -> Float[Array, "#n"]:
         return self.grid.slack
 
-    def judge(self, passed: Passed, t: Array, target: Array, step: Step) -> tuple[Array, Passed]:
+    def judge(
+        self, passed: Passed, t: Array, target: Array, step: Step, peak: Array
+    ) -> tuple[Array, Passed]:
         reached = self._next_point(passed) <= target + self.grid.sliver
         return jnp.ones_like(reached), passed + reached
+
+    def success(self, passed: Passed) -> Int[Array, "n"]:
+        return jnp.full_like(passed, Status.SOLVED)
 
     def failure(self, passed: Passed, t: Array, belief: Belief, unit: Array) -> Int[Array, "n"]:
         return jnp.where(jnp.isnan(belief.y).any(axis=(0, 1)), Status.NOT_FINITE, Status.UNFINISHED)
