@@ -109,7 +109,7 @@ def measure(problem: Problem, solver: Any, nodes: int, seconds: float) -> dict[s
         if not runs:
             break
         results = [timed(run)[1] for run in runs.values()]
-        times = median_times(list(runs.values()), seconds)
+        times = median_times(list(runs.values()), seconds, at_least=1)
         for name, (means, _, steps), time in zip(runs, results, times, strict=True):
             error = error_by_range(np.asarray(means)[outer], truth)
             curves[name].append(Point(error, time, int(np.max(steps))))

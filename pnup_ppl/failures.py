@@ -35,9 +35,9 @@ _REASONS = {
         "solver's jumps; otherwise smooth f, or raise atol or rtol"
     ),
     Status.OUT_OF_STEPS: (
-        "max_steps was used up at t = {t:.6g}. Raise max_steps, rtol or atol. If the ODE is stiff, "
-        "use EK1, with an atol below its smallest state. If f switches at known times, list them in the solver's jumps; if it keeps "
-        "switching with the state, smooth it"
+        "max_steps was used up at t = {t:.6g}. Raise max_steps or rtol. If the ODE is stiff, use "
+        "EK1, with an atol below its smallest state. If f switches at known times, list them in "
+        "the solver's jumps; if it keeps switching with the state, smooth it"
     ),
     Status.BAD_START: "y0 or f is not finite at t = {t:.6g}. Check y0 and params",
     Status.BAD_TIMES: (
