@@ -1,7 +1,8 @@
 """The true error over the reported standard deviation, for the adaptive filters.
 
 Each entry is the root mean square of that ratio over all states and output times after t0, against
-SciPy at rtol 1e-13. Above 1 the solver is overconfident. Nothing here is timed.
+SciPy at rtol 1e-13. Above 1 the solver is overconfident. A standard deviation counts as at least
+1e-12 of the state's range, since the reference is no better. Nothing here is timed.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
-from common import begin, print_header, print_row, reference
+from common import begin, error_by_range, print_header, print_row, reference, rounded
 
 import pnup_ppl as pnup
 from pnup_ppl import problems
@@ -54,8 +55,9 @@ def ratio(problem: Problem, truth: np.ndarray, solver: pnup.EK1) -> str:
         solution = pnup.solve(*problem, solver=solver)
     except pnup.SolverError:
         return "fails"
-    value = np.sqrt(np.mean(((solution.mean - truth)[1:] / solution.std[1:]) ** 2))
-    return f"{float(f'{value:.2g}'):g}{'*' if solution.coarse else ''}"
+    std = np.maximum(solution.std, 1e-12 * np.ptp(truth, axis=0))
+    value = np.sqrt(np.mean(((solution.mean - truth) / std)[1:] ** 2))
+    return rounded(value) + ("*" if solution.coarse else "")
 
 
 def main() -> None:
@@ -76,7 +78,7 @@ def main() -> None:
     print_header("system", "steps", "largest error over range")
     for name, problem in STIFF.items():
         solution, truth = pnup.solve(*problem), reference(problem)
-        error = np.max(abs(solution.mean - truth) / np.ptp(truth, axis=0))
+        error = error_by_range(solution.mean, truth)
         print_row(name, f"{solution.num_steps:,}", f"{error:.0e}")
 
 

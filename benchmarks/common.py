@@ -34,6 +34,11 @@ def print_row(*cells: object) -> None:
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
+def rounded(value: float) -> str:
+    """Return two significant digits, without an exponent."""
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(function())

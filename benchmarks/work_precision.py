@@ -26,6 +26,7 @@ from common import (
     print_header,
     print_row,
     reference,
+    rounded,
     timed,
 )
 
@@ -145,8 +146,8 @@ def main() -> None:
             curves = measure(*case, nodes, options.seconds)
             for target in TARGETS:
                 own, *others = (time_to_reach(curves[x], target) for x in SOLVERS)
-                ratios = (f"{time / own:.2g}" for time in others)
-                print_row(name, nodes, f"{target:.0e}", f"{1e3 * own:.3g}", *ratios)
+                ratios = (rounded(time / own) for time in others)
+                print_row(name, nodes, f"{target:.0e}", rounded(1e3 * own), *ratios)
             for label, curve in curves.items():
                 ax.loglog(
                     [x.error for x in curve], [1e3 * x.seconds for x in curve], "o-", label=label

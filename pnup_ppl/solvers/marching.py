@@ -155,7 +155,7 @@ class March:
             tolerance=tolerance, backward=self._output.backward,
         )  # fmt: skip
         accepted, control = stepping.judge(control, t, target, step, health.peak)
-        accepted &= carry.active
+        accepted, control = accepted & carry.active, select(carry.active, control, carry.control)
 
         end = step.belief
         if isinstance(stepping, FixedSteps):

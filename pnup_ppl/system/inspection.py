@@ -146,7 +146,7 @@ def _calls(equation: Any, inputs: Sequence[_Source]) -> list[tuple[Jaxpr, Sequen
 def _probe(
     jaxpr: Jaxpr, sources: Sequence[_Source], constants: Sequence[Any], arguments: Sequence[Any]
 ) -> Iterator[tuple[Array, Array]]:
-    """Evaluate a function for its inner values. The compiler drops what is not used."""
+    """Evaluate a function for the choices inside it."""
     timed = [
         x for x in _depending_on(_Source.TIME, jaxpr, sources) if _is_choice(*x) or _bodies(x[0])
     ]
@@ -155,8 +155,7 @@ def _probe(
         for equation, inputs in timed
         for x in [*equation.invars, *(equation.outvars if _is_choice(equation, inputs) else ())]
     ]
-    inner = jaxpr.replace(outvars=wanted, debug_info=jaxpr.debug_info._replace(result_paths=None))
-    values = iter(jax.core.eval_jaxpr(inner, constants, *arguments))
+    values = iter(jax.core.eval_jaxpr(_computing(wanted, jaxpr), constants, *arguments))
     for equation, inputs in timed:
         operands = [next(values) for _ in equation.invars]
         if _is_choice(equation, inputs):
@@ -164,6 +163,17 @@ def _probe(
             yield from _choices(equation.primitive.name, list(map(jnp.asarray, operands)), results)
         for body in _bodies(equation):
             yield from _probe(body.jaxpr, _last(inputs, body), body.consts, _last(operands, body))
+
+
+def _computing(wanted: list[Any], jaxpr: Jaxpr) -> Jaxpr:
+    """Return the part of a function that computes the wanted values, without its side effects."""
+    needed, equations = set(map(id, wanted)), []
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            equations.append(equation)
+    debug_info = jaxpr.debug_info._replace(result_paths=None)
+    return jaxpr.replace(outvars=wanted, eqns=equations[::-1], debug_info=debug_info)
 
 
 def _choices(name: str, operands: list[Array], results: list[Array]) -> list[tuple[Array, Array]]:

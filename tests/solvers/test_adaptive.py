@@ -195,6 +195,15 @@ def test_a_second_wave_from_below_atol_warns_and_is_right_without_it(latent):
     )
 
 
+def test_a_node_that_has_ended_is_not_judged_by_the_steps_of_others():
+    def f(t, y, p):
+        return [jnp.where(t < 1.99, -40, 40) * y[0], jnp.cos(p * t)]
+
+    solver = pnup.EK1(order=2, rtol=1e-4)
+    result = pnup.propagate(f, [1, 0], TS, dist.Uniform(0, 500), rule=pnup.Gauss(4), solver=solver)
+    assert result.coarse_weight == 0
+
+
 def test_a_stabilised_system_decays_without_a_warning():
     solution = solve_linear([[1, -3], [3, -4]], [1, 0], 100 * TS)
     assert_allclose(solution.mean[1:], 0, atol=1e-11)

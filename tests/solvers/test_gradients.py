@@ -124,6 +124,18 @@ def test_propagate_with_adaptive_steps():
     assert_allclose(jax.jit(jax.grad(mean))(x), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_dropped_node_does_not_spoil_the_gradient():
+    def mean(scale):
+        options = {"rule": pnup.Gauss(2), "solver": pnup.EK1(order=3), "on_failure": "drop"}
+        params = {"k": dist.Uniform(-np.sqrt(3), np.sqrt(3)), "scale": scale}
+        return pnup.propagate(
+            lambda t, y, p: -p["scale"] * jnp.sqrt(p["k"]) * y, 1, TS, params, **options
+        ).mean[-1]
+
+    assert_allclose(jax.jit(jax.grad(mean))(0.5), -2 * np.exp(-1), rtol=1e-5)
+
+
 @pytest.mark.parametrize("size", [1, 32, 70])
 def test_the_forward_jacobian_equals_jaxs_own_gradient(size):
     def rows(shared, inputs):

@@ -132,6 +132,19 @@ def test_other_ways_to_write_a_pulse():
     assert_allclose(pnup.solve(f, 0.0, HOURS).mean, expected, rtol=1e-6)
 
 
+def test_watching_the_switches_repeats_no_side_effect():
+    seen = []
+
+    def f(t, y, p):
+        jax.debug.callback(lambda y: seen.append(float(y)), y)
+        return jnp.where(t < 1, 1.0, 0.0)
+
+    solution = pnup.solve(f, 5.0, [0, 2], solver=pnup.EK1(order=1))
+    jax.effects_barrier()
+    assert_allclose(solution.mean, [5, 6])
+    assert min(seen) >= 5
+
+
 def test_interpolated_forcing_with_a_spike():
     knots = np.sort(np.r_[np.linspace(0, 48, 49), 30.01, 30.02])
     values = np.where(knots == 30.01, 500, np.random.default_rng(0).normal(size=51))
