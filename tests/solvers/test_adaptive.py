@@ -84,12 +84,13 @@ def test_no_array_grows_with_the_steps(x64, smooth):
         (problems.lotka_volterra(problems.known), None, 214),
         (problems.robertson(), 1e-10, 5700),
         (problems.robertson(), None, 5700),
-        (problems.hires(), None, 1000),
+        (problems.hires(), None, 897),
         (problems.stiff_van_der_pol(), None, 4835),
     ],
     ids=["Lotka-Volterra", "Robertson with atol", "Robertson", "HIRES", "Van der Pol"],
 )
 def test_stiff_problems_match_radau_in_few_steps(problem, atol, peer_steps):
+    """`peer_steps` are those of probdiffeq's EK1 at order 4 and rtol 1e-6."""
     solution = pnup.solve(*problem, solver=pnup.EK1(atol=atol))
     truth = by_scipy(*problem, method="Radau", rtol=1e-9, atol=1e-13)
     assert error_by_range(solution.mean, truth) < 1e-4
