@@ -102,7 +102,7 @@ def propagate(
             _covariances=kept.paths.covariance,
             _values=kept.values,
             _moments=moments,
-            _sampler=Sampler(ode, inputs, times, seed, moments.headroom, solver, on_failure),
+            _sampler=Sampler(ode, inputs, times, seed, moments.solver_matters, solver, on_failure),
             _layout=layout,
             _recipe=f"{rules[0]}, {solver.summary()}" if inputs.size else solver.summary(),
         )

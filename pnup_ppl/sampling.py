@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Bool, Float, UInt32
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, static
@@ -23,7 +23,7 @@ from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.quadrature.build import build_nodes, generator
 from pnup_ppl.quadrature.rules import QuasiMonteCarlo
 from pnup_ppl.solvers.base import Solver
-from pnup_ppl.solvers.interface import Paths, Status, Times
+from pnup_ppl.solvers.interface import Paths, Times
 from pnup_ppl.system.definition import TracedOde
 
 # The rules of a propagation use the first streams of its seed.
@@ -48,8 +48,8 @@ class Sampler:
     inputs: Inputs
     times: Times
     seed: UInt32[Numeric, "k"]
-    headroom: Float[Numeric, ""]
-    """Below one, the solver's error shows in the draws and is simulated. Above, it may grow."""
+    noisy: Bool[Numeric, ""]
+    """Whether to simulate the solver's error. That doubles the cost, and rarely shows."""
     solver: Solver = static()
     on_failure: str = static()
 
@@ -100,15 +100,9 @@ class Sampler:
         return Draws(kept.values, np.asarray(kept.paths.draw))
 
     def _solve(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Paths:
-        solver, seeds = self.solver, None
-        if self.headroom < 1:
-            seeds = rng.integers(2**32, size=(len(values), 2), dtype=np.uint32)
-        else:
-            solver = solver.relaxed(float(self.headroom))
-        times = jax.tree.map(np.asarray, self.times)
-        paths = solver.solve(self.ode, times, values, seeds)
-        if solver != self.solver and (paths.status != Status.SOLVED).any():
-            paths = self.solver.solve(self.ode, times, values)
+        # A looser tolerance would be cheaper, but could step over a pulse that the result has seen.
+        seeds = rng.integers(2**32, size=(len(values), 2), dtype=np.uint32) if self.noisy else None
+        paths = self.solver.solve(self.ode, jax.tree.map(np.asarray, self.times), values, seeds)
         draw = paths.mean if paths.draw is None else paths.draw
         return paths._replace(mean=None, variance=None, covariance=None, draw=draw)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, namespace, safe_sqrt
@@ -30,11 +30,9 @@ class Moments(NamedTuple):
         return safe_sqrt(self.variance)
 
     @property
-    def headroom(self) -> Float[Numeric, ""]:
-        """By what factor the numerical std could grow and stay negligible at all times."""
-        xp, exact = namespace(self), self.numerical == 0
-        ratio = self.parametric / xp.where(exact, 1, self.numerical)
-        return NEGLIGIBLE_SHARE * safe_sqrt(xp.where(exact, 1e12, xp.minimum(ratio, 1e12)).min())
+    def solver_matters(self) -> Bool[Numeric, ""]:
+        """Whether the numerical std is more than negligible at any time and state."""
+        return (self.numerical > NEGLIGIBLE_SHARE**2 * self.parametric).any()
 
 
 def mixture_moments(

@@ -52,10 +52,6 @@ class Solver(abc.ABC):
     ) -> Paths:
         """Solve every node. With `seeds`, also draw a trajectory from each solution."""
 
-    def relaxed(self, factor: float) -> Self:
-        """Return a cheaper solver whose error is at most about `factor` times as large, if any."""
-        return self
-
     def for_state(self, layout: Layout) -> Self:
         """Return a hashable copy for a traced ODE: `atol` is flat, and the ODE has the jumps."""
         return dataclasses.replace(self, atol=_flat_atol(self.atol, layout), jumps=())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float, UInt32
@@ -31,7 +31,6 @@ from pnup_ppl.solvers.parts.process import Process
 from pnup_ppl.solvers.parts.wiener import IntegratedWiener
 
 _MAX_FIXED_STEPS = 1_000_000
-_LOOSEST = 1e-4
 _WIENER = IntegratedWiener()
 
 
@@ -175,12 +174,6 @@ class EK1(OdeFilter):
     """
 
     _linearisation = FullJacobian
-
-    def relaxed(self, factor: float) -> Self:
-        # Only from order 4 on does the standard deviation exceed the error with room to spare.
-        if self.dt is not None or self.order < 4 or self.calibration == "constant":
-            return self
-        return dataclasses.replace(self, rtol=max(self.rtol, min(factor * self.rtol, _LOOSEST)))
 
 
 class DiagonalEK1(OdeFilter):

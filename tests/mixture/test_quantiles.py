@@ -136,3 +136,16 @@ def test_draws_get_the_steps_that_their_tails_need():
     draws = result.to_arviz(4096).posterior
     error = draws["y"][..., 0] - np.cos(draws["params"] * draws["time"])
     assert np.sqrt((error**2).mean()) < 1e-3 * result.std.max()
+
+
+@pytest.mark.parametrize(
+    ("centre", "width", "rtol"), [(1.0, 0.002, 1e-8), (0.98, 0.003, 1e-6), (1.03, 0.001, 1e-10)]
+)
+def test_draws_see_a_pulse_that_the_result_has_seen(centre, width, rtol):
+    def dosed(t, y, p):
+        return -y + jax.scipy.stats.norm.pdf(t, *p)
+
+    options = {"rule": pnup.Gauss(20), "solver": pnup.EK1(rtol=rtol)}
+    result = pnup.propagate(dosed, dist.Normal(1, 0.5), [0, 2], (centre, width), **options)
+    truth = np.exp(-2) + np.exp(centre - 2)
+    assert_allclose([result.mean[-1], result.sample(0, 4096)[:, -1].mean()], truth, atol=1e-3)

@@ -1,5 +1,7 @@
 """Declared jumps and undeclared switches, against the closed form of a one-compartment model."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,7 +107,11 @@ def test_a_declared_infusion(options, ends):
 def test_an_undeclared_infusion_is_found_however_short(solver, ends):
     params = dict(zip(("start", "stop"), ends, strict=True))
     solution = pnup.solve(infusion, 0.0, HOURS, params, solver=solver)
-    assert error_by_range(solution.mean, during_infusion(HOURS, *ends, 0.2)) < 1e-6
+    truth = during_infusion(HOURS, *ends, 0.2)
+    assert error_by_range(solution.mean, truth) < 1e-6
+    # rtol bounds a step, so holding every value of a long decay to 1e-6 takes a smaller one.
+    tighter = dataclasses.replace(solver, rtol=1e-8)
+    assert_allclose(pnup.solve(infusion, 0.0, HOURS, params, solver=tighter).mean, truth, rtol=1e-6)
 
 
 def test_an_undeclared_switch_in_decreasing_time():
