@@ -1,9 +1,19 @@
 """Propagate NumPyro priors through an ODE, with the solver's own uncertainty included."""
 
+from pnup_ppl.adaptive.rule import Adaptive
 from pnup_ppl.errors import AccuracyWarning, SolverError
 from pnup_ppl.mixture.result import Mixture
 from pnup_ppl.propagation import propagate
-from pnup_ppl.quadrature.rules import Gauss, MonteCarlo, QuasiMonteCarlo, SphericalCubature
+from pnup_ppl.quadrature.rules import (
+    Gauss,
+    ImportanceGaussHermite,
+    MonteCarlo,
+    QuasiMonteCarlo,
+    SparseGrid,
+    SphericalCubature,
+    Unscented,
+)
+from pnup_ppl.questions.sensitivity import Sensitivity
 from pnup_ppl.solution import Solution, solve
 from pnup_ppl.solvers.classical import Classical
 from pnup_ppl.solvers.filters import EK0, EK1, DiagonalEK1
@@ -17,9 +27,11 @@ __all__ = [
     "EK0",
     "EK1",
     "AccuracyWarning",
+    "Adaptive",
     "Classical",
     "DiagonalEK1",
     "Gauss",
+    "ImportanceGaussHermite",
     "IntegratedOrnsteinUhlenbeck",
     "IntegratedWiener",
     "Jump",
@@ -27,9 +39,12 @@ __all__ = [
     "Mixture",
     "MonteCarlo",
     "QuasiMonteCarlo",
+    "Sensitivity",
     "Solution",
     "SolverError",
+    "SparseGrid",
     "SphericalCubature",
+    "Unscented",
     "propagate",
     "solve",
 ]

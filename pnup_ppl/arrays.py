@@ -7,6 +7,7 @@ results stay float64 in a program that never enabled 64-bit JAX.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -32,6 +33,14 @@ def namespace(*trees: Any) -> ModuleType:
 def is_traced(*trees: Any) -> bool:
     """Tell whether any leaf has no concrete value yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def run_now(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Call a JAX function. Concrete arguments give NumPy results, even inside a trace."""
+    if is_traced(arguments):
+        return function(*arguments)
+    with jax.core.eval_context():
+        return jax.tree.map(np.asarray, function(*arguments))
 
 
 def float_type() -> np.dtype:

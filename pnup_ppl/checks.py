@@ -46,6 +46,16 @@ def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
+def finite(value: Any, name: str) -> float:
+    """Return `value` as a finite float."""
+    message = f"{name} must be a finite Python number, got {value!r}"
+    if is_traced(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(message)
+    if not math.isfinite(value):
+        raise ValueError(message)
+    return float(value)
+
+
 def choice(value: Any, name: str, options: tuple[Any, ...]) -> None:
     """Refuse a value that is not one of `options`."""
     if value not in options:

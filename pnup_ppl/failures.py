@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -66,27 +65,25 @@ class Batch(NamedTuple):
     weights: Float[Numeric, "n"]
     paths: Paths
 
-    def split(self, counts: list[int]) -> Iterator[Batch]:
-        """Yield consecutive batches of the given sizes."""
-        for count, stop in zip(counts, np.cumsum(counts), strict=True):
-            yield self.select(slice(stop - count, stop))
-
     def select(self, rows: slice | np.ndarray) -> Batch:
         return jax.tree.map(lambda x: x[rows], self)
 
     @property
     def failed_weight(self) -> Float[Numeric, ""]:
-        return (self.weights * self.paths.failed).sum()
+        return (abs(self.weights) * self.paths.failed).sum()
 
     @property
     def coarse_weight(self) -> Float[Numeric, ""]:
-        return (self.weights * self.paths.doubtful).sum()
+        return (abs(self.weights) * self.paths.doubtful).sum()
 
     def acceptable(self, on_failure: str) -> Bool[Numeric, ""]:
         """Tell whether the policy allows a result from the nodes that did not fail."""
-        if on_failure == "drop":
-            return (self.weights * ~self.paths.failed).sum() > 0
-        return self.failed_weight < NEGLIGIBLE_WEIGHT
+        negligible = self.failed_weight < NEGLIGIBLE_WEIGHT
+        if on_failure == "raise":
+            return negligible
+        # What is left of a rule with negative weights is no rule for anything.
+        any_left = (self.weights * ~self.paths.failed).sum() > 0
+        return negligible | (any_left & (self.weights >= 0).all())
 
     def survivors(self) -> Batch:
         """Remove the failed nodes. In a trace, where shapes are fixed, zero them instead."""
@@ -104,7 +101,9 @@ def raise_if_unacceptable(batch: Batch, inputs: Inputs, on_failure: str, noun: s
     if is_traced(batch) or batch.acceptable(on_failure):
         return
     message = _describe_failure(batch, inputs, noun)
-    if inputs.size and not batch.paths.failed.all():
+    if on_failure == "drop" and (batch.weights < 0).any():
+        message += " Nodes cannot be dropped from a rule with negative weights; use another rule."
+    elif inputs.size and not batch.paths.failed.all():
         message += (
             " Keep the priors away from such values, or pass on_failure='drop' to condition on "
             "the inputs that can be solved."
@@ -122,7 +121,7 @@ def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
             "is conditional on the others."
         )
     if batch.coarse_weight >= NEGLIGIBLE_WEIGHT:
-        worst = np.argmax(batch.weights * batch.paths.doubtful)
+        worst = np.argmax(abs(batch.weights) * batch.paths.doubtful)
         example = inputs.describe(batch.values[worst])
         where = f" at {noun} of total weight {batch.coarse_weight:.3g}, such as {example}"
         warn(_DOUBTS[Status(batch.paths.status[worst])].format(where=where if inputs.size else ""))
@@ -130,7 +129,7 @@ def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
 
 def _describe_failure(batch: Batch, inputs: Inputs, noun: str) -> str:
     failed = batch.paths.failed
-    worst = np.argmax(np.where(failed, batch.weights, -1))
+    worst = np.argmax(np.where(failed, abs(batch.weights), -1))
     reason = _REASONS[Status(batch.paths.status[worst])].format(t=batch.paths.time_reached[worst])
     if not inputs.size:
         return f"The solve failed: {reason}."

@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from pnup_ppl import checks
-from pnup_ppl.arrays import Numeric, finalise, is_traced, namespace, nan_unless
-from pnup_ppl.errors import warn
-from pnup_ppl.failures import POLICIES, Batch, raise_if_unacceptable, warn_of_doubts
-from pnup_ppl.mixture.moments import Moments, mixture_moments, scaled_difference
+from pnup_ppl.adaptive.rule import Adaptive
+from pnup_ppl.arrays import finalise, nan_unless
+from pnup_ppl.failures import POLICIES, raise_if_unacceptable, warn_of_doubts
+from pnup_ppl.integration import Task, integrate
+from pnup_ppl.mixture.moments import mixture_moments
 from pnup_ppl.mixture.result import Mixture
+from pnup_ppl.mixture.signed import without_negative_variance
 from pnup_ppl.precision import working_precision
-from pnup_ppl.quadrature.build import as_seed, build_nodes, count_nodes
-from pnup_ppl.quadrature.default import TOLERANCE, default_rules
+from pnup_ppl.quadrature.build import as_seed
 from pnup_ppl.quadrature.rules import Rule
 from pnup_ppl.sampling import Sampler
 from pnup_ppl.solvers.base import Solver
@@ -28,7 +31,7 @@ def propagate(
     ts: Any,
     params: Any = None,
     *,
-    rule: Rule | None = None,
+    rule: Rule | Adaptive | None = None,
     solver: Solver | None = None,
     t0: Any = None,
     names: Iterable[str] | None = None,
@@ -45,7 +48,8 @@ def propagate(
         ts: The output times, in increasing or decreasing order.
         params: Any pytree of numbers, arrays and NumPyro distributions. `f` receives the same
             tree with values in it. Each occurrence of a distribution is an independent input.
-        rule: The quadrature rule. The default suits the number of inputs and estimates its error.
+        rule: The quadrature rule. The default is `Adaptive()`. Inside a JAX transformation, pass
+            a fixed one.
         solver: The ODE solver. The default is `EK1()`.
         t0: The time of `y0`. The default is `ts[0]`.
         names: A name for each state.
@@ -56,70 +60,42 @@ def propagate(
         SolverError: Nodes with a total weight of 1e-6 or more failed. Inside a JAX transformation
             `success` is False instead.
     """
-    solver, seed = read_solver(solver), as_seed(key)
+    rule, solver, seed = Adaptive() if rule is None else rule, read_solver(solver), as_seed(key)
     checks.choice(on_failure, "on_failure", POLICIES)
     with working_precision():
         times = read_times(ts, t0, solver.jumps)
         ode, inputs, layout = define_system(f, y0, params, solver.jumps, names)
         solver = solver.for_state(layout)
 
-        # The default rule brings a second rule as its check. Both are solved in one batch.
-        rules = default_rules(inputs.size) if rule is None else (rule,)
-        counts = [count_nodes(each, inputs.size) for each in rules]
-        per_time = 2 * ode.size + solver.covariance_size(ode.size)
-        checks.memory(
-            sum(counts) * (len(times.ts) * per_time + inputs.size),
-            f"rule: the solutions at {sum(counts):,} nodes and {len(times.ts):,} times",
-            "use fewer nodes or fewer output times",
-        )
-        nodes = [build_nodes(each, inputs.variables(), seed, i) for i, each in enumerate(rules)]
-        points, weights = map(namespace(nodes).concatenate, zip(*nodes, strict=True))
-        values = inputs.values(points)
+        task = Task(ode, inputs, times, solver, seed, on_failure)
+        batch, error, converged, num_solves, signed, method = integrate(rule, task)
+        raise_if_unacceptable(batch, inputs, on_failure, "nodes")
+        warn_of_doubts(batch, inputs, "nodes")
 
-        paths = solver.solve(ode, times, values)
-        paths = paths._replace(mean=ode.guard_gradient(paths.mean))
-        batches = list(Batch(values, weights, paths).split(counts))
-        success: Numeric = True
-        for batch in batches:
-            raise_if_unacceptable(batch, inputs, on_failure, "nodes")
-            success = success & batch.acceptable(on_failure)
-        warn_of_doubts(batches[0], inputs, "nodes")
-
-        kept = batches[0].survivors()
-        moments = nan_unless(success, _moments(kept))
-        error = _estimate_error(rules, moments, batches[-1]) if rule is None else None
+        success, kept = batch.acceptable(on_failure) & inputs.valid, batch.survivors()
+        moments = mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance)
+        if signed:
+            moments, sound = without_negative_variance(moments, method, accounted=error is not None)
+            success = success & sound
+        moments, error = nan_unless(success, (moments, error))
         result = Mixture(
             ts=times.as_given,
             weights=kept.weights,
             component_means=kept.paths.mean,
             component_variances=kept.paths.variance,
-            quadrature_error=error,
-            converged=None if error is None else error <= TOLERANCE,
-            failed_weight=batches[0].failed_weight,
-            coarse_weight=batches[0].coarse_weight,
+            quadrature_error=None if error is None else error[()],
+            converged=converged,
+            failed_weight=batch.failed_weight,
+            coarse_weight=batch.coarse_weight,
             success=success,
             num_steps=kept.paths.num_steps.max(),
+            num_solves=np.int32(num_solves),
             _covariances=kept.paths.covariance,
             _values=kept.values,
             _moments=moments,
             _sampler=Sampler(ode, inputs, times, seed, moments.solver_matters, solver, on_failure),
             _layout=layout,
-            _recipe=f"{rules[0]}, {solver.summary()}" if inputs.size else solver.summary(),
+            _signed=signed,
+            _recipe=f"{method}, {solver.summary()}" if inputs.size else solver.summary(),
         )
         return finalise(result)
-
-
-def _moments(batch: Batch) -> Moments:
-    return mixture_moments(batch.weights, batch.paths.mean, batch.paths.variance)
-
-
-def _estimate_error(rules: tuple[Rule, ...], moments: Moments, check: Batch) -> Numeric:
-    """Compare the default rule's moments with those of its check, and warn if they differ."""
-    error = scaled_difference(moments, _moments(check.survivors()))
-    if not is_traced(error) and not error <= TOLERANCE:
-        warn(
-            f"The default rule, {rules[0]}, differs from {rules[-1]} by {error:.2g} standard "
-            "deviations, so the mean and std may be off by about that much. Pass a rule with more "
-            "nodes, such as rule=pnup.QuasiMonteCarlo(2**15)."
-        )
-    return error

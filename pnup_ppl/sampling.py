@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -21,13 +22,13 @@ from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.mixture.quantiles import FIRST_DRAWS
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.quadrature.build import build_nodes, generator
-from pnup_ppl.quadrature.rules import QuasiMonteCarlo
+from pnup_ppl.quadrature.rules import QuasiMonteCarlo, from_normal, sobol_normals
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.interface import Paths, Times
 from pnup_ppl.system.definition import TracedOde
 
 # The rules of a propagation use the first streams of its seed.
-_INPUT_STREAM, _NOISE_STREAM = 100, 101
+_PAIR_STREAM, _INPUT_STREAM, _NOISE_STREAM = 99, 100, 101
 _BLOCK = 1024
 """Nodes solved at a time, which bounds the memory for covariances that are then thrown away."""
 
@@ -85,24 +86,75 @@ class Sampler:
 
     def draw_at(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Draws:
         """Solve at the given inputs and draw one trajectory from each solution."""
+        kept = self._solve_all(values, rng if self.noisy else None).survivors()
+        return Draws(kept.values, np.asarray(kept.paths.draw))
+
+    def components(self) -> Batch:
+        """Return the whole solutions at the first Sobol points."""
+        values = self._sobol_values(FIRST_DRAWS)
+        checks.memory(
+            FIRST_DRAWS * len(self.times.ts) * self.ode.size**2,
+            "The covariances of the mixture",
+            "use fewer output times",
+        )
+        with self.precision(), jax.core.eval_context():
+            return self._judge(
+                values, self.solver.solve(self.ode, self._host_times, values)
+            ).survivors()
+
+    def crossed(
+        self, priors: list[int], start: int, stop: int, run: int
+    ) -> Iterator[Float[np.ndarray, "g+2 run T d"]]:
+        """Yield runs of the means at points a, at points b, and at a with each prior from b.
+
+        a and b are the two halves of Sobol points with twice as many coordinates.
+        """
+        inputs, k = self._host_inputs, len(self.inputs.variables())
+        z = sobol_normals(stop, 2 * k, generator(self.seed, _PAIR_STREAM))[start:]
+        with self.precision():
+            a, b = (
+                inputs.values(from_normal(inputs.variables(), z[:, i::2]).points) for i in (0, 1)
+            )
+        owners = np.repeat(np.arange(len(inputs.priors)), [prior.size for prior in inputs.priors])
+        values = np.stack([a, b, *(np.where(owners == i, b, a) for i in priors)])
+        for part in np.split(values.astype(self.ode.dtype), len(a) // run, axis=1):
+            paths = self._solve_all(part.reshape(-1, inputs.size), None).paths
+            means = np.asarray(paths.draw).reshape(*part.shape[:2], -1, self.ode.size)
+            yield means[:, ~paths.failed.reshape(part.shape[:2]).any(axis=0)]
+
+    def draw_in_trace(self, values: Float[Numeric, "n m"]) -> Float[Numeric, "n T d"]:
+        """Return each solution's draw minus its mean, in a way that JAX can trace."""
+        seeds = np.random.default_rng(0).integers(2**32, size=(len(values), 2), dtype=np.uint32)
+        paths = self.solver.solve(self.ode, self.times, values, seeds ^ self.seed[-1])
+        errors = 0 * paths.mean if paths.draw is None else paths.draw - paths.mean
+        return jax.numpy.where(paths.failed, 0, errors.T).T
+
+    def precision(self) -> contextlib.AbstractContextManager[object]:
+        """Return a context in which JAX computes as it did for the result."""
+        return jax.enable_x64(self.ode.dtype == np.float64)
+
+    def _solve_all(
+        self, values: Float[np.ndarray, "n m"], rng: np.random.Generator | None
+    ) -> Batch:
         n = len(values)
         self._check_memory(n)
-        with self._precision(), jax.core.eval_context():
+        with self.precision(), jax.core.eval_context():
             blocks = [
                 self._solve(block, rng) for block in np.split(values, range(_BLOCK, n, _BLOCK))
             ]
-        paths = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
-        batch = Batch(values, np.full(n, 1 / n), paths)
-        inputs, noun = self._host_inputs, "inputs drawn for quantiles and samples"
+        return self._judge(values, jax.tree.map(lambda *parts: np.concatenate(parts), *blocks))
+
+    def _judge(self, values: Float[np.ndarray, "n m"], paths: Paths) -> Batch:
+        batch = Batch(values, np.full(len(values), 1 / len(values)), paths)
+        inputs, noun = self._host_inputs, "inputs drawn for quantiles and other questions"
         raise_if_unacceptable(batch, inputs, self.on_failure, noun)
         warn_of_doubts(batch, inputs, noun)
-        kept = batch.survivors()
-        return Draws(kept.values, np.asarray(kept.paths.draw))
+        return batch
 
-    def _solve(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Paths:
+    def _solve(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator | None) -> Paths:
         # A looser tolerance would be cheaper, but could step over a pulse that the result has seen.
-        seeds = rng.integers(2**32, size=(len(values), 2), dtype=np.uint32) if self.noisy else None
-        paths = self.solver.solve(self.ode, jax.tree.map(np.asarray, self.times), values, seeds)
+        seeds = rng.integers(2**32, size=(len(values), 2), dtype=np.uint32) if rng else None
+        paths = self.solver.solve(self.ode, self._host_times, values, seeds)
         draw = paths.mean if paths.draw is None else paths.draw
         return paths._replace(mean=None, variance=None, covariance=None, draw=draw)
 
@@ -114,14 +166,15 @@ class Sampler:
     def _host_inputs(self) -> Inputs:
         return jax.tree.map(np.asarray, self.inputs)
 
+    @functools.cached_property
+    def _host_times(self) -> Times:
+        return jax.tree.map(np.asarray, self.times)
+
     def _sobol_values(self, size: int) -> Float[np.ndarray, "size m"]:
         inputs = self._host_inputs
-        with self._precision():
+        with self.precision():
             nodes = build_nodes(QuasiMonteCarlo(size), inputs.variables(), self.seed, _INPUT_STREAM)
-        return np.broadcast_to(inputs.values(nodes.points), (size, inputs.size))
-
-    def _precision(self) -> contextlib.AbstractContextManager[object]:
-        return jax.enable_x64(self.ode.dtype == np.float64)
+            return np.broadcast_to(inputs.values(nodes.points), (size, inputs.size))
 
     def _check_memory(self, n: int) -> None:
         floats = n * len(self.times.ts) * self.ode.size

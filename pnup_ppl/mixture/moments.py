@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, namespace, safe_sqrt
+from pnup_ppl.solvers.interface import Paths
 
 NEGLIGIBLE_SHARE = 1e-3
 """A solver error below this share of the parametric spread cannot be seen in any sample."""
@@ -27,7 +28,19 @@ class Moments(NamedTuple):
 
     @property
     def std(self) -> Float[Numeric, "T d"]:
-        return safe_sqrt(self.variance)
+        """NaN stays NaN. A negative variance, which negative weights can give, counts as zero."""
+        return safe_sqrt(namespace(self).where(self.variance < 0, 0, self.variance))
+
+    @property
+    def rounding(self) -> Float[Numeric, "T d"]:
+        """The rounding error that a solve leaves in the mean."""
+        return 16 * np.finfo(self.mean.dtype).eps * abs(self.mean)
+
+    def distance(self, other: Moments) -> Float[Numeric, "T d"]:
+        """Return the larger of the differences in mean and in std."""
+        return namespace(self, other).maximum(
+            abs(self.mean - other.mean), abs(self.std - other.std)
+        )
 
     @property
     def solver_matters(self) -> Bool[Numeric, ""]:
@@ -41,7 +54,26 @@ def mixture_moments(
     """Return μ = Σ wᵢμᵢ, Σ wᵢ(μᵢ − μ)² and Σ wᵢσᵢ²."""
     xp = namespace(weights, means, variances)
     mean, deviations = _centre(weights, means)
-    return Moments(mean, *(xp.tensordot(weights, x, 1) for x in (deviations**2, variances)))
+    numerical = xp.tensordot(weights_for_variances(weights, variances), variances, 1)
+    return Moments(mean, xp.tensordot(weights, deviations**2, 1), numerical)
+
+
+def weights_for_variances(
+    weights: Float[Numeric, "*batch n"], variances: Float[Numeric, "*batch n T d"]
+) -> Float[Numeric, "*batch n"]:
+    """Return the weights, or only the positive ones if the rest would spoil the average.
+
+    Adaptive steps make the solver's variance erratic from node to node, and negative weights
+    amplify that until the average lies outside the range of its terms.
+    """
+    xp = namespace(weights, variances)
+    if xp is np and (weights >= 0).all():
+        return weights
+    average = xp.einsum("...n,...ntd->...td", weights, variances)
+    within = (average >= variances.min(axis=-3) / 2) & (average <= 2 * variances.max(axis=-3))
+    positive = xp.where(weights < 0, 0, weights)
+    positive = positive / positive.sum(axis=-1, keepdims=True)
+    return xp.where(within.all(axis=(-2, -1))[..., None], weights, positive)
 
 
 def covariance_of_means(
@@ -86,11 +118,32 @@ def _check_size(floats: int) -> None:
     checks.memory(floats, "The dense covariances", "use std or variance, or fewer output times")
 
 
-def scaled_difference(moments: Moments, other: Moments) -> Float[Numeric, ""]:
-    """Return the largest difference in mean or std, over each state's largest std."""
-    xp = namespace(moments, other)
-    difference = xp.maximum(abs(moments.mean - other.mean), abs(moments.std - other.std))
+def error_scale(moments: Moments) -> Float[Numeric, "d"]:
+    """Return the unit of a scaled error: each state's largest std."""
+    xp = namespace(moments)
     # A spread at the level of the mean's rounding error is no scale to measure by.
-    noise = 1e3 * xp.finfo(difference.dtype).eps * abs(moments.mean)
-    scale = xp.maximum(xp.maximum(moments.std, other.std), noise).max(axis=0)
-    return (difference / xp.where(scale == 0, 1.0, scale)).max()
+    scale = xp.maximum(moments.std, 1e3 * moments.rounding).max(axis=0)
+    return xp.maximum(scale, np.finfo(scale.dtype).tiny ** 0.5)
+
+
+def std_change(variance_change: Numeric, std: Numeric) -> Numeric:
+    """Return how far a change of the variance moves the std, also where that is zero."""
+    return safe_sqrt(std**2 + abs(variance_change)) - std
+
+
+def block_error(shares: Float[Numeric, "n *shape"], blocks: int) -> Float[Numeric, "*shape"]:
+    """Return the standard error of a sum of centred terms, from its parts over equal runs."""
+    xp = namespace(shares)
+    if blocks < len(shares):
+        shares = xp.stack([part.sum(axis=0) for part in xp.array_split(shares, blocks)])
+    return safe_sqrt((shares**2).sum(axis=0) * blocks / max(blocks - 1, 1))
+
+
+def standard_errors(
+    weights: Float[Numeric, "n"], paths: Paths, moments: Moments, blocks: int
+) -> Float[Numeric, "T d"]:
+    """Return the larger of the standard errors of the mean and of the std, for a random rule."""
+    deviations, weights = paths.mean - moments.mean, weights[:, None, None]
+    excess = deviations**2 + paths.variance - moments.variance
+    of_mean, of_variance = (block_error(weights * x, blocks) for x in (deviations, excess))
+    return namespace(of_mean).maximum(of_mean, std_change(of_variance, moments.std))

@@ -33,7 +33,10 @@ def read_probability(value: Any, name: str) -> np.ndarray:
 
 
 def enough_draws(
-    draws: Callable[[int], Float[np.ndarray, "n T d"]], q: Float[np.ndarray, "k"]
+    draws: Callable[[int], Float[np.ndarray, "n T d"]],
+    q: Float[np.ndarray, "k"],
+    *,
+    heavy: bool = False,
 ) -> tuple[Float[np.ndarray, "n T d"], float]:
     """Return `draws(n)` and its quantiles' scaled error, doubling n until that is small.
 
@@ -43,19 +46,22 @@ def enough_draws(
     size, tail = FIRST_DRAWS, min(q.min(), 1 - q.max())
     while size * tail < _TAIL_DRAWS and size < MOST_DRAWS:
         size *= 2
-    error = _standard_error(sample := draws(size), q)
+    error = _standard_error(sample := draws(size), q, heavy)
     while error > TARGET_ERROR and size < MOST_DRAWS:
         size *= 2
         # The estimate is noisy itself, so do not believe a fall faster than n^(−3/4).
-        error = max(_standard_error(sample := draws(size), q), 0.6 * error)
+        error = max(_standard_error(sample := draws(size), q, heavy), 0.6 * error)
     return sample, error
 
 
 def of_draws(
-    draws: Callable[[int], Float[np.ndarray, "n T d"]], q: Float[np.ndarray, "k"]
+    draws: Callable[[int], Float[np.ndarray, "n T d"]],
+    q: Float[np.ndarray, "k"],
+    *,
+    heavy: bool = False,
 ) -> Float[np.ndarray, "k T d"]:
     """Estimate quantiles from `draws(n)`, with a warning if no n allowed is enough."""
-    sample, error = enough_draws(draws, q)
+    sample, error = enough_draws(draws, q, heavy=heavy)
     tail = min(q.min(), 1 - q.max())
     if len(sample) * tail < _TAIL_DRAWS:
         warn(
@@ -72,7 +78,7 @@ def of_draws(
     return np.quantile(sample, q, axis=0, method="hazen")
 
 
-def _standard_error(sample: Float[np.ndarray, "n T d"], q: np.ndarray) -> float:
+def _standard_error(sample: Float[np.ndarray, "n T d"], q: np.ndarray, heavy: bool) -> float:
     if len(sample) < _BLOCKS:
         return np.inf
     blocks = [
@@ -80,6 +86,9 @@ def _standard_error(sample: Float[np.ndarray, "n T d"], q: np.ndarray) -> float:
     ]
     error = np.std(blocks - blocks[0], axis=0, ddof=1) / np.sqrt(_BLOCKS)
     scale = (sample - sample[0]).std(axis=0).max(axis=0)
+    if heavy:  # the std then says nothing of the size of a quantile
+        ends = np.quantile(sample, [min(q.min(), 0.025), max(q.max(), 0.975)], axis=0)
+        scale = np.minimum(scale, (ends[1] - ends[0]).max(axis=0) / 2)
     return float((error / np.where(scale > 0, scale, 1.0)).max())
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,17 +11,28 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pnup_ppl import checks
-from pnup_ppl.arrays import Numeric, is_traced, namespace, safe_sqrt, static
-from pnup_ppl.errors import SolverError
+from pnup_ppl.arrays import Numeric, is_traced, namespace, nan_unless, safe_sqrt, static
+from pnup_ppl.errors import SolverError, warn
 from pnup_ppl.mixture import quantiles
-from pnup_ppl.mixture.moments import Moments, covariance_of_means, dense_covariance
+from pnup_ppl.mixture.distribution import mixture_distribution
+from pnup_ppl.mixture.moments import (
+    Moments,
+    covariance_of_means,
+    dense_covariance,
+    weights_for_variances,
+)
+from pnup_ppl.mixture.signed import semi_definite
 from pnup_ppl.quadrature.build import as_seed, generator
+from pnup_ppl.questions.expectation import expectation
+from pnup_ppl.questions.sensitivity import Sensitivity, sobol_indices
 from pnup_ppl.report import text
 from pnup_ppl.report.arviz import CHAINS, by_chain, to_arviz
 from pnup_ppl.report.plot import plot_bands
 from pnup_ppl.system.layout import Layout
 
 if TYPE_CHECKING:
+    import numpyro.distributions as dist
+
     from pnup_ppl.sampling import Draws, Sampler
 
 
@@ -51,11 +62,14 @@ class Mixture:
     """False if the call failed inside a JAX transformation. The moments are then NaN."""
     num_steps: Int[Numeric, ""]
     """The most steps that any node took."""
+    num_solves: Int[Numeric, ""]
+    """All solves behind the moments, with those that `Adaptive` made on its way."""
     _covariances: Float[Numeric, "n T d d"] | None
     _values: Float[Numeric, "n m"]
     _moments: Moments
     _sampler: Sampler
     _layout: Layout = static()
+    _signed: bool = static()
     _recipe: str = static()
 
     @property
@@ -87,17 +101,21 @@ class Mixture:
     @property
     def parametric_covariance(self) -> Float[Numeric, "T d d"]:
         """The covariance of the nodes' means: what the priors contribute."""
-        return self._if_solved(
-            covariance_of_means(*map(_on_host, (self.weights, self.component_means)))
-        )
+        covariance = covariance_of_means(*map(_on_host, (self.weights, self.component_means)))
+        return self._checked(covariance, self._moments.parametric, self.converged is not None)
 
     @property
     def numerical_covariance(self) -> Float[Numeric, "T d d"]:
         """The mean of the nodes' covariances: what the solver's steps contribute."""
         if self._covariances is None:
-            return self._if_solved(dense_covariance(None, _on_host(self._moments.numerical)))
-        parts = _on_host(self.weights), _on_host(self._covariances)
-        return self._if_solved(namespace(parts).einsum("...n,...ntij->...tij", *parts))
+            covariance = dense_covariance(None, _on_host(self._moments.numerical))
+        else:
+            weights = weights_for_variances(
+                *map(_on_host, (self.weights, self.component_variances))
+            )
+            parts = weights, _on_host(self._covariances)
+            covariance = namespace(parts).einsum("...n,...ntij->...tij", *parts)
+        return self._checked(covariance, self._moments.numerical, True)
 
     @property
     def parametric_variance(self) -> Any:
@@ -146,9 +164,79 @@ class Mixture:
         rng = generator(seed, 0)
         if method == "propagated":
             return self._layout.unflatten(self._sampler.choose(rng, n).trajectories)
+        self._require_positive_weights()
         weights = np.asarray(self.weights, np.float64)
         values = np.asarray(self._values)[rng.choice(len(weights), n, p=weights / weights.sum())]
         return self._layout.unflatten(self._sampler.draw_at(values, rng).trajectories)
+
+    def expect(
+        self,
+        g: Callable[[Any], Any],
+        *,
+        return_error: bool = False,
+        tol: float | None = None,
+        max_draws: int = quantiles.MOST_DRAWS,
+    ) -> Any:
+        """Return the mean of `g(trajectory)`, with the solver's uncertainty included.
+
+        It averages over the draws that `quantile` uses, so `g` need not be smooth. Inside a JAX
+        transformation it sums over the rule's nodes instead, and is only as good as the rule.
+
+        Args:
+            g: Takes one trajectory in the form of `mean`, and returns numbers in any pytree.
+            return_error: Return a pair of the mean and its standard error.
+            tol: The standard error to reach, with a warning if it is not. By default the draws
+                double until it is 0.002 of the standard deviation of `g`.
+            max_draws: The most trajectories to use.
+        """
+        return expectation(self, g, "g", return_error, tol, max_draws)
+
+    def probability(
+        self,
+        event: Callable[[Any], Any],
+        *,
+        return_error: bool = False,
+        tol: float | None = None,
+        max_draws: int = quantiles.MOST_DRAWS,
+    ) -> Any:
+        """Return the probability that `event(trajectory)` is true. The options are `expect`'s."""
+        self._require_solvable()
+        return expectation(self, event, "event", return_error, tol, max_draws)
+
+    def sensitivity(self, *, tol: float = 0.01, max_solves: int = 400_000) -> Sensitivity:
+        """Return the first-order and total Sobol indices of each named input over time.
+
+        All entries of one prior count as one input. The indices take further solves.
+
+        Args:
+            tol: The error allowed in any index.
+            max_solves: The most solves to make.
+        """
+        tol, most = checks.positive(tol, "tol"), checks.integer(max_solves, "max_solves", 1)
+        self._require_solvable()
+        moments = jax.tree.map(np.asarray, self._moments)
+        return sobol_indices(self._sampler, moments, self._layout, tol, most)
+
+    def as_distribution(self) -> dist.MixtureSameFamily:
+        """Return the literal mixture, with batch shape (T,) and event shape (d,).
+
+        A small rule and a fine solver make it a few narrow spikes; see `quantile`.
+        """
+        if is_traced(self):
+            valid = self.success & (self.weights >= 0).all()
+            means = nan_unless(valid, self.component_means)
+            return mixture_distribution(self.weights, means, self.component_covariances)
+        self._require_solvable()
+        if (self.weights >= 0).all():
+            parts = self.weights, self.component_means, self.component_covariances
+            return mixture_distribution(*map(np.asarray, parts))
+        _, weights, paths = self._sampler.components()
+        warn(
+            "This rule has negative weights, so its mixture is no distribution. The one returned "
+            f"has {len(weights):,} equal components at quasi-random inputs instead."
+        )
+        covariances = dense_covariance(paths.covariance, paths.variance)
+        return mixture_distribution(weights, paths.mean, covariances)
 
     def to_arviz(self, num_draws: int | None = None, *, group: str = "posterior") -> Any:
         """Return draws of the states and the inputs, as the installed ArviZ's own data type.
@@ -195,7 +283,11 @@ class Mixture:
             return f"Mixture({self._recipe}; traced or batched)"
         return text.describe_mixture(self, self._moments, self._recipe)
 
-    def _if_solved(self, covariance: Float[Numeric, "T d d"]) -> Float[Numeric, "T d d"]:
+    def _checked(
+        self, covariance: Float[Numeric, "T d d"], variance: Float[Numeric, "T d"], quiet: bool
+    ) -> Float[Numeric, "T d d"]:
+        if self._signed:
+            covariance = semi_definite(covariance, _on_host(variance), quiet=quiet)
         xp = namespace(self.success, covariance)
         return xp.where(xp.asarray(self.success)[..., None, None, None], covariance, np.nan)
 
@@ -204,11 +296,13 @@ class Mixture:
         if method == "normal" or not self._sampler.inputs.size:  # then it is one Gaussian
             return quantiles.of_normal(self._moments.mean, self._moments.std, q)
         if method == "mixture":
+            self._require_positive_weights()
             stds = safe_sqrt(self.component_variances)
             means = self.component_means + 0 * self._moments.mean  # NaN if the result failed
+            means = nan_unless((self.weights >= 0).all(), means)
             return quantiles.of_mixture(self.weights, means, stds, q)
         self._require_solvable()
-        return quantiles.of_draws(self._trajectories, q)
+        return quantiles.of_draws(self._trajectories, q, heavy=self._sampler.inputs.heavy)
 
     def _band(self, prob: float, method: str) -> Float[Numeric, "2 T d"]:
         mass = float(quantiles.read_probability(checks.positive(prob, "prob"), "prob"))
@@ -217,7 +311,8 @@ class Mixture:
     def _draws(self, n: int | None) -> Draws:
         self._require_solvable()
         if n is None:
-            sample, _ = quantiles.enough_draws(self._trajectories, np.array([0.025, 0.975]))
+            ends, heavy = np.array([0.025, 0.975]), self._sampler.inputs.heavy
+            sample, _ = quantiles.enough_draws(self._trajectories, ends, heavy=heavy)
             n = len(sample) - len(sample) % CHAINS or len(sample)
         n = checks.integer(n, "num_draws", 1, checks.MAX_NODES)
         return self._sampler.choose(np.random.default_rng(0), n)
@@ -225,12 +320,20 @@ class Mixture:
     def _trajectories(self, size: int) -> Float[np.ndarray, "n T d"]:
         return self._sampler.first(size).trajectories
 
+    def _require_positive_weights(self) -> None:
+        if not is_traced(self.weights) and (self.weights < 0).any():
+            raise ValueError(
+                "method='mixture' needs weights that are probabilities, but this rule has negative "
+                "weights; leave method at 'propagated', or use a rule such as Gauss(n)"
+            )
+
     def _require_solvable(self, *arguments: Any) -> None:
         if is_traced(self, arguments) or np.ndim(self.ts) != 1:
             raise TypeError(
-                "Quantiles and draws of the propagated distribution take further solves, which "
-                "need one concrete result. Return the result from jax.jit first, pick one out of "
-                "a vmap with jax.tree.map, or ask for quantiles with method='normal'."
+                "Quantiles, draws, probabilities and sensitivities take further solves, which need "
+                "one concrete result. Return the result from jax.jit first, pick one out of a vmap "
+                "with jax.tree.map, or ask for quantiles with method='normal'. For a gradient, "
+                "pass a smoothed event to expect."
             )
         if not self.success:
             raise SolverError(

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+import operator
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.arrays import Numeric, namespace
+from pnup_ppl.parameters.importance import Importance
+from pnup_ppl.parameters.pools import Pool
 from pnup_ppl.parameters.prior import Prior
 from pnup_ppl.quadrature.variables import Variable
 
@@ -17,7 +21,7 @@ from pnup_ppl.quadrature.variables import Variable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """Independent priors with m scalar entries in all."""
+    """Independent priors with m scalar entries in all, which k standard variables decide."""
 
     priors: tuple[Prior, ...]
 
@@ -25,20 +29,63 @@ class Inputs:
     def size(self) -> int:
         return sum(prior.size for prior in self.priors)
 
-    def variables(self) -> list[Variable]:
-        """Return the m standard variables."""
-        return [variable for prior in self.priors for variable in prior.variables()]
+    @property
+    def valid(self) -> Bool[Numeric, ""]:
+        return functools.reduce(operator.and_, (prior.valid for prior in self.priors), np.True_)
 
-    def values(self, standard: Float[Numeric, "n m"]) -> Float[Numeric, "n m"]:
+    @property
+    def heavy(self) -> bool:
+        """Whether a prior has no finite variance."""
+        return any(prior.heavy for prior in self.priors)
+
+    def variables(self) -> list[Variable]:
+        """Return the k standard variables."""
+        return [variable for prior in self.priors for variable in prior.law.variables()]
+
+    def values(self, standard: Float[Numeric, "n k"]) -> Float[Numeric, "n m"]:
         """Map points of the standard variables to the inputs' values."""
-        parts = [prior.values(standard[:, columns]) for prior, columns in self._columns()]
+        parts = [prior.values(standard[:, columns]) for prior, columns in self.groups()]
         return namespace(parts).concatenate(parts, axis=1) if parts else standard
+
+    def groups(self) -> Iterator[tuple[Prior, slice]]:
+        """Yield each prior with the columns of its standard variables."""
+        return self._runs(len(prior.law.variables()) for prior in self.priors)
+
+    def by_importance(self, *, tabulated_too: bool) -> Inputs:
+        """Swap a Gaussian in for priors known by their density. Its nodes need `reweigh`."""
+
+        def swapped(prior: Prior) -> Prior:
+            if prior.importance is None or not (tabulated_too or isinstance(prior.law, Pool)):
+                return prior
+            return dataclasses.replace(prior, law=prior.importance)
+
+        return Inputs(tuple(map(swapped, self.priors)))
+
+    def reweigh(
+        self, standard: Float[Numeric, "n k"], weights: Float[Numeric, "n"]
+    ) -> Float[Numeric, "n"]:
+        """Multiply the weights by the importance ratios, if there are any."""
+        logs = [
+            prior.law.log_ratio(standard[:, columns])
+            for prior, columns in self.groups()
+            if isinstance(prior.law, Importance)
+        ]
+        if not logs:
+            return weights
+        log = functools.reduce(operator.add, logs)
+        weights = weights * namespace(log).exp(log - log.max())
+        return weights / weights.sum()
+
+    def as_arguments(self, values: Float[Array, "m"]) -> list[Array]:
+        """Return each prior's value as `f` receives it: integers for a discrete prior."""
+        parts = zip(self.priors, self.by_name(values).values(), strict=True)
+        return [value.astype(int) if prior.integer else value for prior, value in parts]
 
     def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
         """Split flat values into an array of each prior's shape."""
         return {
             prior.name: values[..., columns].reshape(values.shape[:-1] + prior.shape)
-            for prior, columns in self._columns()
+            for prior, columns in self._runs(prior.size for prior in self.priors)
         }
 
     def describe(self, values: Float[np.ndarray, "m"]) -> str:
@@ -49,8 +96,8 @@ class Inputs:
             for name, value in self.by_name(values).items()
         )
 
-    def _columns(self) -> Iterator[tuple[Prior, slice]]:
+    def _runs(self, lengths: Iterable[int]) -> Iterator[tuple[Prior, slice]]:
         start = 0
-        for prior in self.priors:
-            yield prior, slice(start, start + prior.size)
-            start += prior.size
+        for prior, length in zip(self.priors, lengths, strict=True):
+            yield prior, slice(start, start + length)
+            start += length

@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import UInt32
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, float_type, is_traced
+from pnup_ppl.quadrature.host import on_host
 from pnup_ppl.quadrature.rules import Nodes, Rule
-from pnup_ppl.quadrature.variables import Variable
+from pnup_ppl.quadrature.variables import Discrete, Variable
 
 
 def as_seed(key: Any) -> UInt32[Numeric, "k"]:
@@ -33,20 +35,20 @@ def generator(seed: UInt32[Numeric, "k"], stream: int) -> np.random.Generator:
     return np.random.default_rng([stream, *np.asarray(seed).tolist()])
 
 
-def count_nodes(rule: Rule, m: int) -> int:
-    """Return the number of nodes for m inputs, refusing more than the limit."""
+def count_nodes(rule: Rule, variables: Sequence[Variable]) -> int:
+    """Return the number of nodes, refusing more than the limit."""
     if not isinstance(rule, Rule):
         raise TypeError(
-            "rule must be an instance such as pnup.Gauss(5), pnup.SphericalCubature() or "
+            "rule must be an instance such as pnup.Adaptive(1e-3), pnup.Gauss(5) or "
             f"pnup.MonteCarlo(1000), got {rule!r}"
         )
-    count = rule.count(m) if m else 1
+    m = len(variables)
+    count = rule.count(variables) if m else 1
     if count > checks.MAX_NODES:
         shown = f"{count:,}" if count < 10**18 else f"about 1e{math.log10(count):.0f}"
         raise ValueError(
             f"rule: {rule} on {m} uncertain inputs needs {shown} nodes, over the limit of "
-            f"{checks.MAX_NODES:,}; use QuasiMonteCarlo(4096), MonteCarlo(10_000) or "
-            f"SphericalCubature(), which needs {2 * m}"
+            f"{checks.MAX_NODES:,}; use Adaptive(), QuasiMonteCarlo(4096) or MonteCarlo(10_000)"
         )
     return count
 
@@ -54,32 +56,22 @@ def count_nodes(rule: Rule, m: int) -> int:
 def build_nodes(
     rule: Rule, variables: Sequence[Variable], seed: UInt32[Numeric, "k"], stream: int
 ) -> Nodes:
-    """Return the rule's nodes. With no variables there is one node, of weight one.
-
-    Rules run on the host. A traced seed or shape parameter reaches them through a callback.
-    """
-    dtype, m = float_type(), len(variables)
-    count = rule.count(m) if m else 1
-
-    def on_host(variables: Sequence[Variable], seed: Numeric) -> Nodes:
-        if not m:
-            return Nodes(np.empty((1, 0), dtype), np.ones(1, dtype))
-        points, weights = rule.nodes(variables, generator(seed, stream))
-        return Nodes(points.astype(dtype), weights.astype(dtype))
-
-    if not is_traced(variables, seed):
-        return on_host(variables, seed)
-
-    @jax.custom_jvp
-    def traced(variables: Sequence[Variable], seed: Numeric) -> Nodes:
-        shapes = jax.ShapeDtypeStruct((count, m), dtype), jax.ShapeDtypeStruct((count,), dtype)
-        return jax.pure_callback(on_host, Nodes(*shapes), variables, seed, vmap_method="sequential")
-
-    @traced.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise TypeError(
-            "propagate has no gradient with respect to the concentration of a Gamma or Beta "
-            "prior; keep it constant, or use a LogNormal prior"
-        )
-
-    return traced(variables, seed)
+    """Return the rule's nodes. With no variables there is one node, of weight one."""
+    count, m = count_nodes(rule, variables), len(variables)
+    if not m:
+        return Nodes(np.empty((1, 0), float_type()), np.ones(1, float_type()))
+    discrete = {i: x for i, x in enumerate(variables) if isinstance(x, Discrete) and is_traced(x)}
+    points, weights = on_host(
+        lambda variables, seed: rule.nodes(variables, generator(seed, stream)),
+        [(count, m), (count,)],
+        [jax.lax.stop_gradient(x) if i in discrete else x for i, x in enumerate(variables)],
+        seed,
+    )
+    for i, variable in discrete.items():
+        # This factor is one. It gives the weights their derivative in the probabilities: exactly
+        # where all values are listed, and without bias where they are drawn.
+        mass = jnp.asarray(variable.masses)[jnp.searchsorted(variable.atoms, points[:, i])]
+        fixed = jax.lax.stop_gradient(mass)
+        share = weights / jnp.where(fixed > 0, fixed, 1)
+        weights = weights + share * (mass - fixed)
+    return Nodes(points, weights)

@@ -1,12 +1,14 @@
-"""The quadrature rules."""
+"""The quadrature rules of a fixed size."""
 
 from __future__ import annotations
 
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,10 +16,13 @@ from scipy import special
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric
-from pnup_ppl.quadrature.variables import Variable
+from pnup_ppl.quadrature import smolyak
+from pnup_ppl.quadrature.variables import Continuous, Discrete, Lot, Variable
 
 MAX_GAUSS_NODES = 100
 """Per input. Beyond this the outermost weights underflow."""
+SOBOL_BLOCKS = 8
+"""Each eighth of a Sobol sequence is a sample in its own right, so they give a standard error."""
 
 
 class Nodes(NamedTuple):
@@ -30,82 +35,219 @@ class Nodes(NamedTuple):
 class Rule(abc.ABC):
     """A way to replace m ≥ 1 independent variables with weighted points. It runs on NumPy."""
 
+    signed: ClassVar[bool] = False
+    """Whether a weight can be negative."""
+
     @abc.abstractmethod
-    def count(self, m: int) -> int:
-        """Return the number of nodes for m inputs, without building them."""
+    def count(self, variables: Sequence[Variable]) -> int:
+        """Return the number of nodes, which the variables' parameters must not change."""
 
     @abc.abstractmethod
     def nodes(self, variables: Sequence[Variable], rng: np.random.Generator) -> Nodes:
         """Build the nodes. Only the random rules use `rng`."""
 
 
+class _ExactRule(Rule):
+    """A rule for the continuous variables, repeated for each value of the discrete ones."""
+
+    @abc.abstractmethod
+    def _count(self, variables: Sequence[Continuous]) -> int: ...
+
+    @abc.abstractmethod
+    def _nodes(self, variables: Sequence[Continuous]) -> Nodes: ...
+
+    def count(self, variables: Sequence[Variable]) -> int:
+        for variable in variables:
+            if isinstance(variable, Lot):
+                raise ValueError(
+                    f"rule: {variable.owner} can only be sampled, so {self} has no nodes for it; "
+                    "use pnup.MonteCarlo(n) or pnup.QuasiMonteCarlo(n), or leave the rule out"
+                )
+        continuous = [x for x in variables if isinstance(x, Continuous)]
+        atoms = math.prod(len(x.atoms) for x in variables if isinstance(x, Discrete))
+        return atoms * (self._count(continuous) if continuous else 1)
+
+    def nodes(self, variables: Sequence[Variable], rng: np.random.Generator) -> Nodes:
+        continuous = [x for x in variables if isinstance(x, Continuous)]
+        factors = [self._nodes(continuous)] if continuous else []
+        factors += [(x.atoms, x.masses) for x in variables if isinstance(x, Discrete)]  # type: ignore[misc]
+        points, weights = product(factors)
+        order = np.argsort([isinstance(x, Discrete) for x in variables], kind="stable")
+        return Nodes(points[:, np.argsort(order)], weights)
+
+
 @dataclasses.dataclass(frozen=True)
-class Gauss(Rule):
+class Gauss(_ExactRule):
     """The product of n-node Gauss rules, exact to degree 2n − 1 in each input.
 
-    Each prior gets its own family: Hermite, Legendre, Laguerre or Jacobi.
+    Each prior gets its own family: Hermite, Legendre, Laguerre, Jacobi or a constructed one.
     """
 
     n: int
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "n", checks.integer(self.n, "Gauss: n", 1, MAX_GAUSS_NODES))
+        n = checks.integer(self.n, f"{type(self).__name__}: n", 1, MAX_GAUSS_NODES)
+        object.__setattr__(self, "n", n)
 
-    def count(self, m: int) -> int:
-        return self.n**m
+    def _count(self, variables: Sequence[Continuous]) -> int:
+        return self.n ** len(variables)
 
-    def nodes(self, variables: Sequence[Variable], rng: np.random.Generator) -> Nodes:
-        axes, weights = zip(*(variable.gauss(self.n) for variable in variables), strict=True)
-        rows, last = np.arange(self.count(len(axes))), len(axes) - 1
-        columns = [axis[rows // self.n ** (last - i) % self.n] for i, axis in enumerate(axes)]
-        return Nodes(np.stack(columns, axis=1), functools.reduce(np.kron, weights))
+    def _nodes(self, variables: Sequence[Continuous]) -> Nodes:
+        return product(variable.gauss(self.n) for variable in variables)
+
+
+class ImportanceGaussHermite(Gauss):
+    """n Hermite nodes per input for each prior that is known only by its density.
+
+    The nodes are centred at the mode and scaled by the curvature there, in unconstrained space.
+    Their weights carry the ratio of the density to that Gaussian. Other priors get `Gauss(n)`.
+    """
 
 
 @dataclasses.dataclass(frozen=True)
-class SphericalCubature(Rule):
+class SparseGrid(_ExactRule):
+    """Smolyak's combination of Gauss rules, exact to total degree 2·level + 1.
+
+    Some weights are negative.
+    """
+
+    level: int
+
+    signed = True
+
+    def __post_init__(self) -> None:
+        level = checks.integer(self.level, "SparseGrid: level", 0, MAX_GAUSS_NODES - 1)
+        object.__setattr__(self, "level", level)
+
+    def _count(self, variables: Sequence[Continuous]) -> int:
+        bound = smolyak.count_before_merging(len(variables), self.level)
+        if bound > checks.MAX_NODES:
+            return bound
+        symmetric = [variable.symmetric for variable in variables]
+        grids = smolyak.combination(len(variables), self.level)
+        return len({place for sizes, _ in grids for place in smolyak.places(sizes, symmetric)})
+
+    def _nodes(self, variables: Sequence[Continuous]) -> Nodes:
+        axes, masses, m = {}, {}, len(variables)
+        for axis, level in np.ndindex(m, self.level + 1):
+            axes[axis, level + 1], masses[axis, level + 1] = variables[axis].gauss(level + 1)
+        symmetric = [variable.symmetric for variable in variables]
+        weights: dict[smolyak.Place, float] = defaultdict(float)
+        for sizes, coefficient in smolyak.combination(m, self.level):
+            shares = functools.reduce(np.kron, [np.ones(1), *(masses[size] for size in sizes)])
+            for place, share in zip(smolyak.places(sizes, symmetric), shares, strict=True):
+                weights[place] += coefficient * share
+        return Nodes(smolyak.points_at(list(weights), axes, m), np.array(list(weights.values())))
+
+
+@dataclasses.dataclass(frozen=True)
+class SphericalCubature(_ExactRule):
     """The 2m points ±√m·eᵢ, exact to degree 3 for Gaussian priors.
 
     Other priors are reached through their quantile functions, and no degree is exact for them.
     """
 
-    def count(self, m: int) -> int:
-        return 2 * m
+    def _count(self, variables: Sequence[Continuous]) -> int:
+        return 2 * len(variables)
 
-    def nodes(self, variables: Sequence[Variable], rng: np.random.Generator) -> Nodes:
+    def _nodes(self, variables: Sequence[Continuous]) -> Nodes:
         axes = np.sqrt(len(variables)) * np.eye(len(variables))
-        return _from_normal(variables, np.concatenate([axes, -axes]))
+        return from_normal(variables, np.concatenate([axes, -axes]))
 
 
 @dataclasses.dataclass(frozen=True)
-class _RandomRule(Rule):
+class Unscented(_ExactRule):
+    """The centre and the 2m points ±α√(m + κ)·eᵢ, exact to degree 3 for Gaussian priors.
+
+    Args:
+        kappa: The default, 3 − m, also matches each input's fourth moment. The centre's weight,
+            1 − m / (α²(m + κ)), is then negative for more than three inputs.
+        alpha: Scales the points' distance from the centre.
+    """
+
+    kappa: float | None = None
+    alpha: float = 1.0
+
+    signed = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", checks.positive(self.alpha, "Unscented: alpha"))
+        if self.kappa is not None:
+            object.__setattr__(self, "kappa", checks.finite(self.kappa, "Unscented: kappa"))
+
+    def _count(self, variables: Sequence[Continuous]) -> int:
+        m = len(variables)
+        if self.kappa is not None and m + self.kappa <= 0:
+            raise ValueError(f"rule: {self} on {m} uncertain inputs needs kappa above {-m}")
+        return 2 * m + 1
+
+    def _nodes(self, variables: Sequence[Continuous]) -> Nodes:
+        m = len(variables)
+        square = self.alpha**2 * (3 if self.kappa is None else m + self.kappa)
+        axes = np.sqrt(square) * np.eye(m)
+        points, _ = from_normal(variables, np.concatenate([np.zeros((1, m)), axes, -axes]))
+        return Nodes(points, np.append(1 - m / square, np.full(2 * m, 0.5 / square)))
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomRule(Rule):
+    """n equally weighted points."""
+
     n: int
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", checks.integer(self.n, f"{type(self).__name__}: n", 1))
 
-    def count(self, m: int) -> int:
+    @property
+    def blocks(self) -> int:
+        """The number of runs of points whose spread gives the standard error."""
+        return self.n
+
+    def count(self, variables: Sequence[Variable]) -> int:
         return self.n
 
 
-class MonteCarlo(_RandomRule):
+class MonteCarlo(RandomRule):
     """n independent random draws."""
 
     def nodes(self, variables: Sequence[Variable], rng: np.random.Generator) -> Nodes:
-        return _from_normal(variables, rng.standard_normal((self.n, len(variables))))
+        return from_normal(variables, rng.standard_normal((self.n, len(variables))))
 
 
-class QuasiMonteCarlo(_RandomRule):
+class QuasiMonteCarlo(RandomRule):
     """The first n points of a scrambled Sobol sequence. Powers of two are the most accurate."""
 
+    @property
+    def blocks(self) -> int:
+        return min(self.n, SOBOL_BLOCKS)
+
     def nodes(self, variables: Sequence[Variable], rng: np.random.Generator) -> Nodes:
-        from scipy.stats import qmc  # late, because scipy.stats is slow to import
-
-        sobol = qmc.Sobol(len(variables), rng=rng)
-        corners = sobol.random_base2((self.n - 1).bit_length())[: self.n]
-        centres = corners + 0.5 ** (sobol.bits + 1)  # a corner can be 0, whose quantile is −∞
-        return _from_normal(variables, special.ndtri(centres))
+        return from_normal(variables, sobol_normals(self.n, len(variables), rng))
 
 
-def _from_normal(variables: Sequence[Variable], z: Float[np.ndarray, "n m"]) -> Nodes:
-    columns = [variable.from_normal(z[:, i]) for i, variable in enumerate(variables)]
-    return Nodes(np.stack(columns, axis=1), np.full(len(z), 1 / len(z)))
+def sobol_normals(n: int, m: int, rng: np.random.Generator) -> Float[np.ndarray, "n m"]:
+    """Return scrambled Sobol points for m standard normal variables. A larger n extends them."""
+    from scipy.stats import qmc  # late, because scipy.stats is slow to import
+
+    sobol = qmc.Sobol(m, rng=rng)
+    corners = sobol.random_base2((n - 1).bit_length())[:n]
+    return special.ndtri(corners + 0.5 ** (sobol.bits + 1))  # a corner can be 0, which gives −∞
+
+
+def from_normal(variables: Sequence[Variable], z: Float[np.ndarray, "n m"]) -> Nodes:
+    """Take standard normal points through the variables' quantiles, and weigh them equally."""
+    points = np.empty_like(z)
+    for i, variable in enumerate(variables):
+        points[:, i] = variable.from_normal(z[:, i])
+    return Nodes(points, np.full(len(z), 1 / len(z)))
+
+
+def product(factors: Iterable[tuple[np.ndarray, np.ndarray]]) -> Nodes:
+    """Return every combination of the factors' nodes. The last factor varies fastest."""
+    axes, weights = zip(*factors, strict=True)
+    total = stride = math.prod(map(len, axes))
+    columns = []
+    for axis in axes:
+        stride //= len(axis)
+        columns.append(np.asarray(axis)[np.arange(total) // stride % len(axis)])
+    return Nodes(np.column_stack(columns), functools.reduce(np.kron, weights))

@@ -52,6 +52,12 @@ class Solver(abc.ABC):
     ) -> Paths:
         """Solve every node. With `seeds`, also draw a trajectory from each solution."""
 
+    @abc.abstractmethod
+    def noise(
+        self, mean: Float[np.ndarray, "T d"], variance: Float[np.ndarray, "T d"]
+    ) -> Float[np.ndarray, "T d"]:
+        """Return the size of the error that jumps from node to node with the choice of steps."""
+
     def for_state(self, layout: Layout) -> Self:
         """Return a hashable copy for a traced ODE: `atol` is flat, and the ODE has the jumps."""
         return dataclasses.replace(self, atol=_flat_atol(self.atol, layout), jumps=())

@@ -7,6 +7,7 @@ import functools
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float, UInt32
 
 from pnup_ppl.arrays import Numeric
@@ -55,6 +56,9 @@ class Classical(Solver):
 
     def covariance_size(self, d: int) -> int:
         return 0
+
+    def noise(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return self.rtol * abs(mean) + np.asarray(self.atol or 0)
 
     def solve(
         self,

@@ -80,6 +80,9 @@ class OdeFilter(Solver):
     def covariance_size(self, d: int) -> int:
         return d * d if self._linearisation.couples_states else d
 
+    def noise(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return np.sqrt(variance) if self.dt is None else np.zeros_like(mean)
+
     def solve(
         self,
         ode: Ode,

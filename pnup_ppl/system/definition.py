@@ -15,11 +15,11 @@ from pnup_ppl.arrays import Numeric, as_real, float_type, is_traced, static
 from pnup_ppl.errors import warn
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.template import Template, is_distribution
+from pnup_ppl.program import Program
 from pnup_ppl.system import inspection
 from pnup_ppl.system.calling import call, check_signature
 from pnup_ppl.system.jumps import Jump, all_times, total_change
 from pnup_ppl.system.layout import Layout
-from pnup_ppl.system.program import Program
 
 
 @jax.tree_util.register_dataclass
@@ -122,7 +122,7 @@ def define_system(
     layouts: list[Layout] = []
 
     def initial_value(x: Array, constants: list[Array], initial_constants: list[Array]) -> Array:
-        values = list(inputs.by_name(x).values())
+        values = inputs.as_arguments(x)
         if y0_is_function:
             value = call(y0, "y0(params)", params=tree.fill(constants, values))
         else:
@@ -131,7 +131,7 @@ def define_system(
         return layouts[0].flatten(value, "y0")
 
     def filled(x: Array, constants: list[Array]) -> Any:
-        return tree.fill(constants, inputs.by_name(x).values())
+        return tree.fill(constants, inputs.as_arguments(x))
 
     def field(t: Array, y: Array, *values: Any) -> Array:
         slope = call(f, "f(t, y, params)", t, layout.unflatten(y), params=filled(*values))

@@ -17,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from pnup_ppl.arrays import Numeric, is_traced, static
+from pnup_ppl.arrays import Numeric, is_traced, run_now, static
+
+_ROWS = 1024
 
 
 class _Trace:
@@ -68,6 +70,19 @@ class Program:
         return jax.core.eval_jaxpr(
             self.trace.jaxpr, [jnp.asarray(x) for x in self.captured], *flat
         )[0]
+
+    def map(self, rows: Numeric) -> Numeric:
+        """Apply a function of one argument to each row. A plain call compiles one shape only."""
+        if is_traced(self, rows):
+            return jax.vmap(self)(rows)
+        n = len(rows)
+        blocks = rows[np.minimum(np.arange(n + -n % _ROWS), n - 1).reshape(-1, _ROWS)]
+        return np.concatenate([run_now(_map_rows, self, block) for block in blocks])[:n]
+
+
+@jax.jit
+def _map_rows(program: Program, rows: Numeric) -> Numeric:
+    return jax.vmap(program)(rows)
 
 
 def _snapshot(array: Numeric) -> Numeric:

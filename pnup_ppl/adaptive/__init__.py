@@ -1,0 +1,1 @@
+"""The default rule: it solves, estimates its error, and refines until that is small enough."""

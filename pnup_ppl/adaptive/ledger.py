@@ -1,0 +1,129 @@
+"""The solves that a refinement has made, and the measure of its errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, UInt32
+
+from pnup_ppl.execution.chunks import CHUNK_SIZES
+from pnup_ppl.failures import Batch, raise_if_unacceptable
+from pnup_ppl.mixture.moments import Moments, error_scale, mixture_moments
+from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.quadrature.build import generator
+from pnup_ppl.quadrature.rules import from_normal, sobol_normals
+from pnup_ppl.solvers.base import Solver
+from pnup_ppl.solvers.interface import NEGLIGIBLE_WEIGHT, Paths
+
+Rows = Int[np.ndarray, "n"]
+
+
+class Estimate(NamedTuple):
+    """A rule made of solved nodes."""
+
+    rows: Rows
+    weights: Float[np.ndarray, "n"]
+    error: float
+    method: str
+    next_cost: int
+    """The solves that the next refinement would take."""
+
+
+class Yardstick(NamedTuple):
+    """Each state's largest std, and the solver's noise, which no quadrature can resolve."""
+
+    scale: Float[np.ndarray, "d"]
+    noise: Float[np.ndarray, "d"]
+
+    def __call__(self, difference: Float[np.ndarray, "*batch T d"]) -> Float[np.ndarray, "*batch"]:
+        """Return the largest scaled difference."""
+        scaled = np.maximum(abs(difference) - self.noise, 0) / self.scale
+        return np.where(np.isnan(scaled), np.inf, scaled).max(axis=(-2, -1))
+
+
+class Ledger:
+    """Solves nodes on request and keeps them, up to a budget."""
+
+    def __init__(
+        self,
+        solve: Callable[[Float[np.ndarray, "n m"]], Paths],
+        solver: Solver,
+        inputs: Inputs,
+        seed: UInt32[np.ndarray, "k"],
+        on_failure: str,
+        budget: int,
+    ) -> None:
+        self.inputs, self.budget, self.spent = inputs, budget, 0
+        self._solve, self._solver, self._seed, self._on_failure = solve, solver, seed, on_failure
+        self._solved: tuple[np.ndarray, Paths]
+        self._waiting: list[np.ndarray] = []
+        self._sobol_rows = np.empty(0, int)
+
+    @property
+    def left(self) -> int:
+        return self.budget - self.spent
+
+    @property
+    def sobol_count(self) -> int:
+        return len(self._sobol_rows)
+
+    def order(self, values: Float[np.ndarray, "n m"]) -> Rows:
+        """Queue nodes. All that wait are solved in one batch when one of them is needed."""
+        self._waiting.append(values)
+        self.spent += len(values)
+        return np.arange(self.spent - len(values), self.spent)
+
+    def sobol(self, n: int) -> tuple[Float[np.ndarray, "n k"], Rows]:
+        """Return the first n points of one Sobol sequence, ordering those that are new."""
+        variables = self.inputs.variables()
+        z = sobol_normals(n, len(variables), generator(self._seed, 0))
+        if n > self.sobol_count:
+            values = self.inputs.values(from_normal(variables, z[self.sobol_count :]).points)
+            self._sobol_rows = np.append(self._sobol_rows, self.order(values))
+        return z, self._sobol_rows[:n]
+
+    def batch(self, rows: Rows, weights: Float[np.ndarray, "n"], *, whole: bool = False) -> Batch:
+        """Return solved nodes, with their covariances if `whole`, or raise as the policy says."""
+        self._catch_up()
+        values, paths = self._solved
+        paths = paths if whole else paths._replace(covariance=None)
+        batch = Batch(values[rows], weights, jax.tree.map(lambda x: x[rows], paths))
+        if self._on_failure == "raise":
+            raise_if_unacceptable(batch, self.inputs, "raise", "nodes")
+        return batch
+
+    def moments(self, batch: Batch) -> Moments:
+        raise_if_unacceptable(batch, self.inputs, self._on_failure, "nodes")
+        kept = batch.survivors()
+        return mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance)
+
+    def yardstick(self, moments: Moments, *batches: Batch) -> Yardstick:
+        """Return the measure for `moments`, given the nodes that bear on their error."""
+        noise = self._solver.noise(moments.mean, moments.numerical).max(axis=0)
+        spread = np.zeros_like(noise)
+        for _, weights, paths in (batch.survivors() for batch in batches):
+            squares = np.average((paths.mean - moments.mean) ** 2, axis=0, weights=abs(weights))
+            spread = np.maximum(spread, np.sqrt(squares.max(axis=0)))
+        # A state that the inputs move no more than the solver's noise does has nothing to refine.
+        scale = np.where(spread < 3 * noise, np.inf, error_scale(moments))
+        return Yardstick(scale, noise + moments.rounding.max(axis=0))
+
+    def _catch_up(self) -> None:
+        if not self._waiting:
+            return
+        values = np.concatenate(self._waiting)
+        n, self._waiting = len(values), []
+        # A small batch would run in a smaller chunk, and that would compile again.
+        padded = values[np.minimum(np.arange(max(n, CHUNK_SIZES[-1])), n - 1)]
+        new = values, jax.tree.map(lambda x: x[:n], self._solve(padded))
+        if n < self.spent:
+            new = jax.tree.map(lambda *parts: np.concatenate(parts), self._solved, new)
+        self._solved = new
+
+
+def has_holes(batch: Batch) -> bool:
+    """Tell whether so many nodes were dropped that no polynomial fits the rest."""
+    return bool(batch.failed_weight >= NEGLIGIBLE_WEIGHT)

@@ -1,0 +1,135 @@
+"""Solve at a rule's nodes, and say how accurate the rule was."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, UInt32
+
+from pnup_ppl import checks
+from pnup_ppl.adaptive.ledger import Ledger
+from pnup_ppl.adaptive.rule import Adaptive, refine
+from pnup_ppl.arrays import Numeric, is_traced
+from pnup_ppl.errors import warn
+from pnup_ppl.failures import Batch
+from pnup_ppl.mixture.moments import error_scale, mixture_moments, standard_errors
+from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.precision import inside_transformation
+from pnup_ppl.quadrature.build import build_nodes, count_nodes
+from pnup_ppl.quadrature.rules import Gauss, ImportanceGaussHermite, RandomRule, Rule
+from pnup_ppl.quadrature.variables import Discrete, Lot, reuse_factor
+from pnup_ppl.solvers.base import Solver
+from pnup_ppl.solvers.interface import Paths, Times
+from pnup_ppl.system.definition import TracedOde
+
+
+class Task(NamedTuple):
+    """What to solve, and how."""
+
+    ode: TracedOde
+    inputs: Inputs
+    times: Times
+    solver: Solver
+    seed: UInt32[Numeric, "k"]
+    on_failure: str
+
+    def solve(self, values: Float[Numeric, "n m"]) -> Paths:
+        paths = self.solver.solve(self.ode, self.times, values)
+        return paths._replace(mean=self.ode.guard_gradient(paths.mean))
+
+    @property
+    def floats_per_node(self) -> int:
+        d = self.ode.size
+        return len(self.times.ts) * (2 * d + self.solver.covariance_size(d)) + self.inputs.size
+
+
+class Integration(NamedTuple):
+    """The solved nodes of a rule, and its verdict on itself."""
+
+    batch: Batch
+    error: Float[Numeric, ""] | None
+    converged: Bool[Numeric, ""] | None
+    num_solves: int
+    signed: bool
+    method: str
+
+
+def integrate(rule: Rule | Adaptive, task: Task) -> Integration:
+    """Return the rule's nodes with their solutions."""
+    if not isinstance(rule, Adaptive):
+        return _with_fixed_rule(rule, task)
+    variables = task.inputs.variables()
+    if variables and not inside_transformation():
+        return _adaptively(rule, task)
+    if all(isinstance(variable, Discrete) for variable in variables):
+        exact = _with_fixed_rule(Gauss(1), task)
+        return exact._replace(error=np.float64(0), converged=np.True_, method="all values")
+    m = len(variables)
+    sampled = m > 4 or any(isinstance(variable, Lot) for variable in variables)
+    advice = "QuasiMonteCarlo(4096)" if sampled else f"Gauss({(16, 11, 8, 6)[m - 1]})"
+    raise TypeError(
+        "rule: Adaptive, the default, chooses its nodes from the solutions, so it cannot run "
+        f"inside jax.jit, grad or vmap. Pass a fixed rule, such as rule=pnup.{advice}, and check "
+        "it once against a plain call with the default."
+    )
+
+
+def _with_fixed_rule(rule: Rule, task: Task) -> Integration:
+    inputs = task.inputs
+    if not isinstance(rule, RandomRule):
+        inputs = inputs.by_importance(tabulated_too=isinstance(rule, ImportanceGaussHermite))
+    variables = inputs.variables()
+    count = count_nodes(rule, variables)
+    _check_memory(count, task)
+    points, weights = build_nodes(rule, variables, task.seed, 0)
+    values = inputs.values(points)
+    batch = Batch(values, inputs.reweigh(points, weights), task.solve(values))
+    error = None
+    if isinstance(rule, RandomRule) and (is_traced(batch) or not batch.paths.failed.all()):
+        error = _standard_error(batch, rule.blocks) if variables else np.float64(0)
+        error = error * reuse_factor(variables, count)
+    return Integration(batch, error, None, count, rule.signed, str(rule))
+
+
+def _standard_error(batch: Batch, blocks: int) -> Float[Numeric, ""]:
+    kept = (jax.lax.stop_gradient(batch) if is_traced(batch) else batch).survivors()
+    blocks = min(blocks, len(kept.weights))
+    if blocks < 2:
+        return np.float64(np.inf)
+    moments = mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance)
+    return (standard_errors(kept.weights, kept.paths, moments, blocks) / error_scale(moments)).max()
+
+
+def _adaptively(rule: Adaptive, task: Task) -> Integration:
+    # The solves are copied as they grow, so only half of the memory is theirs.
+    room = checks.MAX_BYTES // (16 * task.floats_per_node)
+    _check_memory(2, task)
+    budget = min(rule.max_nodes, room)
+    ledger = Ledger(task.solve, task.solver, task.inputs, task.seed, task.on_failure, budget)
+    best = refine(ledger, rule.tol)
+    batch = ledger.batch(best.rows, best.weights, whole=True)
+    if not best.error <= rule.tol:
+        more = min(max(4 * budget, 10_000), checks.MAX_NODES)
+        remedy = f"Raise max_nodes, as in rule=pnup.Adaptive(max_nodes={more:_})"
+        if room <= rule.max_nodes:
+            remedy = "Memory ran out before max_nodes did; use fewer output times"
+        elif budget == checks.MAX_NODES:
+            remedy = "max_nodes is at its limit; narrow the priors or shorten the span"
+        warn(
+            f"Adaptive did not converge: after {ledger.spent:,} solves, the mean and std are still "
+            f"uncertain by about {best.error:.2g} standard deviations, over tol={rule.tol:g}. "
+            f"{remedy}, or raise tol."
+        )
+    method = f"Adaptive(tol={rule.tol:g}) by {best.method}"
+    error, signed = np.float64(best.error), bool((best.weights < 0).any())
+    return Integration(batch, error, error <= rule.tol, ledger.spent, signed, method)
+
+
+def _check_memory(count: int, task: Task) -> None:
+    checks.memory(
+        count * task.floats_per_node,
+        f"rule: the solutions at {count:,} nodes and {len(task.times.ts):,} times",
+        "use fewer nodes or fewer output times",
+    )

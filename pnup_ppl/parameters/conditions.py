@@ -1,0 +1,57 @@
+"""Checks of a prior's parameters, which raise if they are concrete and set a flag if traced."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import constraints
+
+from pnup_ppl.arrays import Numeric, as_real, is_traced, namespace
+
+
+class Conditions:
+    """The checks of one prior. `label` says where the user put it."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.valid: Numeric = np.True_
+
+    def require(self, owner: Any, holds: Numeric, complaint: str, value: Numeric = 0.0) -> None:
+        """`complaint` completes "Normal has ...", and may format the first `value` at fault."""
+        holds = namespace(holds).asarray(holds)
+        if not is_traced(holds) and not holds.all():
+            worst = np.broadcast_to(jax.lax.stop_gradient(value), holds.shape)[~holds][0]
+            raise ValueError(f"{self.label}: {type(owner).__name__} has {complaint.format(worst)}")
+        self.valid = self.valid & holds.all()
+
+    def real(self, owner: Any, key: str) -> Numeric:
+        """Return a parameter that must be finite."""
+        value = as_real(getattr(owner, key), f"{self.label}.{key}")
+        finite = namespace(value).isfinite(value)
+        self.require(owner, finite, f"{key} {{:g}}; it must be finite", value)
+        return value
+
+    def positive(self, owner: Any, key: str) -> Numeric:
+        """Return a parameter that must be positive. A traced one that is not becomes one."""
+        value = self.real(owner, key)
+        complaint = f"{key} {{:g}}; it must be positive (pass a known value as is)"
+        self.require(owner, value > 0, complaint, value)
+        xp = namespace(value)
+        return xp.where(xp.isfinite(value) & (value > 0), value, xp.ones_like(value))
+
+    def ordered(self, owner: Any, low: Numeric, high: Numeric) -> None:
+        complaint = "low {:g}, which must be below high; check the order of the bounds"
+        self.require(owner, low < high, complaint, low)
+
+    def declared(self, owner: Any) -> None:
+        """Check the constraints that the distribution declares for its parameters."""
+        for key, constraint in owner.arg_constraints.items():
+            value = vars(owner).get(key)
+            if value is None or constraints.is_dependent(constraint):
+                continue
+            with contextlib.nullcontext() if is_traced(value) else jax.core.eval_context():
+                holds = constraint(value)
+            self.require(owner, holds, f"an invalid {key}; it must be in {constraint}")

@@ -1,0 +1,1 @@
+"""Questions that take further solves: expectations, probabilities and sensitivities."""

@@ -1,0 +1,80 @@
+"""Apply a user's function to many trajectories."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
+
+from pnup_ppl.arrays import Numeric, is_traced
+from pnup_ppl.system.layout import Layout
+
+_BLOCK = 4096
+
+
+class Functional:
+    """A function of one trajectory, written with JAX or NumPy, whose result is any pytree."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        layout: Layout,
+        example: Float[Numeric, "T d"],
+    ) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function of one trajectory, such as lambda y: y.max(); got "
+                f"{function!r}"
+            )
+        self.name = name
+        self._call, result = _adapt(function, layout, example)
+        leaves = jax.tree.leaves(result)
+        kinds = {(x if is_traced(x) else np.asarray(x)).dtype.kind for x in leaves}
+        if not leaves or not kinds <= set("biuf"):
+            raise TypeError(f"{name} must return real numbers or booleans, got {result!r}")
+        self.is_stepped = kinds != {"f"}
+        self._shapes = [np.shape(x) for x in leaves]
+        self._structure = jax.tree.structure(result)
+
+    def __call__(self, trajectories: Float[Numeric, "n T d"]) -> Float[Numeric, "n k"]:
+        """Return the flattened results."""
+        batched = jax.vmap(lambda y: ravel_pytree(jax.tree.map(_real, self._call(y)))[0])
+        if is_traced(trajectories):
+            return batched(trajectories)
+        blocks = np.split(trajectories, range(_BLOCK, len(trajectories), _BLOCK))
+        try:
+            results = [batched(block) for block in blocks]
+        except (TypeError, IndexError):  # written with NumPy, or with Python's `if`
+            rows = (jax.tree.leaves(self._call(y.copy())) for y in trajectories)
+            return np.array([np.concatenate(list(map(np.ravel, row))) for row in rows], float)
+        return jnp.concatenate(results) if is_traced(results) else np.concatenate(results)
+
+    def unflatten(self, flat: Float[Numeric, "k"]) -> Any:
+        """Give flat numbers the form of the function's result."""
+        stops = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        parts = zip([0, *stops], stops, self._shapes, strict=False)
+        return jax.tree.unflatten(self._structure, [flat[a:b].reshape(x)[()] for a, b, x in parts])
+
+
+def _adapt(
+    function: Callable[..., Any], layout: Layout, example: Float[Numeric, "T d"]
+) -> tuple[Callable[..., Any], Any]:
+    """Pass the state's own form or, if the function cannot take that, the flat (T, d) array."""
+    errors = []
+    for call in (lambda flat: function(layout.unflatten(flat)), function):
+        for y in [example] if is_traced(example) else [np.array(example), jnp.asarray(example)]:
+            try:
+                return call, call(y)
+            except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+                errors.append(error)
+    raise errors[0]
+
+
+def _real(x: Any) -> jax.Array:
+    return jnp.asarray(x, float)
