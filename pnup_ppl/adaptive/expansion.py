@@ -36,6 +36,10 @@ def shifted(index: Index, axis: int, step: int) -> Index:
     return tuple(sorted(item for item in levels.items() if item[1]))
 
 
+def parents(index: Index) -> list[Index]:
+    return [shifted(index, axis, -1) for axis, _ in index]
+
+
 class Expansion:
     """Grids are ordered first and added once solved, each after all the grids below it."""
 

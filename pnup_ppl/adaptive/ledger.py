@@ -77,13 +77,20 @@ class Ledger:
         return np.arange(self.spent - len(values), self.spent)
 
     def sobol(self, n: int) -> tuple[Float[np.ndarray, "n k"], Rows]:
-        """Return the first n points of one Sobol sequence, ordering those that are new."""
+        """Return n points, half from each of two Sobol sequences, and order those that are new.
+
+        A sequence can be wrong about an interaction in the same way in all of its blocks. The
+        second is scrambled apart and takes the variables in another order, so that this shows.
+        """
         variables = self.inputs.variables()
-        z = sobol_normals(n, len(variables), generator(self._seed, 0))
+        k, rngs = len(variables), [generator(self._seed, stream) for stream in (0, 1)]
+        one, other = (sobol_normals((n + 1) // 2, k, rng) for rng in rngs)
+        z = np.stack([one, other[:, rngs[1].permutation(k)]], axis=1).reshape(-1, k)[:n]
         if n > self.sobol_count:
             values = self.inputs.values(from_normal(variables, z[self.sobol_count :]).points)
             self._sobol_rows = np.append(self._sobol_rows, self.order(values))
-        return z, self._sobol_rows[:n]
+        halves = np.argsort(np.arange(n) % 2, kind="stable")
+        return z[halves], self._sobol_rows[halves]
 
     def batch(self, rows: Rows, weights: Float[np.ndarray, "n"], *, whole: bool = False) -> Batch:
         """Return solved nodes, with their covariances if `whole`, or raise as the policy says."""

@@ -58,6 +58,7 @@ def refine_product(
     z, check_rows = ledger.sobol(_CHECKS)
     before = ledger.batch(coarse.rows, coarse.weights)
     grown = free = np.array([not axis.atoms for axis in axes])
+    change_before, grown_before = math.inf, np.zeros_like(free)
     while True:
         batch = ledger.batch(grid.rows, grid.weights)
         checks = ledger.batch(check_rows, np.full(_CHECKS, 1 / _CHECKS))
@@ -65,15 +66,20 @@ def refine_product(
             return
         moments = ledger.moments(batch)
         measure = ledger.yardstick(moments, before, batch, checks)
-        coefficients = _expand(axes, grid, batch, moments)
+        coefficients = expand(axes, _deviations(grid, batch, moments))
         tails, axis_errors = _read_spectrum(coefficients, free, measure)
-        residual = checks.paths.mean - moments.mean - _evaluate(axes, coefficients, z)
-        # What the coefficients' own tail cannot explain lies between the nodes.
-        hidden = measure(np.maximum(np.sqrt((residual**2).mean(axis=0)) - 3 * tails, 0))
-        error = max(measure(moments.distance(ledger.moments(before))), axis_errors.sum(), hidden)
+        misfit = checks.paths.mean - moments.mean - _evaluate(axes, coefficients, z)
+        # What the highest coefficients cannot explain lies between the nodes.
+        hidden = float(measure(np.maximum(np.sqrt((misfit**2).mean(axis=0)) - 3 * tails, 0)))
+        change = float(measure(moments.distance(ledger.moments(before))))
+        # Along axes that grew twice in a row, the changes say more than the coefficients do.
+        twice = grown & grown_before
+        guarded = min(axis_errors[twice].sum(), _still_to_come(change_before, change))
+        error = max(change, guarded + axis_errors[~twice].sum(), hidden)
 
         needy = axis_errors > max(tol / (2 * free.sum()), axis_errors.max() / 10)
-        grown = free if hidden > tol else needy if needy.any() else grown
+        change_before, grown_before = change, grown
+        grown = needy if needy.any() else free if hidden > tol else grown
         sizes = [_larger(n) if grow else n for n, grow in zip(grid.sizes, grown, strict=True)]
         too_large = max(np.compress(free, sizes)) > MAX_GAUSS_NODES
         if too_large or math.prod(sizes) > 8 * ledger.left:
@@ -111,32 +117,35 @@ def _larger(n: int) -> int:
     return larger + (larger - n + 1) % 2
 
 
-def _expand(axes: Sequence[Axis], grid: _Grid, batch: Batch, moments: Moments) -> np.ndarray:
+def _deviations(grid: _Grid, batch: Batch, moments: Moments) -> Float[np.ndarray, "*sizes T d"]:
     deviations = np.zeros((len(grid.used), *moments.mean.shape))
     deviations[grid.used] = np.where(batch.paths.failed, 0, (batch.paths.mean - moments.mean).T).T
-    return expand(axes, deviations.reshape(*grid.sizes, *moments.mean.shape))
+    return deviations.reshape(*grid.sizes, *moments.mean.shape)
 
 
 def _read_spectrum(
     coefficients: Float[np.ndarray, "*sizes T d"], free: Bool[np.ndarray, "m"], measure: Yardstick
 ) -> tuple[Float[np.ndarray, "T d"], Float[np.ndarray, "m"]]:
-    """Return the norm of the highest coefficients, and each axis's scaled error.
+    """Return the norm of the highest coefficients, and a cautious error for each axis.
 
     An n-node rule first errs at degree 2n. The fall from degree n/2 to n is assumed to repeat once
-    from n to 2n. That is right at a kink, and cautious for a smooth response. Degrees count in
-    pairs, since a symmetric response has every other one zero.
+    from n to 2n. Degrees count in pairs, since a symmetric response has every other one zero.
     """
     squares, m = coefficients**2, len(free)
     tails, errors = np.zeros(coefficients.shape[m:]), np.zeros(m)
     for i in np.flatnonzero(free):
         by_degree = squares.sum(axis=tuple(j for j in range(m) if j != i))
         half = len(by_degree) // 2
-        top, middle = (
-            np.sqrt(x.sum(axis=0)) for x in (by_degree[-2:], by_degree[half - 1 : half + 1])
-        )
+        top = np.sqrt(by_degree[-2:].sum(axis=0))
+        middle = np.sqrt(by_degree[half - 1 : half + 1].sum(axis=0))
         errors[i] = measure(top * top / np.maximum(np.maximum(top, middle), 1e-300))
         tails += top**2
     return np.sqrt(tails), errors
+
+
+def _still_to_come(before: float, last: float) -> float:
+    """Return the error that two successive changes suggest, if they go on falling as they did."""
+    return max(before / 2, last * min(last / (before - last), 5) if last < before else 5 * last)
 
 
 def _evaluate(

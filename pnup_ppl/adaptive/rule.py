@@ -50,7 +50,7 @@ def refine(ledger: Ledger, tol: float) -> Estimate:
             break
         before = best.error
     last = None
-    for last in refine_sobol(ledger):
+    for last in refine_sobol(ledger, best):
         if last.error <= tol or last.next_cost > ledger.left:
             break
     if best is None or (last is not None and not _beats(best, last, ledger)):

@@ -1,4 +1,4 @@
-"""Double a Sobol sequence. It suits many inputs, and responses with kinks or jumps."""
+"""Double the Sobol points. They suit many inputs, and responses with kinks or jumps."""
 
 from __future__ import annotations
 
@@ -6,31 +6,42 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from pnup_ppl.adaptive.ledger import Estimate, Ledger
-from pnup_ppl.mixture.moments import standard_errors, std_change
+from pnup_ppl.failures import Batch
+from pnup_ppl.mixture.moments import Moments, standard_errors, std_change
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
 from pnup_ppl.quadrature.variables import Lot, reuse_factor
 
 _FIRST_POINTS = 1024
 
 
-def refine_sobol(ledger: Ledger) -> Iterator[Estimate]:
+def refine_sobol(ledger: Ledger, grid: Estimate | None) -> Iterator[Estimate]:
+    """`grid` is the last one tried. Its far nodes may know of events that few points would miss."""
     variables = ledger.inputs.variables()
     method = "Monte Carlo" if any(isinstance(x, Lot) for x in variables) else "Sobol points"
-    affordable = (1 << (ledger.sobol_count + ledger.left).bit_length()) // 2
-    n, error = max(ledger.sobol_count, min(_FIRST_POINTS, affordable)), 0.0
+    wanted = min(max(_FIRST_POINTS, ledger.spent // 2), ledger.sobol_count + ledger.left)
+    n, error = max(ledger.sobol_count, 1 << wanted.bit_length() >> 1), 0.0
+    known = [ledger.batch(grid.rows, grid.weights)] if grid else []
     while n:
         _, rows = ledger.sobol(n)
         batch = ledger.batch(rows, np.full(n, 1 / n))
-        moments, kept = ledger.moments(batch), batch.survivors()
-        blocks = min(SOBOL_BLOCKS, len(kept.weights))
-        spread = standard_errors(kept.weights, kept.paths, moments, blocks)
+        moments, (_, weights, paths) = ledger.moments(batch), batch.survivors()
+        blocks = min(SOBOL_BLOCKS, len(weights))
+        signs = [standard_errors(weights, paths, moments, count) for count in (2, blocks)]
         # The blocks can agree by chance, but the error is hardly below one point's influence.
-        farthest = abs(kept.paths.mean - moments.mean).max(axis=0)
-        influence = np.maximum(farthest / n, std_change(farthest**2 / n, moments.std))
-        found = ledger.yardstick(moments, batch)(np.maximum(spread, influence / 2))
+        signs += [_influence(x.survivors(), moments, 1 / n) / 2 for x in (batch, *known)]
+        found = ledger.yardstick(moments, batch, *known)(np.max(signs, axis=0))
         # The estimate is noisy itself, so do not believe a fall faster than 1/n.
-        error = max(reuse_factor(variables, n) * float(found), error / 2)
+        error = max(reuse_factor(variables, n) * float(found), min(error, 1) / 2)
         yield Estimate(rows, batch.weights, error if blocks > 1 else math.inf, method, n)
         n *= 2
+
+
+def _influence(batch: Batch, moments: Moments, most: float) -> Float[np.ndarray, "T d"]:
+    """Return the most that one node moves mean or std, if its weight is at most `most`."""
+    weights = np.minimum(abs(batch.weights), most)[:, None, None]
+    distances = abs(batch.paths.mean - moments.mean)
+    mean, variance = ((weights * distances**power).max(axis=0) for power in (1, 2))
+    return np.maximum(mean, std_change(variance, moments.std))

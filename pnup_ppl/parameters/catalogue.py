@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 from scipy import special
 
-from pnup_ppl.arrays import Numeric, as_real, float_type, is_traced, namespace
+from pnup_ppl.arrays import as_real, float_type, is_traced, namespace
 from pnup_ppl.errors import warn
 from pnup_ppl.parameters import families, laws, vectors
 from pnup_ppl.parameters.conditions import Conditions
@@ -167,12 +167,9 @@ def _read_copula(prior: Any, shape: Shape, check: Conditions) -> Law | None:
         return read_pool(prior, shape, check)
     if isinstance(marginals, laws.Transformed):  # it may be decreasing, which flips a correlation
         return read_pool(prior, shape, check)
-    normal = vectors.read_normal(prior.base_dist, shape, check)
-    return laws.Formula(normal.variables(), (normal, laws.FromNormal(marginals)), _chain, (-1,))
-
-
-def _chain(x: Numeric, first: Law, second: Law) -> Numeric:
-    return second.values(first.values(x).reshape(len(x), -1))
+    return laws.Copula(
+        vectors.read_normal(prior.base_dist, shape, check), laws.FromNormal(marginals)
+    )
 
 
 def _refuse(prior: Any, shape: Shape, check: Conditions) -> Law:

@@ -95,6 +95,24 @@ class FromNormal(Law):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class Copula(Law):
+    """Marginal laws whose quantile levels are those of correlated normal variables."""
+
+    normal: Law
+    marginals: FromNormal
+
+    def variables(self) -> list[Variable]:
+        return self.normal.variables()
+
+    def values(self, x: Numeric) -> Numeric:
+        return self.marginals.values(self.normal.values(x).reshape(len(x), -1))
+
+    def has_variance(self) -> bool:
+        return self.marginals.has_variance()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Mixed(Law):
     """A discrete choice for each batch entry, and then variables that the components share."""
 

@@ -113,7 +113,8 @@ class StandardBeta(Continuous):
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
         x = _by_tail(z, special.betaincinv, special.betainccinv, float(self.a), float(self.b))
-        return np.clip(x, _ABOVE_ZERO, _BELOW_ONE)
+        # SciPy gives NaN for some quantiles that are far nearer to an end than rounding can tell.
+        return np.clip(np.where(np.isnan(x), z > 0, x), _ABOVE_ZERO, _BELOW_ONE)
 
 
 @jax.tree_util.register_dataclass

@@ -130,7 +130,15 @@ ARGUMENTS = {
     "ZeroInflatedProbs": lambda: (dist.GeometricProbs(0.3), 0.2),
     "ZeroSumNormal": lambda: (1.5, (3,)),
 }
-WRAPPERS = ("Expanded", "Independent", "Masked", "Transformed", "Mixture", "HurdleProbs", "HurdleLogits")
+WRAPPERS = (
+    "Expanded",
+    "Independent",
+    "Masked",
+    "Transformed",
+    "Mixture",
+    "HurdleProbs",
+    "HurdleLogits",
+)
 
 
 def example(name):
@@ -149,7 +157,9 @@ def read(prior):
 def _family(variable):
     match variable:
         case constructed.Tabulated():
-            return "constructed from `log_prob`" if variable._stand_in is None else "through quantiles"
+            return (
+                "constructed from `log_prob`" if variable._stand_in is None else "through quantiles"
+            )
         case constructed.Named():
             return "constructed" if variable._stand_in is None else "through quantiles"
     return {
