@@ -59,14 +59,14 @@ def test_the_error_names_the_inputs_the_time_and_the_weight():
 
 
 def test_failures_of_negligible_weight_are_dropped_with_a_warning():
-    with pytest.warns(pnup.AccuracyWarning, match=r"1 of 15 nodes.*k=-0.08.*dropped") as caught:
+    with pytest.warns(pnup.AccuracyWarning, match=r"1 of 16 nodes.*k=-0.127.*dropped") as caught:
         result = pnup.propagate(root, 1, TS, {"k": dist.Normal(1, 0.17)}, solver=FINE)
     assert caught[0].filename == __file__
     assert_allclose(
-        result.failed_weight, np.polynomial.hermite_e.hermegauss(15)[1][0] / np.sqrt(2 * np.pi)
+        result.failed_weight, np.polynomial.hermite_e.hermegauss(16)[1][0] / np.sqrt(2 * np.pi)
     )
     assert result.success is True
-    assert len(result.weights) == len(result.nodes["k"]) == 14
+    assert len(result.weights) == len(result.nodes["k"]) == 15
     truth = stats.norm(1, 0.17).expect(lambda k: np.exp(-2 * np.sqrt(k)), lb=0, ub=3)
     assert_allclose(result.mean[-1], truth, rtol=1e-6)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
@@ -86,7 +86,7 @@ def test_drop_conditions_moments_and_quantiles_on_the_solvable_inputs():
 
 
 def test_drop_still_raises_when_nothing_is_left():
-    with pytest.raises(pnup.SolverError, match="15 of 15 nodes"):
+    with pytest.raises(pnup.SolverError, match="1,024 of 1,024 nodes"):
         pnup.propagate(root, 1, TS, {"k": dist.Uniform(-2, -1)}, solver=FINE, on_failure="drop")
 
 

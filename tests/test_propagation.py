@@ -27,7 +27,9 @@ def test_the_reference_moments(name):
 
     default = pnup.propagate(*problem)
     assert default.converged is True
-    assert moment_error(default, case) < 1e-3
+    assert moment_error(default, case) < min(1e-3, 3 * default.quadrature_error)
+    most = {"lotka_volterra": 200, "fitzhugh_nagumo": 1500}.get(name.split("/")[0], 3000)
+    assert default.num_solves <= most
 
 
 @pytest.mark.parametrize(
@@ -48,17 +50,16 @@ def test_the_default_rule_copes_with_many_inputs():
     result = pnup.propagate(lambda t, y, p: -p.mean() * y, 1, TS, rates, solver=FINE, t0=-1)
     first, second = ((-np.expm1(-x) / x) ** 12 for x in ((TS + 1) / 6, (TS + 1) / 3))
     std = np.sqrt(second - first**2)
-    assert scaled_error([result.mean, result.std], np.array([first, std]), std) < 1e-2
+    assert scaled_error([result.mean, result.std], np.array([first, std]), std) < 1e-3
 
 
-def test_the_default_rule_warns_when_it_cannot_be_trusted():
-    with pytest.warns(pnup.AccuracyWarning, match=r"default rule.*more nodes"):
-        result = pnup.propagate(
-            lambda t, y, p: p * jnp.cos(p * t), 0, TS, dist.Normal(10, 5), solver=FINE
-        )
-    assert result.converged is False
-    assert result.quadrature_error > 0.1
-    assert "NOT converged" in repr(result)
+def test_the_default_rule_resolves_an_oscillating_response():
+    result = pnup.propagate(
+        lambda t, y, p: p * jnp.cos(p * t), 0, TS, dist.Normal(10, 5), solver=FINE
+    )
+    mean = np.sin(10 * TS) * np.exp(-12.5 * TS**2)
+    std = np.sqrt((1 - np.cos(20 * TS) * np.exp(-50 * TS**2)) / 2 - mean**2)
+    assert scaled_error([result.mean, result.std], np.array([mean, std]), std) < 1e-3
 
 
 def test_the_key_decides_the_random_nodes():

@@ -17,7 +17,7 @@ from tests.support import FINE, TS, decay
 
 
 @pytest.mark.parametrize(
-    "rule", [pnup.Gauss(5), pnup.SphericalCubature(), pnup.MonteCarlo(70), None]
+    "rule", [pnup.Gauss(5), pnup.SphericalCubature(), pnup.MonteCarlo(70), pnup.SparseGrid(2)]
 )
 @pytest.mark.slow
 def test_jit_with_traced_priors_and_key_equals_the_plain_call(x64, rule):
@@ -31,7 +31,7 @@ def test_jit_with_traced_priors_and_key_equals_the_plain_call(x64, rule):
     assert_allclose(jitted.mean, plain.mean, rtol=1e-12)
     assert_allclose(jitted.parametric_covariance, plain.parametric_covariance, rtol=1e-10)
     assert_allclose(jitted.numerical_covariance, plain.numerical_covariance, rtol=1e-7, atol=1e-25)
-    if rule is None:
+    if rule == pnup.Gauss(5):
         assert_allclose(jitted.interval(), plain.interval(), rtol=1e-10)
 
 
@@ -47,11 +47,6 @@ def test_grad_with_respect_to_a_priors_parameters(x64):
 
     expected = jax.grad(truth, (0, 1))(1.0, 0.2)
     assert_allclose(jax.jit(jax.grad(moments, (0, 1)))(1.0, 0.2), expected, rtol=1e-6)
-
-
-def test_grad_with_respect_to_a_concentration_is_refused(x64):
-    with pytest.raises(TypeError, match="no gradient with respect to the concentration"):
-        jax.grad(lambda a: pnup.propagate(decay, 1, TS, {"k": dist.Gamma(a, 9)}).mean[-1])(9.0)
 
 
 def test_vmap_over_a_value_that_f_closes_over(x64):
@@ -75,7 +70,8 @@ def test_traced_times_work_and_bad_ones_are_flagged(x64):
 
 def test_quantiles_inside_jit_say_what_to_do(x64):
     def band(loc):
-        return pnup.propagate(decay, 1, TS, {"k": dist.Normal(loc, 0.1)}, solver=FINE).interval()
+        params = {"k": dist.Normal(loc, 0.1)}
+        return pnup.propagate(decay, 1, TS, params, rule=pnup.Gauss(5), solver=FINE).interval()
 
     with pytest.raises(TypeError, match=r"Return the result from jax\.jit.*method='normal'"):
         jax.jit(band)(1.0)
@@ -98,7 +94,9 @@ def test_a_32_bit_jit_warns_once_with_the_remedy():
     precision._warn_of_single_precision.cache_clear()
 
     def run(k):
-        return pnup.propagate(decay, 1, TS, {"k": dist.Normal(k, 0.1)}, solver=FINE)
+        return pnup.propagate(
+            decay, 1, TS, {"k": dist.Normal(k, 0.1)}, rule=pnup.Gauss(15), solver=FINE
+        )
 
     with pytest.warns(pnup.AccuracyWarning, match="float32.*jax_enable_x64"):
         result = jax.jit(run)(1.0)

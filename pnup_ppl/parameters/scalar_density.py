@@ -89,7 +89,10 @@ def _tabulate(density: Program) -> Table:
     def redraw(step: int, edges: Array) -> Array:
         _, ends, mass = cells(edges, jax.lax.stop_gradient(density))
         width = jnp.diff(edges, axis=0)
-        needs = jnp.stack([width, jnp.cbrt(mass * width**2), abs(jnp.diff(ends, axis=0))])
+        # A jump may lie at the very end of its cell, so the neighbours are split as well.
+        rise = abs(jnp.diff(ends, axis=0))
+        rise = rise + jnp.roll(rise, 1, axis=0) + jnp.roll(rise, -1, axis=0)
+        needs = jnp.stack([width, jnp.cbrt(mass * width**2), rise])
         share = _running_sum((needs / needs.sum(axis=1, keepdims=True)).mean(axis=0))
         return jax.vmap(jnp.interp, (None, 1, 1), 1)(jnp.linspace(0, 1, _CELLS + 1), share, edges)
 
@@ -100,7 +103,7 @@ def _tabulate(density: Program) -> Table:
     tail = ndtri(jnp.maximum(jnp.minimum(below, above), jnp.finfo(mass.dtype).tiny ** 0.5))
     middles, huge = x[_CELLS + 1 :], jnp.finfo(mass.dtype).max ** 0.5
     far = (abs(edges[1:]) > _REACH - 4) | (abs(middles) > huge)
-    levels, proper = jnp.where(below < above, tail, -tail), (far * mass).sum(axis=0) < 1e-6
+    levels, proper = jnp.where(below < above, tail, -tail), (~far * mass).sum(axis=0) > 1 - 1e-5
     return Table(middles.T, mass.T, x[: _CELLS + 1].T, levels.T, mode, scale, proper)
 
 

@@ -41,9 +41,10 @@ def sobol_indices(
     noise = sampler.solver.noise(moments.mean, moments.numerical) + 1e3 * moments.rounding
     indices = np.zeros((3, len(priors), *moments.mean.shape))
     if len(varied) == 1:
-        indices[:2, varied[0]] = moments.parametric > noise**2
+        spread = next(sampler.crossed([], 0, 128, 128)).var(axis=(0, 1))
+        indices[:2, varied[0]] = np.maximum(spread, moments.parametric) > noise**2
     elif varied:
-        indices[:, varied] = _estimate(sampler, varied, moments.mean, noise, tol, most_solves)
+        indices[:, varied] = _estimate(sampler, varied, noise, tol, most_solves)
     return Sensitivity(
         *(
             {x.name: layout.unflatten(row) for x, row in zip(priors, rows, strict=True)}
@@ -55,18 +56,19 @@ def sobol_indices(
 def _estimate(
     sampler: Sampler,
     varied: list[int],
-    centre: Float[np.ndarray, "T d"],
     noise: Float[np.ndarray, "T d"],
     tol: float,
     most_solves: int,
 ) -> Float[np.ndarray, "3 g T d"]:
     per_pair, sums, start, dropped = len(varied) + 2, [], 0, 0
     stop = min(_FIRST_PAIRS, max(SOBOL_BLOCKS, 1 << (most_solves // per_pair).bit_length() >> 1))
-    run, error = stop // SOBOL_BLOCKS, np.zeros(())
+    run, error, centre = stop // SOBOL_BLOCKS, np.zeros(()), None
     while True:
         for means in sampler.crossed(varied, start, stop, run):
             dropped += run - means.shape[1]
-            sums.append(_sums(means - centre))
+            if centre is None and means.size:  # a rule's own mean may be far off
+                centre = means[:2].mean(axis=(0, 1))
+            sums.append(_sums(means if centre is None else means - centre))
         # Neighbouring runs merge, so that each block is again an eighth of the sequence.
         blocks = np.reshape(sums, (SOBOL_BLOCKS, -1, *sums[0].shape)).sum(axis=1)
         first, total, found = _ratios(blocks, noise)
@@ -88,22 +90,25 @@ def _estimate(
     return np.stack([np.clip(first, 0, total), total, error])
 
 
-def _sums(means: Float[np.ndarray, "g+2 n T d"]) -> Float[np.ndarray, "2g+2 T d"]:
-    """Sum the terms of Saltelli's first-order and Jansen's total estimator, the variance and one.
+def _sums(means: Float[np.ndarray, "g+2 n T d"]) -> Float[np.ndarray, "2g+3 T d"]:
+    """Sum the terms of Saltelli's first-order and Jansen's total estimator, and y², y and 1.
 
     The rows of `means` are at the points a, at b, and at a with each input in turn from b.
     """
     a, b, crossed = means[0], means[1], means[2:]
-    terms = b * (crossed - a), (crossed - a) ** 2 / 2, [(a**2 + b**2) / 2, np.ones_like(a)]
+    terms = b * (crossed - a), (crossed - a) ** 2 / 2, [(a**k + b**k) / 2 for k in (2, 1, 0)]
     return np.concatenate(terms).sum(axis=1)
 
 
 def _ratios(
-    blocks: Float[np.ndarray, "blocks 2g+2 T d"], noise: Float[np.ndarray, "T d"]
+    blocks: Float[np.ndarray, "blocks 2g+3 T d"], noise: Float[np.ndarray, "T d"]
 ) -> Float[np.ndarray, "3 g T d"]:
     """Return the first-order and total indices and their standard error."""
-    whole = blocks.sum(axis=0)
-    variance = np.where(whole[-2] > noise**2 * whole[-1], whole[-2], np.inf)
-    ratios = whole[:-2] / variance
-    errors = block_error((blocks[:, :-2] - ratios * blocks[:, -2:-1]) / variance, len(blocks))
+    parts, (squares, sums, counts) = blocks[:, :-3], np.moveaxis(blocks[:, -3:], 1, 0)
+    count = np.maximum(counts.sum(axis=0), 1)
+    mean = sums.sum(axis=0) / count
+    squares = squares - 2 * mean * sums + mean**2 * counts
+    whole = np.where(squares.sum(axis=0) > noise**2 * count, squares.sum(axis=0), np.inf)
+    ratios = parts.sum(axis=0) / whole
+    errors = block_error((parts - ratios * squares[:, None]) / whole, len(blocks))
     return np.stack([*np.split(ratios, 2), np.maximum(*np.split(errors, 2))])

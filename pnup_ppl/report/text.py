@@ -31,7 +31,7 @@ def describe_mixture(result: Mixture, moments: Moments, recipe: str) -> str:
         f"{recipe}: {_count(len(result.weights), 'node')}, {_count(result.num_steps, 'step')}",
     ]
     if result.quadrature_error is not None:
-        verdict = "" if result.converged else " (NOT converged)"
+        verdict = "" if result.converged is None or result.converged else " (NOT converged)"
         lines.append(f"quadrature error: about {float(result.quadrature_error):.1g}{verdict}")
     if not result.success:
         lines.append("FAILED: call propagate outside jax.jit for the reason")

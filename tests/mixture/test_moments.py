@@ -56,7 +56,7 @@ def test_each_component_is_the_solve_at_its_node():
     )
     assert result.component_means.shape == (130, 5, 1)
     assert result.component_covariances.shape == (130, 5, 1, 1)
-    assert result.quadrature_error is result.converged is None
+    assert result.converged is None
     for i in (0, 63, 64, 129):
         solution = pnup.solve(decay, 1.0, TS, {"k": result.nodes["k"][i]}, solver=pnup.EK1(dt=0.2))
         assert_allclose(result.component_means[i, :, 0], solution.mean, rtol=1e-12)

@@ -29,7 +29,7 @@ ARGUMENTS = {
     "BernoulliProbs": lambda: (0.3,),
     "Beta": lambda: (2.0, 5.0),
     "BetaBinomial": lambda: (2.0, 3.0, 12),
-    "BetaNegativeBinomial": lambda: (12.0, 3.0, 4.0),
+    "BetaNegativeBinomial": lambda: (3.0, 12.0, 4.0),
     "BetaProportion": lambda: (0.3, 8.0),
     "BinomialLogits": lambda: (-0.5, 20),
     "BinomialProbs": lambda: (0.3, 20),

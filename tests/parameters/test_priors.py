@@ -9,15 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pnup_ppl as pnup
-from tests.support import FINE, TS, decay
+from tests.support import FINE, TS, at_rest, decay
 
 COVARIANCE = np.array([[0.3, -0.1], [-0.1, 0.2]])
 PAIR = np.array([1.0, 2.0])
-
-
-def at_rest(y0, rule):
-    """The distribution of y0 itself, as seen through a solve."""
-    return pnup.propagate(lambda t, y, p: 0 * y, y0, [0, 1], rule=rule, solver=pnup.EK1(1, 1.0))
 
 
 @pytest.mark.parametrize(
@@ -118,7 +113,6 @@ def unchecked(kind, *arguments, **options):
             "must be symmetric",
         ),
         (unchecked(dist.MultivariateNormal, PAIR, scale_tril=np.ones((2, 2))), "lower-triangular"),
-        (dist.Cauchy(0, 1), "Cauchy priors are not supported; use one of Normal"),
         (stats.norm(0, 1), "is a SciPy distribution; use .* NumPyro"),
         (stats.Normal(mu=0, sigma=1), "is a SciPy distribution"),
         (stats.multivariate_normal([0, 0]), "is a SciPy distribution"),

@@ -33,7 +33,7 @@ def moment(variable, k):
 
 def build(rule, variables, seed=0):
     points, weights = rule.nodes(variables, np.random.default_rng(seed))
-    assert points.shape == (rule.count(len(variables)), len(variables))
+    assert points.shape == (rule.count(variables), len(variables))
     return points, weights
 
 
@@ -135,3 +135,52 @@ def test_chaospy_leaves_logging_alone():
         "N().gauss(3); print(logging.root.level, logging.root.handlers)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "30 []"
+
+
+@pytest.mark.parametrize("level", range(4))
+def test_a_sparse_grid_is_exact_to_total_degree_2_level_plus_1_and_no_further(level):
+    rule = pnup.SparseGrid(level)
+    variables = [StandardNormal(), StandardGamma(2.5), StandardUniform()]
+    powers = [k for k in np.ndindex(*[2 * level + 2] * 3) if sum(k) <= 2 * level + 1]
+    assert all(is_exact(rule, variables, k) for k in powers)
+    assert not is_exact(rule, variables, [2 * level + 2, 0, 0])
+
+
+def test_a_sparse_grid_integrates_as_chaospys_does():
+    import chaospy
+
+    joint = chaospy.J(chaospy.Normal(), chaospy.Normal(), chaospy.Uniform(), chaospy.Gamma(3.0))
+    nodes, theirs = chaospy.generate_quadrature(3, joint, rule="gaussian", sparse=True)
+    variables = [StandardNormal(), StandardNormal(), StandardUniform(), StandardGamma(3.0)]
+    points, ours = build(pnup.SparseGrid(3), variables)
+    direction = np.array([1.0, 0.7, 2.0, 0.4])
+    assert_allclose(
+        ours @ np.cos(points @ direction), theirs @ np.cos(direction @ nodes), rtol=1e-9
+    )
+    assert len(ours) <= len(theirs)
+    assert len(np.unique(points.round(9), axis=0)) == len(points)
+
+
+@pytest.mark.parametrize("m", [1, 2, 5])
+def test_the_unscented_rule_is_exact_to_degree_3_and_in_each_fourth_moment(m):
+    variables = [StandardNormal()] * m
+    for rule in (pnup.Unscented(), pnup.Unscented(kappa=1, alpha=0.3)):
+        assert all(is_exact(rule, variables, k) for k in np.ndindex(*[4] * m) if sum(k) <= 3)
+        assert is_exact(rule, variables, [4] + [0] * (m - 1)) == (rule == pnup.Unscented())
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: pnup.SparseGrid(-1), "SparseGrid: level must be an integer"),
+        (lambda: pnup.ImportanceGaussHermite(0), "ImportanceGaussHermite: n must be an integer"),
+        (lambda: pnup.Unscented(alpha=0), "Unscented: alpha must be a positive"),
+        (lambda: pnup.Unscented(kappa=np.nan), "Unscented: kappa must be a finite"),
+        (lambda: pnup.Unscented(kappa=-2).count([StandardNormal()] * 2), "needs kappa above -2"),
+        (lambda: pnup.Adaptive(tol=0), "Adaptive: tol must be a positive"),
+        (lambda: pnup.Adaptive(max_nodes=0.5), "Adaptive: max_nodes must be an integer"),
+    ],
+)
+def test_bad_options_are_refused(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()

@@ -93,7 +93,7 @@ def test_repr_is_short_and_says_what_was_done(result):
     assert len(lines) < 10
     assert lines[1:3] == [
         "  uncertain: k",
-        "  Gauss(n=15), EK1(order=4, dt=0.02): 15 nodes, 100 steps",
+        "  Adaptive(tol=0.001) by Gauss 16, EK1(order=4, dt=0.02): 16 nodes, 100 steps",
     ]
     assert lines[-1].split()[:2] == ["blood", f"{2 * (1 + 2 / 25) ** -25:.4g}"]
 

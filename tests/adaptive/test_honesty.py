@@ -1,0 +1,44 @@
+"""The true error is under three times the estimate, and convergence is never claimed far off."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import pnup_ppl as pnup
+from tests.adaptive import suite
+
+TRUTHS_ERROR = 3e-5
+"""Of the Sobol points behind the true moments."""
+
+
+def assert_honest(runs):
+    errors, estimates, tols = np.transpose(runs)
+    assert (errors < 3 * np.maximum(estimates, TRUTHS_ERROR)).mean() >= 0.95
+    assert not ((estimates <= tols) & (errors > 10 * tols)).any()
+
+
+@pytest.mark.slow
+def test_the_estimate_is_honest_over_seeds_tolerances_and_budgets(x64):
+    runs = []
+    for name in suite.CASES:
+        for seed, (tol, budget) in enumerate(
+            [(1e-2, 50_000), (1e-3, 50_000), (1e-3, 500), (3e-3, 5000)]
+        ):
+            error, found, solves = suite.run_without_solver(name, tol, budget, seed)
+            assert solves <= budget
+            runs.append((error, found.error, tol))
+    assert_honest(runs)
+
+
+@pytest.mark.slow
+def test_the_estimate_is_honest_through_the_solver():
+    runs = []
+    for name, case in suite.CASES.items():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = pnup.propagate(*case.problem, rule=pnup.Adaptive(3e-3, 5000))
+        assert any("did not converge" in str(x.message) for x in caught) != result.converged
+        runs.append(
+            (suite.true_error(name, result.mean, result.std), result.quadrature_error, 3e-3)
+        )
+    assert_honest(runs)
