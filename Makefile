@@ -25,6 +25,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/work_precision.py --figure docs/work-precision.png
 	$(BIN)/python benchmarks/large_systems.py
 	$(BIN)/python benchmarks/calibration.py
+	PYTHONPATH=. $(BIN)/python benchmarks/quadrature.py
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info demo.png

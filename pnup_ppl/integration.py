@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, UInt32
+from jaxtyping import Bool, Float
 
 from pnup_ppl import checks
 from pnup_ppl.adaptive.ledger import Ledger
@@ -15,34 +15,11 @@ from pnup_ppl.arrays import Numeric, is_traced
 from pnup_ppl.errors import warn
 from pnup_ppl.failures import Batch
 from pnup_ppl.mixture.moments import error_scale, mixture_moments, standard_errors
-from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.quadrature.build import build_nodes, count_nodes
 from pnup_ppl.quadrature.rules import Gauss, ImportanceGaussHermite, RandomRule, Rule
 from pnup_ppl.quadrature.variables import Discrete, Lot, reuse_factor
-from pnup_ppl.solvers.base import Solver
-from pnup_ppl.solvers.interface import Paths, Times
-from pnup_ppl.system.definition import TracedOde
-
-
-class Task(NamedTuple):
-    """What to solve, and how."""
-
-    ode: TracedOde
-    inputs: Inputs
-    times: Times
-    solver: Solver
-    seed: UInt32[Numeric, "k"]
-    on_failure: str
-
-    def solve(self, values: Float[Numeric, "n m"]) -> Paths:
-        paths = self.solver.solve(self.ode, self.times, values)
-        return paths._replace(mean=self.ode.guard_gradient(paths.mean))
-
-    @property
-    def floats_per_node(self) -> int:
-        d = self.ode.size
-        return len(self.times.ts) * (2 * d + self.solver.covariance_size(d)) + self.inputs.size
+from pnup_ppl.task import Task
 
 
 class Integration(NamedTuple):
@@ -103,24 +80,24 @@ def _standard_error(batch: Batch, blocks: int) -> Float[Numeric, ""]:
 
 
 def _adaptively(rule: Adaptive, task: Task) -> Integration:
-    # The solves are copied as they grow, so only half of the memory is theirs.
-    room = checks.MAX_BYTES // (16 * task.floats_per_node)
     _check_memory(2, task)
-    budget = min(rule.max_nodes, room)
-    ledger = Ledger(task.solve, task.solver, task.inputs, task.seed, task.on_failure, budget)
+    ledger = Ledger(task, rule.max_nodes)
     best = refine(ledger, rule.tol)
     batch = ledger.batch(best.rows, best.weights, whole=True)
     if not best.error <= rule.tol:
-        more = min(max(4 * budget, 10_000), checks.MAX_NODES)
+        more = min(max(4 * ledger.budget, 10_000), checks.MAX_NODES)
         remedy = f"Raise max_nodes, as in rule=pnup.Adaptive(max_nodes={more:_})"
-        if room <= rule.max_nodes:
+        if ledger.budget < rule.max_nodes:
             remedy = "Memory ran out before max_nodes did; use fewer output times"
-        elif budget == checks.MAX_NODES:
+        elif ledger.budget == checks.MAX_NODES:
             remedy = "max_nodes is at its limit; narrow the priors or shorten the span"
+        doubt = " An error this large can mean that the moments do not exist." * (
+            best.error > 0.1 and ledger.spent > 4096
+        )
         warn(
             f"Adaptive did not converge: after {ledger.spent:,} solves, the mean and std are still "
             f"uncertain by about {best.error:.2g} standard deviations, over tol={rule.tol:g}. "
-            f"{remedy}, or raise tol."
+            f"{remedy}, or raise tol.{doubt}"
         )
     method = f"Adaptive(tol={rule.tol:g}) by {best.method}"
     error, signed = np.float64(best.error), bool((best.weights < 0).any())

@@ -11,7 +11,7 @@ from pnup_ppl import checks
 from pnup_ppl.adaptive.rule import Adaptive
 from pnup_ppl.arrays import finalise, nan_unless
 from pnup_ppl.failures import POLICIES, raise_if_unacceptable, warn_of_doubts
-from pnup_ppl.integration import Task, integrate
+from pnup_ppl.integration import integrate
 from pnup_ppl.mixture.moments import mixture_moments
 from pnup_ppl.mixture.result import Mixture
 from pnup_ppl.mixture.signed import without_negative_variance
@@ -23,6 +23,7 @@ from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.filters import read_solver
 from pnup_ppl.system.definition import define_system
 from pnup_ppl.system.times import read_times
+from pnup_ppl.task import Task
 
 
 def propagate(
@@ -67,13 +68,13 @@ def propagate(
         ode, inputs, layout = define_system(f, y0, params, solver.jumps, names)
         solver = solver.for_state(layout)
 
-        task = Task(ode, inputs, times, solver, seed, on_failure)
+        task = Task(ode, inputs, times, seed, solver, on_failure)
         batch, error, converged, num_solves, signed, method = integrate(rule, task)
         raise_if_unacceptable(batch, inputs, on_failure, "nodes")
         warn_of_doubts(batch, inputs, "nodes")
 
         success, kept = batch.acceptable(on_failure) & inputs.valid, batch.survivors()
-        moments = mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance)
+        moments = mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance, signed=signed)
         if signed:
             moments, sound = without_negative_variance(moments, method, accounted=error is not None)
             success = success & sound
@@ -93,7 +94,7 @@ def propagate(
             _covariances=kept.paths.covariance,
             _values=kept.values,
             _moments=moments,
-            _sampler=Sampler(ode, inputs, times, seed, moments.solver_matters, solver, on_failure),
+            _sampler=Sampler(task, moments.solver_matters),
             _layout=layout,
             _signed=signed,
             _recipe=f"{method}, {solver.summary()}" if inputs.size else solver.summary(),

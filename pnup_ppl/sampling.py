@@ -14,18 +14,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, UInt32
+from jaxtyping import Bool, Float
 
 from pnup_ppl import checks
-from pnup_ppl.arrays import Numeric, static
+from pnup_ppl.arrays import Numeric
 from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.mixture.quantiles import FIRST_DRAWS
-from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.quadrature.build import build_nodes, generator
 from pnup_ppl.quadrature.rules import QuasiMonteCarlo, from_normal, sobol_normals
-from pnup_ppl.solvers.base import Solver
-from pnup_ppl.solvers.interface import Paths, Times
-from pnup_ppl.system.definition import TracedOde
+from pnup_ppl.solvers.interface import Paths
+from pnup_ppl.task import Task
 
 # The rules of a propagation use the first streams of its seed.
 _PAIR_STREAM, _INPUT_STREAM, _NOISE_STREAM = 99, 100, 101
@@ -43,16 +41,16 @@ class Draws(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sampler:
-    """All it takes to solve again. As a pytree, it comes out of `jax.jit` intact."""
+    """The further solves of one result."""
 
-    ode: TracedOde
-    inputs: Inputs
-    times: Times
-    seed: UInt32[Numeric, "k"]
+    task: Task
     noisy: Bool[Numeric, ""]
     """Whether to simulate the solver's error. That doubles the cost, and rarely shows."""
-    solver: Solver = static()
-    on_failure: str = static()
+
+    @functools.cached_property
+    def host_task(self) -> Task:
+        """The task in NumPy arrays, which it is not after a `jax.jit`."""
+        return jax.tree.map(np.asarray, self.task)
 
     def first(self, size: int) -> Draws:
         """Return the draws at the first `size` Sobol points, less any that were dropped.
@@ -65,7 +63,8 @@ class Sampler:
         while stop <= size:
             if stop not in self._kept:
                 self._kept[stop] = self.draw_at(
-                    self._sobol_values(stop)[start:], generator(self.seed, _NOISE_STREAM + stop)
+                    self._sobol_values(stop)[start:],
+                    generator(self.task.seed, _NOISE_STREAM + stop),
                 )
             parts.append(self._kept[stop])
             start, stop = stop, 2 * stop
@@ -93,14 +92,12 @@ class Sampler:
         """Return the whole solutions at the first Sobol points."""
         values = self._sobol_values(FIRST_DRAWS)
         checks.memory(
-            FIRST_DRAWS * len(self.times.ts) * self.ode.size**2,
+            FIRST_DRAWS * len(self.task.times.ts) * self.task.ode.size**2,
             "The covariances of the mixture",
             "use fewer output times",
         )
         with self.precision(), jax.core.eval_context():
-            return self._judge(
-                values, self.solver.solve(self.ode, self._host_times, values)
-            ).survivors()
+            return self._judge(values, self.host_task.solve(values)).survivors()
 
     def crossed(
         self, priors: list[int], start: int, stop: int, run: int
@@ -109,29 +106,29 @@ class Sampler:
 
         a and b are the two halves of Sobol points with twice as many coordinates.
         """
-        inputs, k = self._host_inputs, len(self.inputs.variables())
-        z = sobol_normals(stop, 2 * k, generator(self.seed, _PAIR_STREAM))[start:]
+        inputs, k = self.host_task.inputs, len(self.task.inputs.variables())
+        z = sobol_normals(stop, 2 * k, generator(self.task.seed, _PAIR_STREAM))[start:]
         with self.precision():
             a, b = (
                 inputs.values(from_normal(inputs.variables(), z[:, i::2]).points) for i in (0, 1)
             )
         owners = np.repeat(np.arange(len(inputs.priors)), [prior.size for prior in inputs.priors])
         values = np.stack([a, b, *(np.where(owners == i, b, a) for i in priors)])
-        for part in np.split(values.astype(self.ode.dtype), len(a) // run, axis=1):
+        for part in np.split(values.astype(self.task.ode.dtype), len(a) // run, axis=1):
             paths = self._solve_all(part.reshape(-1, inputs.size), None).paths
-            means = np.asarray(paths.draw).reshape(*part.shape[:2], -1, self.ode.size)
+            means = np.asarray(paths.draw).reshape(*part.shape[:2], -1, self.task.ode.size)
             yield means[:, ~paths.failed.reshape(part.shape[:2]).any(axis=0)]
 
     def draw_in_trace(self, values: Float[Numeric, "n m"]) -> Float[Numeric, "n T d"]:
         """Return each solution's draw minus its mean, in a way that JAX can trace."""
         seeds = np.random.default_rng(0).integers(2**32, size=(len(values), 2), dtype=np.uint32)
-        paths = self.solver.solve(self.ode, self.times, values, seeds ^ self.seed[-1])
+        paths = self.task.solve(values, seeds ^ self.task.seed[-1])
         errors = 0 * paths.mean if paths.draw is None else paths.draw - paths.mean
         return jax.numpy.where(paths.failed, 0, errors.T).T
 
     def precision(self) -> contextlib.AbstractContextManager[object]:
         """Return a context in which JAX computes as it did for the result."""
-        return jax.enable_x64(self.ode.dtype == np.float64)
+        return jax.enable_x64(self.task.ode.dtype == np.float64)
 
     def _solve_all(
         self, values: Float[np.ndarray, "n m"], rng: np.random.Generator | None
@@ -146,15 +143,15 @@ class Sampler:
 
     def _judge(self, values: Float[np.ndarray, "n m"], paths: Paths) -> Batch:
         batch = Batch(values, np.full(len(values), 1 / len(values)), paths)
-        inputs, noun = self._host_inputs, "inputs drawn for quantiles and other questions"
-        raise_if_unacceptable(batch, inputs, self.on_failure, noun)
+        inputs, noun = self.host_task.inputs, "inputs drawn for quantiles and other questions"
+        raise_if_unacceptable(batch, inputs, self.task.on_failure, noun)
         warn_of_doubts(batch, inputs, noun)
         return batch
 
     def _solve(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator | None) -> Paths:
         # A looser tolerance would be cheaper, but could step over a pulse that the result has seen.
         seeds = rng.integers(2**32, size=(len(values), 2), dtype=np.uint32) if rng else None
-        paths = self.solver.solve(self.ode, self._host_times, values, seeds)
+        paths = self.host_task.solve(values, seeds)
         draw = paths.mean if paths.draw is None else paths.draw
         return paths._replace(mean=None, variance=None, covariance=None, draw=draw)
 
@@ -162,20 +159,14 @@ class Sampler:
     def _kept(self) -> dict[int, Draws]:
         return {}
 
-    @functools.cached_property
-    def _host_inputs(self) -> Inputs:
-        return jax.tree.map(np.asarray, self.inputs)
-
-    @functools.cached_property
-    def _host_times(self) -> Times:
-        return jax.tree.map(np.asarray, self.times)
-
     def _sobol_values(self, size: int) -> Float[np.ndarray, "size m"]:
-        inputs = self._host_inputs
+        inputs = self.host_task.inputs
         with self.precision():
-            nodes = build_nodes(QuasiMonteCarlo(size), inputs.variables(), self.seed, _INPUT_STREAM)
+            nodes = build_nodes(
+                QuasiMonteCarlo(size), inputs.variables(), self.task.seed, _INPUT_STREAM
+            )
             return np.broadcast_to(inputs.values(nodes.points), (size, inputs.size))
 
     def _check_memory(self, n: int) -> None:
-        floats = n * len(self.times.ts) * self.ode.size
+        floats = n * len(self.task.times.ts) * self.task.ode.size
         checks.memory(floats, f"{n:,} trajectories", "use fewer draws or fewer output times")

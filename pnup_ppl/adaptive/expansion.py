@@ -117,10 +117,13 @@ class Expansion:
         """The mean's distance from the solution at the centre."""
         return self._terms[()]
 
-    @property
-    def variance(self) -> Float[np.ndarray, "T d"]:
-        """The polynomial's exact variance."""
-        return sum((x**2 for term, x in self._terms.items() if term), np.zeros_like(self._centre))
+    def variances(self) -> dict[tuple[int, ...], Float[np.ndarray, "T d"]]:
+        """Return the polynomial's exact variance, split by the axes that each part depends on."""
+        parts: dict[tuple[int, ...], np.ndarray] = {}
+        for term in filter(None, self._terms):
+            axes = tuple(axis for axis, _ in term)
+            parts[axes] = parts.get(axes, 0) + self._terms[term] ** 2
+        return parts
 
     def deviations(self, z: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n T d"]:
         """Return the polynomial minus its mean at the quantiles Φ(z)."""

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float, Int
 
+from pnup_ppl import checks
 from pnup_ppl.execution.chunks import CHUNK_SIZES
 from pnup_ppl.failures import Batch, raise_if_unacceptable
-from pnup_ppl.mixture.moments import Moments, error_scale, mixture_moments
-from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.mixture.moments import FADED, Moments, error_scale, mixture_moments
 from pnup_ppl.quadrature.build import generator
 from pnup_ppl.quadrature.rules import from_normal, sobol_normals
-from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.interface import NEGLIGIBLE_WEIGHT, Paths
+from pnup_ppl.task import Task
 
 Rows = Int[np.ndarray, "n"]
 
@@ -30,13 +29,15 @@ class Estimate(NamedTuple):
     method: str
     next_cost: int
     """The solves that the next refinement would take."""
+    variances: dict[tuple[int, ...], Float[np.ndarray, "T d"]] | None = None
+    """A grid's variance, split by the set of standard variables that each part depends on."""
 
 
 class Yardstick(NamedTuple):
-    """Each state's largest std, and the solver's noise, which no quadrature can resolve."""
+    """The unit of an error, and the solver's noise, which no quadrature can resolve."""
 
-    scale: Float[np.ndarray, "d"]
-    noise: Float[np.ndarray, "d"]
+    scale: Float[np.ndarray, "#T d"]
+    noise: Float[np.ndarray, "#T d"]
 
     def __call__(self, difference: Float[np.ndarray, "*batch T d"]) -> Float[np.ndarray, "*batch"]:
         """Return the largest scaled difference."""
@@ -45,19 +46,16 @@ class Yardstick(NamedTuple):
 
 
 class Ledger:
-    """Solves nodes on request and keeps them, up to a budget."""
+    """Solves nodes on request and keeps them, up to a budget.
 
-    def __init__(
-        self,
-        solve: Callable[[Float[np.ndarray, "n m"]], Paths],
-        solver: Solver,
-        inputs: Inputs,
-        seed: UInt32[np.ndarray, "k"],
-        on_failure: str,
-        budget: int,
-    ) -> None:
-        self.inputs, self.budget, self.spent = inputs, budget, 0
-        self._solve, self._solver, self._seed, self._on_failure = solve, solver, seed, on_failure
+    Errors are scaled by each state's largest std or, if `per_time`, by its std at each time.
+    """
+
+    def __init__(self, task: Task, max_nodes: int, *, per_time: bool = False) -> None:
+        # The solves are copied as they grow, so only half of the memory is theirs.
+        self.budget = min(max_nodes, checks.MAX_BYTES // (16 * task.floats_per_node))
+        self.inputs, self.spent = task.inputs, 0
+        self._task, self._per_time = task, per_time
         self._solved: tuple[np.ndarray, Paths]
         self._waiting: list[np.ndarray] = []
         self._sobol_rows = np.empty(0, int)
@@ -83,7 +81,7 @@ class Ledger:
         second is scrambled apart and takes the variables in another order, so that this shows.
         """
         variables = self.inputs.variables()
-        k, rngs = len(variables), [generator(self._seed, stream) for stream in (0, 1)]
+        k, rngs = len(variables), [generator(self._task.seed, stream) for stream in (0, 1)]
         one, other = (sobol_normals((n + 1) // 2, k, rng) for rng in rngs)
         z = np.stack([one, other[:, rngs[1].permutation(k)]], axis=1).reshape(-1, k)[:n]
         if n > self.sobol_count:
@@ -98,25 +96,29 @@ class Ledger:
         values, paths = self._solved
         paths = paths if whole else paths._replace(covariance=None)
         batch = Batch(values[rows], weights, jax.tree.map(lambda x: x[rows], paths))
-        if self._on_failure == "raise":
+        if self._task.on_failure == "raise":
             raise_if_unacceptable(batch, self.inputs, "raise", "nodes")
         return batch
 
     def moments(self, batch: Batch) -> Moments:
-        raise_if_unacceptable(batch, self.inputs, self._on_failure, "nodes")
+        raise_if_unacceptable(batch, self.inputs, self._task.on_failure, "nodes")
         kept = batch.survivors()
-        return mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance)
+        return mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance, signed=True)
 
     def yardstick(self, moments: Moments, *batches: Batch) -> Yardstick:
         """Return the measure for `moments`, given the nodes that bear on their error."""
-        noise = self._solver.noise(moments.mean, moments.numerical).max(axis=0)
-        spread = np.zeros_like(noise)
+        noise, spread = self._task.solver.noise(moments.mean, moments.numerical), 0 * moments.mean
         for _, weights, paths in (batch.survivors() for batch in batches):
             squares = np.average((paths.mean - moments.mean) ** 2, axis=0, weights=abs(weights))
-            spread = np.maximum(spread, np.sqrt(squares.max(axis=0)))
-        # A state that the inputs move no more than the solver's noise does has nothing to refine.
-        scale = np.where(spread < 3 * noise, np.inf, error_scale(moments))
-        return Yardstick(scale, noise + moments.rounding.max(axis=0))
+            spread = np.maximum(spread, np.sqrt(squares))
+        noise = noise + moments.rounding
+        if self._per_time:
+            scale = np.maximum(np.sqrt(abs(moments.parametric)), FADED * error_scale(moments))
+            noise = noise + 300 * moments.rounding
+        else:
+            scale, noise, spread = error_scale(moments), noise.max(axis=0), spread.max(axis=0)
+        # What the inputs move no more than the solver's noise does has nothing to refine.
+        return Yardstick(np.where(spread <= 3 * noise, np.inf, scale), noise)
 
     def _catch_up(self) -> None:
         if not self._waiting:
@@ -125,7 +127,7 @@ class Ledger:
         n, self._waiting = len(values), []
         # A small batch would run in a smaller chunk, and that would compile again.
         padded = values[np.minimum(np.arange(max(n, CHUNK_SIZES[-1])), n - 1)]
-        new = values, jax.tree.map(lambda x: x[:n], self._solve(padded))
+        new = values, jax.tree.map(lambda x: x[:n], self._task.solve(padded))
         if n < self.spent:
             new = jax.tree.map(lambda *parts: np.concatenate(parts), self._solved, new)
         self._solved = new

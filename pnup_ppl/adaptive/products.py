@@ -82,11 +82,13 @@ def refine_product(
         grown = needy if needy.any() else free if hidden > tol else grown
         sizes = [_larger(n) if grow else n for n, grow in zip(grid.sizes, grown, strict=True)]
         too_large = max(np.compress(free, sizes)) > MAX_GAUSS_NODES
+        found = grid.estimate(float(error), ledger.budget)
+        found = found._replace(variances=_split_variance(coefficients))
         if too_large or math.prod(sizes) > 8 * ledger.left:
-            yield grid.estimate(float(error), ledger.budget)
+            yield found
             return
         following = _Grid(axes, sizes, ledger.inputs)
-        yield grid.estimate(float(error), len(following.weights))
+        yield found._replace(next_cost=len(following.weights))
         before, grid = batch, following.order(ledger)
 
 
@@ -141,6 +143,16 @@ def _read_spectrum(
         errors[i] = measure(top * top / np.maximum(np.maximum(top, middle), 1e-300))
         tails += top**2
     return np.sqrt(tails), errors
+
+
+def _split_variance(
+    coefficients: Float[np.ndarray, "*sizes T d"],
+) -> dict[tuple[int, ...], Float[np.ndarray, "T d"]]:
+    parts: dict[tuple[int, ...], np.ndarray] = {(): coefficients**2}
+    for axis in range(coefficients.ndim - 2):
+        varying = {(*axes, axis): x[1:].sum(axis=0) for axes, x in parts.items() if len(x) > 1}
+        parts = {axes: x[0] for axes, x in parts.items()} | varying
+    return {axes: x for axes, x in parts.items() if axes}
 
 
 def _still_to_come(before: float, last: float) -> float:

@@ -6,6 +6,8 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from pnup_ppl import checks
 from pnup_ppl.adaptive.axes import Axis, fit_for_grids
 from pnup_ppl.adaptive.ledger import Estimate, Ledger
@@ -39,16 +41,24 @@ class Adaptive:
         object.__setattr__(self, "max_nodes", most)
 
 
+def worthwhile_grids(ledger: Ledger, tol: float) -> Iterator[Estimate]:
+    """Yield finer and finer grids, for as long as they look a better buy than Sobol points."""
+    before = math.inf
+    for found in _grids(ledger, tol):
+        yield found
+        hope = found.error * (min(found.error / before, 1) if 0 < before < math.inf else 0.01)
+        if not _worth_refining(ledger, found.next_cost, hope, tol):
+            return
+        before = found.error
+
+
+@np.errstate(over="ignore", invalid="ignore")  # an infinite error is reported as one
 def refine(ledger: Ledger, tol: float) -> Estimate:
     """Return the first estimate within `tol`, or the best one that the budget allows."""
-    best, before = None, math.inf
-    for best in _grids(ledger, tol):
+    best = None
+    for best in worthwhile_grids(ledger, tol):
         if best.error <= tol:
             return _with_solver_noise(best, ledger, tol)
-        hope = best.error * min(best.error / before, 1) if before < math.inf else best.error / 100
-        if not _worth_refining(ledger, best.next_cost, hope, tol):
-            break
-        before = best.error
     last = None
     for last in refine_sobol(ledger, best):
         if last.error <= tol or last.next_cost > ledger.left:
@@ -91,12 +101,12 @@ def _beats(grid: Estimate, sobol: Estimate, ledger: Ledger) -> bool:
     batches = [ledger.batch(x.rows, x.weights) for x in (grid, sobol)]
     one, other = map(ledger.moments, batches)
     agree = ledger.yardstick(other, *batches)(one.distance(other)) <= 3 * sobol.error
-    return bool(agree) and grid.error < sobol.error
+    return bool(agree) and grid.error < min(sobol.error, 0.1)
 
 
 def _with_solver_noise(estimate: Estimate, ledger: Ledger, tol: float) -> Estimate:
-    """Claim no error below the solver's noise, unless that noise is itself beyond `tol`."""
+    """Claim no error below the solver's noise, unless that noise is itself near `tol`."""
     batch = ledger.batch(estimate.rows, estimate.weights)
     measure = ledger.yardstick(ledger.moments(batch), batch)
-    floor = min(float((measure.noise / measure.scale).max()), tol)
+    floor = min(float((measure.noise / measure.scale).max()), tol / 2)
     return estimate._replace(error=max(estimate.error, floor))

@@ -59,7 +59,9 @@ def refine_sparse(ledger: Ledger, axes: Sequence[Axis]) -> Iterator[Estimate]:
         cost = sum(map(grid.cost, pending))
         if 4 * num_checks <= len(rows) + cost:
             num_checks *= 2
-        yield Estimate(rows, weights, error, "sparse grid", cost + num_checks - len(z))
+        yield Estimate(
+            rows, weights, error, "sparse grid", cost + num_checks - len(z), grid.variances()
+        )
         plain = standard_errors(checks.weights, checks.paths, ledger.moments(checks), SOBOL_BLOCKS)
         if ledger.spent > _FAIR_TRIAL and residual > _ROUGH and error > measure(plain):
             return
@@ -94,7 +96,7 @@ def _check(
     errors = []
     for gaps, known in (
         (true - fitted, 0),
-        (true**2 - fitted**2, grid.variance - moments.parametric),
+        (true**2 - fitted**2, sum(grid.variances().values()) - moments.parametric),
     ):
         shares = (gaps - gaps.mean(axis=0)) / len(z)
         errors.append(abs(gaps.mean(axis=0) + known) + block_error(shares, SOBOL_BLOCKS))

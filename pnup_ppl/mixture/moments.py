@@ -13,6 +13,8 @@ from pnup_ppl.solvers.interface import Paths
 
 NEGLIGIBLE_SHARE = 1e-3
 """A solver error below this share of the parametric spread cannot be seen in any sample."""
+FADED = 0.02
+"""Below this share of its peak, a spread is mostly far tail, and not worth solves of its own."""
 
 
 class Moments(NamedTuple):
@@ -49,12 +51,18 @@ class Moments(NamedTuple):
 
 
 def mixture_moments(
-    weights: Float[Numeric, "n"], means: Float[Numeric, "n T d"], variances: Float[Numeric, "n T d"]
+    weights: Float[Numeric, "n"],
+    means: Float[Numeric, "n T d"],
+    variances: Float[Numeric, "n T d"],
+    *,
+    signed: bool = False,
 ) -> Moments:
-    """Return μ = Σ wᵢμᵢ, Σ wᵢ(μᵢ − μ)² and Σ wᵢσᵢ²."""
+    """Return μ = Σ wᵢμᵢ, Σ wᵢ(μᵢ − μ)² and Σ wᵢσᵢ². If `signed`, weights may be negative."""
     xp = namespace(weights, means, variances)
     mean, deviations = _centre(weights, means)
-    numerical = xp.tensordot(weights_for_variances(weights, variances), variances, 1)
+    numerical = xp.tensordot(
+        weights_for_variances(weights, variances) if signed else weights, variances, 1
+    )
     return Moments(mean, xp.tensordot(weights, deviations**2, 1), numerical)
 
 
@@ -124,6 +132,10 @@ def error_scale(moments: Moments) -> Float[Numeric, "d"]:
     # A spread at the level of the mean's rounding error is no scale to measure by.
     scale = xp.maximum(moments.std, 1e3 * moments.rounding).max(axis=0)
     return xp.maximum(scale, np.finfo(scale.dtype).tiny ** 0.5)
+
+
+def has_faded(variance: Float[np.ndarray, "T d"]) -> Bool[np.ndarray, "T d"]:
+    return variance < FADED**2 * variance.max(axis=0)
 
 
 def std_change(variance_change: Numeric, std: Numeric) -> Numeric:

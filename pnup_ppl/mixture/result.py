@@ -80,7 +80,7 @@ class Mixture:
     @property
     def nodes(self) -> dict[str, Numeric]:
         """Each uncertain input's value at each node, by name."""
-        return self._sampler.inputs.by_name(self._values)
+        return self._sampler.task.inputs.by_name(self._values)
 
     @property
     def mean(self) -> Any:
@@ -110,9 +110,9 @@ class Mixture:
         if self._covariances is None:
             covariance = dense_covariance(None, _on_host(self._moments.numerical))
         else:
-            weights = weights_for_variances(
-                *map(_on_host, (self.weights, self.component_variances))
-            )
+            weights = _on_host(self.weights)
+            if self._signed:
+                weights = weights_for_variances(weights, _on_host(self.component_variances))
             parts = weights, _on_host(self._covariances)
             covariance = namespace(parts).einsum("...n,...ntij->...tij", *parts)
         return self._checked(covariance, self._moments.numerical, True)
@@ -203,7 +203,7 @@ class Mixture:
         self._require_solvable()
         return expectation(self, event, "event", return_error, tol, max_draws)
 
-    def sensitivity(self, *, tol: float = 0.01, max_solves: int = 400_000) -> Sensitivity:
+    def sensitivity(self, *, tol: float = 0.01, max_solves: int = 200_000) -> Sensitivity:
         """Return the first-order and total Sobol indices of each named input over time.
 
         All entries of one prior count as one input. The indices take further solves.
@@ -246,7 +246,7 @@ class Mixture:
             group: Where to put them. The default is the group that `az.summary` looks for.
         """
         draws = self._draws(num_draws)
-        inputs = self._sampler.inputs.by_name(draws.values)
+        inputs = self._sampler.task.inputs.by_name(draws.values)
         return to_arviz(np.asarray(self.ts), draws.trajectories, self._layout, inputs, group)
 
     def plot(
@@ -293,7 +293,7 @@ class Mixture:
 
     def _quantiles(self, q: Float[np.ndarray, "k"], method: str) -> Float[Numeric, "k T d"]:
         checks.choice(method, "method", ("propagated", "mixture", "normal"))
-        if method == "normal" or not self._sampler.inputs.size:  # then it is one Gaussian
+        if method == "normal" or not self._sampler.task.inputs.size:  # then it is one Gaussian
             return quantiles.of_normal(self._moments.mean, self._moments.std, q)
         if method == "mixture":
             self._require_positive_weights()
@@ -302,7 +302,7 @@ class Mixture:
             means = nan_unless((self.weights >= 0).all(), means)
             return quantiles.of_mixture(self.weights, means, stds, q)
         self._require_solvable()
-        return quantiles.of_draws(self._trajectories, q, heavy=self._sampler.inputs.heavy)
+        return quantiles.of_draws(self._trajectories, q, heavy=self._sampler.task.inputs.heavy)
 
     def _band(self, prob: float, method: str) -> Float[Numeric, "2 T d"]:
         mass = float(quantiles.read_probability(checks.positive(prob, "prob"), "prob"))
@@ -311,7 +311,7 @@ class Mixture:
     def _draws(self, n: int | None) -> Draws:
         self._require_solvable()
         if n is None:
-            ends, heavy = np.array([0.025, 0.975]), self._sampler.inputs.heavy
+            ends, heavy = np.array([0.025, 0.975]), self._sampler.task.inputs.heavy
             sample, _ = quantiles.enough_draws(self._trajectories, ends, heavy=heavy)
             n = len(sample) - len(sample) % CHAINS or len(sample)
         n = checks.integer(n, "num_draws", 1, checks.MAX_NODES)

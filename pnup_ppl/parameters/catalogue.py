@@ -61,7 +61,7 @@ def read_law(prior: Any, shape: Shape, check: Conditions) -> Reading:
         return Reading(*read_joint_density(prior, shape, check))
     raise TypeError(
         f"{check.label}: {type(prior).__name__} cannot be sampled, and has no log_prob that can be "
-        "listed or integrated; give it a `sample` method"
+        "listed or integrated; give it a `sample` method, or a log_prob written with jax.numpy"
     )
 
 
@@ -88,12 +88,12 @@ def _defines(prior: Any, method: str) -> bool:
         return False
     if method not in _changed_methods(prior):
         return True
-    try:  # a user's method may exist only to say that it is missing
-        if method == "sample":
-            return draw(prior, prior.shape(), 1) is not None
-        kind = int if is_discrete(prior) else float
+    if method == "sample":
+        return draw(prior, prior.shape(), 1) is not None
+    kind = int if is_discrete(prior) else float
+    try:  # it may exist only to say that it is missing, or be written with NumPy
         jax.eval_shape(lambda: prior.log_prob(jax.numpy.ones(prior.shape(), kind)))
-    except NotImplementedError:
+    except (NotImplementedError, jax.errors.JAXTypeError):
         return False
     return True
 

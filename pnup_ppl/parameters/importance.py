@@ -26,6 +26,8 @@ class Importance(Law):
     density: Program
     centre: Float[Numeric, "k"]
     factor: Float[Numeric, "k k"]
+    far_mass: Float[Numeric, ""]
+    """The prior's mass beyond six of the Gaussian's standard deviations."""
 
     def variables(self) -> list[Variable]:
         return [StandardNormal()] * len(self.centre)

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pnup_ppl.arrays import Numeric, namespace
+from pnup_ppl.arrays import Numeric, is_traced, namespace
+from pnup_ppl.errors import warn
 from pnup_ppl.parameters.importance import Importance
 from pnup_ppl.parameters.pools import Pool
 from pnup_ppl.parameters.prior import Prior
@@ -57,6 +58,12 @@ class Inputs:
         def swapped(prior: Prior) -> Prior:
             if prior.importance is None or not (tabulated_too or isinstance(prior.law, Pool)):
                 return prior
+            if not is_traced(far := prior.importance.far_mass) and far > 0.01:
+                warn(
+                    f"{prior.name}: {far:.0%} of this prior lies more than six widths from its mode, "
+                    "where importance nodes are few, so the result may be far off. Use "
+                    "rule=pnup.QuasiMonteCarlo(n)."
+                )
             return dataclasses.replace(prior, law=prior.importance)
 
         return Inputs(tuple(map(swapped, self.priors)))

@@ -28,6 +28,7 @@ _TRIAL_DRAWS, _FEWEST_EFFECTIVE = 2**13, 5000
 class _Fit(NamedTuple):
     mode: Float[Numeric, "k"]
     factor: Float[Numeric, "k k"]
+    far_mass: Float[Numeric, ""]
     unimodal: Bool[Numeric, ""]
     draws: Float[Numeric, "size *shape"]
     effective_draws: Float[Numeric, ""]
@@ -63,7 +64,7 @@ def read_joint_density(prior: Any, shape: Shape, check: Conditions) -> tuple[Law
             "error estimates. Give it a `sample` method."
         )
     ignored = [x for x in density.captured if is_traced(x)]
-    return Pool(fit.draws, ignored, owner), Importance(density, fit.mode, fit.factor)
+    return Pool(fit.draws, ignored, owner), Importance(density, fit.mode, fit.factor, fit.far_mass)
 
 
 @jax.jit
@@ -99,7 +100,8 @@ def _fit(
     # At a kink or on a flat top the curvature says nothing, and the draws' spread serves.
     ratios = jnp.linalg.svdvals(jnp.linalg.solve(root, factor))
     factor = jnp.where(settled[best] & (ratios.max() < 2) & (ratios.min() > 0.2), factor, root)
-    return _Fit(mode, factor, ~rivals.any(), draws, 1 / (weights**2).sum())
+    far = abs(jnp.linalg.solve(factor, (u - mode).T)).max(axis=0) > 6
+    return _Fit(mode, factor, weights @ far, ~rivals.any(), draws, 1 / (weights**2).sum())
 
 
 def _climb(

@@ -15,7 +15,7 @@ from pnup_ppl.errors import warn
 from pnup_ppl.parameters.catalogue import is_discrete, read_law
 from pnup_ppl.parameters.conditions import Conditions
 from pnup_ppl.parameters.importance import Importance
-from pnup_ppl.parameters.laws import Law
+from pnup_ppl.parameters.laws import Formula, Law, unchanged
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +48,10 @@ def read_prior(distribution: dist.Distribution, name: str, label: str) -> Prior:
     """Check a distribution and take its parameters. `label` says where the user put it."""
     check, shape = Conditions(label), tuple(distribution.shape())
     law, importance = read_law(distribution, shape, check)
-    heavy = not is_traced(law) and not law.has_variance()
+    shape_only = law
+    if isinstance(law, Formula) and is_traced(law):  # a location or scale does not change the tail
+        shape_only = Formula(law.standard, (), unchanged, (-1,))
+    heavy = not is_traced(shape_only) and not shape_only.has_variance()
     if heavy:
         warn(
             f"{label}: this {type(distribution).__name__} has tails too heavy for a finite "

@@ -37,6 +37,7 @@ class Table(NamedTuple):
     levels: Float[Numeric, "k cells+1"]
     mode: Float[Numeric, "k"]
     scale: Float[Numeric, "k"]
+    far_mass: Float[Numeric, "k"]
     proper: Bool[Numeric, "k"]
 
 
@@ -53,7 +54,9 @@ def read_scalar_density(prior: Any, shape: Shape, check: Conditions) -> tuple[La
     if shape != prior.batch_shape:
         density, _ = unconstrained_density(prior, shape)
     identity = np.eye(len(entries), dtype=float_type())
-    importance = Importance(density, table.mode[entries], table.scale[entries] * identity)
+    importance = Importance(
+        density, table.mode[entries], table.scale[entries] * identity, table.far_mass.max()
+    )
     if is_traced(table):
         curves = table.levels[entries], table.edges[entries]
         return Formula(entrywise(StandardNormal, shape), curves, _interpolate, shape), importance
@@ -104,7 +107,8 @@ def _tabulate(density: Program) -> Table:
     middles, huge = x[_CELLS + 1 :], jnp.finfo(mass.dtype).max ** 0.5
     far = (abs(edges[1:]) > _REACH - 4) | (abs(middles) > huge)
     levels, proper = jnp.where(below < above, tail, -tail), (~far * mass).sum(axis=0) > 1 - 1e-5
-    return Table(middles.T, mass.T, x[: _CELLS + 1].T, levels.T, mode, scale, proper)
+    far_mass = (mass * (abs(jnp.sinh(edges[1:])) > 6)).sum(axis=0)
+    return Table(middles.T, mass.T, x[: _CELLS + 1].T, levels.T, mode, scale, far_mass, proper)
 
 
 def _find_mode(log_density: LogDensity, k: int) -> tuple[Float[Array, "k"], Float[Array, "k"]]:

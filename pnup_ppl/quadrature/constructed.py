@@ -85,6 +85,8 @@ class Named(_Constructed):
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
         below, mass, above = self._cuts
+        if not mass > 0:  # traced bounds cannot be refused, so their nodes fail instead
+            return np.full_like(z, np.nan)
         lower, upper = below + mass * special.ndtr(z), above + mass * special.ndtr(-z)
         x, low = np.empty_like(lower), lower < upper
         with np.errstate(all="ignore"):

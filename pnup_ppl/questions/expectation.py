@@ -14,8 +14,11 @@ from pnup_ppl.arrays import Numeric, is_traced, nan_unless
 from pnup_ppl.errors import warn
 from pnup_ppl.mixture.moments import block_error
 from pnup_ppl.mixture.quantiles import FIRST_DRAWS
+from pnup_ppl.precision import inside_transformation
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
+from pnup_ppl.quadrature.variables import reuse_factor
 from pnup_ppl.questions.functional import Functional
+from pnup_ppl.sampling import Sampler
 
 if TYPE_CHECKING:
     from pnup_ppl.mixture.result import Mixture
@@ -49,9 +52,17 @@ def expectation(
             )
         return function.unflatten(_at_nodes(function, result))
     result._require_solvable()
+    if inside_transformation():  # the result is concrete, but g may not be
+        draws = result._trajectories(FIRST_DRAWS)
+        function = Functional(g, name, result._layout, jnp.asarray(draws[0]))
+        values = function(draws)
+        mean = values.mean(axis=0)
+        error = block_error((values - mean) / len(values), SOBOL_BLOCKS)
+        value, error = function.unflatten(mean), function.unflatten(error)
+        return (value, error) if with_error else value
     with sampler.precision():
         function = Functional(g, name, result._layout, sampler.first(FIRST_DRAWS).trajectories[0])
-        found = _average(function, result._trajectories, tol, max_draws, event=name == "event")
+        found = _average(function, sampler, tol, max_draws, event=name == "event")
     value, error = map(function.unflatten, found)
     return (value, error) if with_error else value
 
@@ -70,15 +81,15 @@ def _at_nodes(function: Functional, result: Mixture) -> Float[Numeric, "k"]:
 
 def _average(
     function: Functional,
-    draws: Callable[[int], Float[np.ndarray, "n T d"]],
+    sampler: Sampler,
     tol: float | None,
     most_draws: int,
     *,
     event: bool,
 ) -> Average:
-    """Average over `draws(n)`, doubling n until the standard error is small."""
+    """Average over the draws, doubling them until the standard error is small."""
     size, before = FIRST_DRAWS, 0.0
-    values = _evaluate(function, draws(size), event)
+    values = _evaluate(function, sampler.first(size).trajectories, event)
     while True:
         n, deviations = len(values), values - values.mean(axis=0)
         squares, farthest = (deviations**2).sum(axis=0), abs(deviations).max(axis=0)
@@ -87,14 +98,16 @@ def _average(
         thin = ~rounding & (squares < _FEWEST_TELLING * farthest**2)
         # The blocks can agree by chance, but the error is hardly below one draw's influence.
         error = np.maximum(block_error(deviations / n, SOBOL_BLOCKS), (farthest / 2 + unseen) / n)
-        error = np.maximum(error, before / 2)
+        error = np.maximum(error * reuse_factor(sampler.task.inputs.variables(), n), before / 2)
         target = _TARGET * np.sqrt(squares / n) if tol is None else tol
         # Of several results, some may well be certain, as at t0.
         rare = unseen.all() or (thin & (squares >= 0.01 * squares.max())).any()
         if 2 * size > most_draws or not (rare or (~rounding & (error > target)).any()):
             break
         size, before = 2 * size, error
-        values = np.concatenate([values, _evaluate(function, draws(size)[n:], event)])
+        values = np.concatenate(
+            [values, _evaluate(function, sampler.first(size).trajectories[n:], event)]
+        )
 
     if unseen.all():
         warn(

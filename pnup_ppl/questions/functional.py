@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -50,8 +52,8 @@ class Functional:
         blocks = np.split(trajectories, range(_BLOCK, len(trajectories), _BLOCK))
         try:
             results = [batched(block) for block in blocks]
-        except (TypeError, IndexError):  # written with NumPy, or with Python's `if`
-            rows = (jax.tree.leaves(self._call(y.copy())) for y in trajectories)
+        except Exception:  # written with NumPy, or with Python's `if`
+            rows = (jax.tree.leaves(self._call(y)) for y in trajectories)
             return np.array([np.concatenate(list(map(np.ravel, row))) for row in rows], float)
         return jnp.concatenate(results) if is_traced(results) else np.concatenate(results)
 
@@ -67,13 +69,19 @@ def _adapt(
 ) -> tuple[Callable[..., Any], Any]:
     """Pass the state's own form or, if the function cannot take that, the flat (T, d) array."""
     errors = []
-    for call in (lambda flat: function(layout.unflatten(flat)), function):
-        for y in [example] if is_traced(example) else [np.array(example), jnp.asarray(example)]:
-            try:
-                return call, call(y)
-            except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-                errors.append(error)
+    for form, kind in itertools.product((layout.unflatten, lambda y: y), (np.array, jnp.asarray)):
+        call = functools.partial(_call, function, form, kind)
+        try:
+            return call, call(example)
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            errors.append(error)
     raise errors[0]
+
+
+def _call(
+    function: Callable[..., Any], form: Callable[..., Any], kind: Callable[..., Any], y: Numeric
+) -> Any:
+    return function(form(y if is_traced(y) else kind(y)))
 
 
 def _real(x: Any) -> jax.Array:

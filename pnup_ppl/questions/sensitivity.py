@@ -1,22 +1,22 @@
-"""Sobol indices, from pairs of solves that differ in one input or share only that one."""
+"""Sobol indices: from a grid's polynomial if the response is smooth, and else from pairs."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from pnup_ppl.adaptive.ledger import Ledger
+from pnup_ppl.adaptive.rule import Adaptive, worthwhile_grids
 from pnup_ppl.errors import warn
-from pnup_ppl.mixture.moments import Moments, block_error
-from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
+from pnup_ppl.failures import warn_of_doubts
+from pnup_ppl.mixture.moments import Moments, has_faded
+from pnup_ppl.questions.pairs import from_pairs
+from pnup_ppl.sampling import Sampler
 from pnup_ppl.system.layout import Layout
-
-if TYPE_CHECKING:
-    from pnup_ppl.sampling import Sampler
-
-_FIRST_PAIRS = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,23 +28,29 @@ class Sensitivity:
     total: dict[str, Any]
     """The share that would stay if all other inputs were known."""
     error: dict[str, Any]
-    """The larger standard error of the two."""
+    """The estimated error of both."""
 
 
 def sobol_indices(
     sampler: Sampler, moments: Moments, layout: Layout, tol: float, most_solves: int
 ) -> Sensitivity:
-    """Double the pairs until every index is within about `tol`."""
-    priors = sampler.inputs.priors
+    """Return every index to within about `tol`."""
+    priors = sampler.task.inputs.priors
     varied = [i for i, prior in enumerate(priors) if prior.law.variables()]
     # Where the inputs move a state no more than the solver's noise does, there is nothing to share.
-    noise = sampler.solver.noise(moments.mean, moments.numerical) + 1e3 * moments.rounding
+    noise = sampler.task.solver.noise(moments.mean, moments.numerical) + 1e3 * moments.rounding
     indices = np.zeros((3, len(priors), *moments.mean.shape))
     if len(varied) == 1:
         spread = next(sampler.crossed([], 0, 128, 128)).var(axis=(0, 1))
         indices[:2, varied[0]] = np.maximum(spread, moments.parametric) > noise**2
     elif varied:
-        indices[:, varied] = _estimate(sampler, varied, noise, tol, most_solves)
+        found, spent = _from_grids(sampler, tol, most_solves)
+        if found is None:
+            indices[:, varied] = from_pairs(sampler, varied, noise, tol, most_solves - spent)
+        else:
+            indices = found
+    if (doubtful := (indices[2] > tol).any(axis=0)).any():
+        _warn_of_error(indices[2].max(axis=0), doubtful, sampler, moments, layout)
     return Sensitivity(
         *(
             {x.name: layout.unflatten(row) for x, row in zip(priors, rows, strict=True)}
@@ -53,62 +59,66 @@ def sobol_indices(
     )
 
 
-def _estimate(
+def _warn_of_error(
+    error: Float[np.ndarray, "T d"],
+    doubtful: Bool[np.ndarray, "T d"],
     sampler: Sampler,
-    varied: list[int],
-    noise: Float[np.ndarray, "T d"],
-    tol: float,
-    most_solves: int,
-) -> Float[np.ndarray, "3 g T d"]:
-    per_pair, sums, start, dropped = len(varied) + 2, [], 0, 0
-    stop = min(_FIRST_PAIRS, max(SOBOL_BLOCKS, 1 << (most_solves // per_pair).bit_length() >> 1))
-    run, error, centre = stop // SOBOL_BLOCKS, np.zeros(()), None
-    while True:
-        for means in sampler.crossed(varied, start, stop, run):
-            dropped += run - means.shape[1]
-            if centre is None and means.size:  # a rule's own mean may be far off
-                centre = means[:2].mean(axis=(0, 1))
-            sums.append(_sums(means if centre is None else means - centre))
-        # Neighbouring runs merge, so that each block is again an eighth of the sequence.
-        blocks = np.reshape(sums, (SOBOL_BLOCKS, -1, *sums[0].shape)).sum(axis=1)
-        first, total, found = _ratios(blocks, noise)
-        error = np.maximum(found, error / 2)
-        if 2 * error.max() <= tol or 2 * stop * per_pair > most_solves:
-            break
-        sums, run, start, stop = list(blocks), stop // SOBOL_BLOCKS, stop, 2 * stop
-    if dropped:
-        warn(
-            f"{dropped:,} of {stop:,} sets of solves had a failure and were dropped. The inputs "
-            "that remain are not independent, so the Sobol indices are only a guide."
-        )
-    if error.max() > tol:
-        warn(
-            f"After {stop * per_pair:,} solves a Sobol index is still uncertain by "
-            f"{error.max():.2g}, over tol={tol:g}. `error` shows where; raise max_solves or tol."
-        )
-    total = np.clip(total, 0, 1)
-    return np.stack([np.clip(first, 0, total), total, error])
+    moments: Moments,
+    layout: Layout,
+) -> None:
+    time, state = np.unravel_index(error.argmax(), error.shape)
+    remedy = (
+        "These are all places where the spread has faded to almost nothing; end ts earlier, or "
+        "ignore them"
+        if has_faded(moments.parametric)[doubtful].all()
+        else "Raise max_solves or tol"
+    )
+    warn(
+        f"At {doubtful.sum():,} of {doubtful.size:,} times and states the Sobol indices are less "
+        f"certain than tol: by up to {error.max():.2g}, for {layout.names[state]} at "
+        f"t = {sampler.host_task.times.as_given[time]:g}. {remedy}. `error` has the details."
+    )
 
 
-def _sums(means: Float[np.ndarray, "g+2 n T d"]) -> Float[np.ndarray, "2g+3 T d"]:
-    """Sum the terms of Saltelli's first-order and Jansen's total estimator, and y², y and 1.
+def _from_grids(
+    sampler: Sampler, tol: float, most_solves: int
+) -> tuple[Float[np.ndarray, "3 priors T d"] | None, int]:
+    """Return the indices of a grid's polynomial, or None if none settles, and the solves made."""
+    task = sampler.host_task
+    owners = [i for i, x in enumerate(task.inputs.priors) for _ in x.law.variables()]
+    ledger = Ledger(task, min(most_solves // 4, Adaptive().max_nodes), per_time=True)
+    before, best, enough = np.array(2.0), None, ledger.budget
+    with sampler.precision(), jax.core.eval_context():
+        for estimate in worthwhile_grids(ledger, tol / 2):
+            if estimate.variances is None:
+                break
+            batch = ledger.batch(estimate.rows, estimate.weights)
+            moments = ledger.moments(batch)
+            varies = np.isfinite(ledger.yardstick(moments, batch).scale)
+            shares = varies * _shares(estimate.variances, owners, len(task.inputs.priors))
+            change = abs(shares - before).max(axis=0)
+            before, error = shares, np.maximum(change, varies * estimate.error)
+            if (error * ~has_faded(moments.parametric) <= tol / 2).all():
+                # Where the variance has faded, try a little longer, but not at any price.
+                best, enough = (np.stack([*shares, error]), batch), min(enough, 3 * ledger.spent)
+                if error.max() <= tol / 2:
+                    break
+            if ledger.spent + estimate.next_cost > enough:
+                break
+    if best is None:
+        return None, ledger.spent
+    warn_of_doubts(best[1], task.inputs, "nodes")
+    return best[0], ledger.spent
 
-    The rows of `means` are at the points a, at b, and at a with each input in turn from b.
-    """
-    a, b, crossed = means[0], means[1], means[2:]
-    terms = b * (crossed - a), (crossed - a) ** 2 / 2, [(a**k + b**k) / 2 for k in (2, 1, 0)]
-    return np.concatenate(terms).sum(axis=1)
 
-
-def _ratios(
-    blocks: Float[np.ndarray, "blocks 2g+3 T d"], noise: Float[np.ndarray, "T d"]
-) -> Float[np.ndarray, "3 g T d"]:
-    """Return the first-order and total indices and their standard error."""
-    parts, (squares, sums, counts) = blocks[:, :-3], np.moveaxis(blocks[:, -3:], 1, 0)
-    count = np.maximum(counts.sum(axis=0), 1)
-    mean = sums.sum(axis=0) / count
-    squares = squares - 2 * mean * sums + mean**2 * counts
-    whole = np.where(squares.sum(axis=0) > noise**2 * count, squares.sum(axis=0), np.inf)
-    ratios = parts.sum(axis=0) / whole
-    errors = block_error((parts - ratios * squares[:, None]) / whole, len(blocks))
-    return np.stack([*np.split(ratios, 2), np.maximum(*np.split(errors, 2))])
+def _shares(
+    variances: dict[tuple[int, ...], Float[np.ndarray, "T d"]], owners: list[int], priors: int
+) -> Float[np.ndarray, "2 priors T d"]:
+    """Sum the variance that each set of standard variables holds into first-order and total."""
+    whole = np.sum(list(variances.values()), axis=0)
+    first, total = shares = np.zeros((2, priors, *whole.shape))
+    for axes, variance in variances.items():
+        involved = list({owners[axis] for axis in axes})
+        total[involved] += variance
+        first[involved] += variance * (len(involved) == 1)
+    return shares / np.where(whole > 0, whole, np.inf)

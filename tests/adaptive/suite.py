@@ -6,6 +6,7 @@ a fine grid if there are at most three inputs.
 
 import functools
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,9 @@ from pnup_ppl.parameters.prior import read_prior
 from pnup_ppl.quadrature.build import as_seed
 from pnup_ppl.solvers.filters import EK1
 from pnup_ppl.solvers.interface import Paths
+
+TRUTHS_ERROR = 3e-5
+"""Of the Sobol points behind the true moments."""
 
 
 class Case(NamedTuple):
@@ -235,7 +239,9 @@ def run_without_solver(name, tol, max_nodes, seed):
         return Paths(mean, 0 * mean, None, None, zeros, zeros, zeros, None)
 
     inputs = Inputs(tuple(read_prior(prior, "x", "x") for prior, _ in case.priors))
-    ledger = Ledger(solve, EK1(dt=1.0), inputs, as_seed(seed), "raise", max_nodes)
+    options = {"solver": EK1(dt=1.0), "seed": as_seed(seed), "on_failure": "raise"}
+    task = SimpleNamespace(solve=solve, inputs=inputs, floats_per_node=1, **options)
+    ledger = Ledger(task, max_nodes)
     found = refine(ledger, tol)
     moments = ledger.moments(ledger.batch(found.rows, found.weights))
     return true_error(name, moments.mean, moments.std), found, ledger.spent

@@ -8,13 +8,10 @@ import pytest
 import pnup_ppl as pnup
 from tests.adaptive import suite
 
-TRUTHS_ERROR = 3e-5
-"""Of the Sobol points behind the true moments."""
-
 
 def assert_honest(runs):
     errors, estimates, tols = np.transpose(runs)
-    assert (errors < 3 * np.maximum(estimates, TRUTHS_ERROR)).mean() >= 0.95
+    assert (errors < 3 * np.maximum(estimates, suite.TRUTHS_ERROR)).mean() >= 0.95
     assert not ((estimates <= tols) & (errors > 10 * tols)).any()
 
 

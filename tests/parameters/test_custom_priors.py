@@ -73,6 +73,14 @@ def test_importance_nodes_are_centred_and_scaled_at_the_mode():
 
 
 @pytest.mark.slow
+def test_importance_nodes_warn_of_a_mode_that_they_miss():
+    with pytest.warns(
+        pnup.AccuracyWarning, match="y0: 70% of this prior lies more than six widths"
+    ):
+        at_rest(SCALARS["two modes"][0], pnup.ImportanceGaussHermite(20))
+
+
+@pytest.mark.slow
 def test_a_batch_of_densities_has_independent_entries():
     centres = np.array([1.0, -5.0])
     prior = Density(lambda x: -((x - centres) ** 2) / 2, batch_shape=(2,)).expand([2, 2])
@@ -174,3 +182,5 @@ def test_a_distribution_with_neither_is_refused():
 
     with pytest.raises(TypeError, match=r"^y0: Empty cannot be sampled"):
         at_rest(Empty())
+    with pytest.raises(TypeError, match=r"a log_prob written with jax\.numpy"):
+        at_rest(Density(stats.norm.logpdf))

@@ -99,10 +99,11 @@ def test_the_gradient_through_a_density(rule):
     assert_allclose(jax.jit(jax.value_and_grad(mean))(10.0), expected, rtol=1e-3)
 
 
+@pytest.mark.parametrize("solver", [pnup.EK1(3, 0.02), pnup.EK1()], ids=pnup.EK1.summary)
 @pytest.mark.slow
-def test_a_dose_is_optimised_under_uncertainty():
+def test_a_dose_is_optimised_under_uncertainty(solver):
     def risk(dose, shape, rate):
-        params, solver = {"k": dist.Gamma(shape, rate)}, pnup.EK1(3, 0.02)
+        params = {"k": dist.Gamma(shape, rate)}
         result = pnup.propagate(decay, dose, TS, params, rule=pnup.Gauss(10), solver=solver)
         return result.expect(lambda y: (y[-1] - 1) ** 2)
 
@@ -113,6 +114,12 @@ def test_a_dose_is_optimised_under_uncertainty():
     assert_allclose(
         *(jax.tree.leaves(f(3.0, 9.0, 10.0)) for f in (jax.jit(found), expected)), rtol=1e-5
     )
+
+
+def test_traced_bounds_that_leave_no_mass_give_nan():
+    moment = jax.jit(second_moment(lambda a, b: dist.TruncatedNormal(low=a, high=b), pnup.Gauss(4)))
+    assert np.isfinite(moment(1.0, 2.0))
+    assert np.isnan([moment(2.0, 1.0), moment(70.0, 80.0)]).all()
 
 
 def test_draws_without_a_gradient_are_refused():

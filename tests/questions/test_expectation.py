@@ -60,6 +60,11 @@ def test_a_probability_at_each_time(result):
     assert_allclose(found, [0, *RATE.sf(np.log(2) / TS[1:])], atol=5e-4)
 
 
+def test_g_may_be_differentiated_on_a_concrete_result(result, x64):
+    slope = jax.grad(lambda c: result.expect(lambda y: (y[-1] - c) ** 2))(0.5)
+    assert_allclose(slope, 2 * (0.5 - 1.2**-9), rtol=1e-3)
+
+
 def test_events_too_rare_for_the_draws_warn(result):
     with pytest.warns(pnup.AccuracyWarning, match="same result on all 32,768.*raise max_draws"):
         found, error = result.probability(lambda y: y.max() > 2, return_error=True)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pnup_ppl as pnup
+from pnup_ppl.questions import sensitivity
 from tests.support import FINE, TS, decay
 
 ONE_STEP = pnup.EK1(1, 0.5)
@@ -38,8 +39,6 @@ def test_the_shares_change_over_time():
     assert_allclose(indices.first["y0"], mean**2 / variance, atol=0.01)
     assert_allclose(indices.total["y0"], square / variance, atol=0.01)
     assert_allclose(indices.first["k"], 4 * (square - mean**2) / variance, atol=0.01)
-    with pytest.warns(pnup.AccuracyWarning, match="still uncertain.*raise max_solves"):
-        result.sensitivity(tol=1e-4, max_solves=1000)
 
 
 def test_correlated_inputs_are_one_group_and_known_ones_have_no_share():
@@ -58,6 +57,39 @@ def test_correlated_inputs_are_one_group_and_known_ones_have_no_share():
         assert_allclose(
             [x["x"][-1] for x in shares.values()], np.array([3.6, 1, 0]) / 4.6, atol=0.01
         )
+
+
+def threshold(t, y, p):
+    return (p["a"] > 0.2) * (1 + p["b"]) + p["c"] / 2
+
+
+def test_a_response_with_a_jump():
+    params = dict.fromkeys("abc", dist.Uniform(-1, 1))
+    result = pnup.propagate(threshold, 0.0, TS, params, rule=pnup.Gauss(1), solver=ONE_STEP)
+    a, b, ab, c = 0.24, 0.16 / 3, 0.24 / 3, 1 / 12
+    indices = result.sensitivity()
+    found = [[shares[name][-1] for name in "abc"] for shares in (indices.first, indices.total)]
+    assert_allclose(found, np.array([[a, b, c], [a + ab, b + ab, c]]) / (a + b + ab + c), atol=0.01)
+    with pytest.warns(pnup.AccuracyWarning, match="less certain than tol.*Raise max_solves"):
+        result.sensitivity(tol=1e-4, max_solves=1000)
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_pairs_alone_get_the_ishigami_function_too(key, monkeypatch):
+    monkeypatch.setattr(sensitivity, "_from_grids", lambda *_: (None, 0))
+    test_the_ishigami_function(key)
+
+
+def test_many_inputs_in_a_product():
+    scales = 0.5 * 0.7 ** np.arange(8)
+    params = {f"x{i}": dist.LogNormal(0, scale) for i, scale in enumerate(scales)}
+    result = pnup.propagate(
+        lambda t, y, p: jnp.array(list(p.values())).prod(), 0.0, TS, params, solver=ONE_STEP
+    )
+    indices, whole = result.sensitivity(), np.expm1(scales @ scales)
+    assert_allclose([x[-1] for x in indices.first.values()], np.expm1(scales**2) / whole, atol=0.01)
+    total = -np.expm1(-(scales**2)) * (1 + whole) / whole
+    assert_allclose([x[-1] for x in indices.total.values()], total, atol=0.01)
 
 
 def test_a_single_input_has_it_all():
