@@ -51,7 +51,6 @@ def main() -> None:
             f"{ratio:.2g}",
         )
 
-    print()
     print_header(
         "tol",
         "max_nodes",

@@ -60,8 +60,8 @@ class Inputs:
                 return prior
             if not is_traced(far := prior.importance.far_mass) and far > 0.01:
                 warn(
-                    f"{prior.name}: {far:.0%} of this prior lies more than six widths from its mode, "
-                    "where importance nodes are few, so the result may be far off. Use "
+                    f"{prior.name}: {far:.0%} of this prior lies more than six widths from its "
+                    "mode, where importance nodes are few, so the result may be far off. Use "
                     "rule=pnup.QuasiMonteCarlo(n)."
                 )
             return dataclasses.replace(prior, law=prior.importance)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
+from pnup_ppl.arrays import safe_sqrt
 from pnup_ppl.execution.compiling import compiled
 from pnup_ppl.solvers.dynamics import Dynamics
 from pnup_ppl.solvers.interface import Ode, Paths, Status
@@ -65,7 +66,7 @@ def _calibrated(stepper: Stepper, outcome: Outcome, *, dense: bool) -> Paths:
     covariance = factor * covariance
     variance = covariance[:, jnp.arange(s), jnp.arange(s)]
     variance = jnp.where(variance < 0, 0, variance)
-    draw = None if error is None else mean + jnp.sqrt(factor) * error
+    draw = None if error is None else mean + safe_sqrt(factor) * error
     mean, variance, draw = jax.tree.map(
         lambda x: x.reshape(count, s * b, nodes), (mean, variance, draw)
     )

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Key
 
+from pnup_ppl.arrays import safe_sqrt
 from pnup_ppl.solvers.dynamics import Dynamics, zero_if_not_finite
 from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, matvec
 from pnup_ppl.solvers.parts.calibration import Calibration, DynamicDiffusion, local_scale
@@ -204,7 +205,7 @@ class Stepper:
         covariance = gram(combine(weights, belief.root)) + diagonal_matrix(variance, self.shape[0])
         error = None
         if belief.error is not None:
-            between = jnp.sqrt(variance) * self.normals(1, index, self.shape[:-1])
+            between = safe_sqrt(variance) * self.normals(1, index, self.shape[:-1])
             error = combine(weights, belief.error) + between
         return Marginal(combine(weights, belief.mean), covariance, error)
 
