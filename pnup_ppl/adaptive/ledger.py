@@ -68,6 +68,10 @@ class Ledger:
     def sobol_count(self) -> int:
         return len(self._sobol_rows)
 
+    @property
+    def has_thresholds(self) -> bool:
+        return self._task.ode.has_thresholds
+
     def order(self, values: Float[np.ndarray, "n m"]) -> Rows:
         """Queue nodes. All that wait are solved in one batch when one of them is needed."""
         self._waiting.append(values)

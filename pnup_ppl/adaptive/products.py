@@ -21,7 +21,7 @@ from pnup_ppl.quadrature.rules import MAX_GAUSS_NODES, product
 
 # The first two sizes by number of continuous inputs, and smaller ones for a tight budget.
 _STARTS = {1: ((11, 16), (5, 8), (3, 4)), 2: ((5, 8), (3, 4)), 3: ((4, 7), (3, 4))}
-_CHECKS = 32
+_CHECKS, _MOST_CANCELLED = 32, 5
 _LIGHTEST = 1e-20
 """Lighter nodes are not solved. If they mattered, the gap would show in the coefficients."""
 
@@ -72,9 +72,12 @@ def refine_product(
         # What the highest coefficients cannot explain lies between the nodes.
         hidden = float(measure(np.maximum(np.sqrt((misfit**2).mean(axis=0)) - 3 * tails, 0)))
         change = float(measure(moments.distance(ledger.moments(before))))
-        # Along axes that grew twice in a row, the changes say more than the coefficients do.
+        # A sharp feature that crosses the axes slantwise mostly cancels, which the coefficients
+        # do not show. So the changes may overrule them in part, where several axes grew twice.
         twice = grown & grown_before
-        guarded = min(axis_errors[twice].sum(), _still_to_come(change_before, change))
+        cautious = axis_errors[twice].sum()
+        least = cautious / _MOST_CANCELLED if twice.sum() > 1 else cautious
+        guarded = np.clip(_still_to_come(change_before, change), least, cautious)
         error = max(change, guarded + axis_errors[~twice].sum(), hidden)
 
         needy = axis_errors > max(tol / (2 * free.sum()), axis_errors.max() / 10)

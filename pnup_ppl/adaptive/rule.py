@@ -14,10 +14,12 @@ from pnup_ppl.adaptive.ledger import Estimate, Ledger
 from pnup_ppl.adaptive.products import first_sizes, refine_by_importance, refine_product
 from pnup_ppl.adaptive.sobol import refine_sobol
 from pnup_ppl.adaptive.sparse import MOST_INPUTS, refine_sparse
+from pnup_ppl.failures import Batch
 from pnup_ppl.quadrature.rules import product
 from pnup_ppl.quadrature.variables import Discrete
 
 _MOST_WEIGHTED_INPUTS = 4
+_SEARCH_POINTS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +60,10 @@ def refine(ledger: Ledger, tol: float) -> Estimate:
     best = None
     for best in worthwhile_grids(ledger, tol):
         if best.error <= tol:
-            return _with_solver_noise(best, ledger, tol)
+            if not _misses_a_threshold(best, ledger):
+                return _with_solver_noise(best, ledger, tol)
+            best = best._replace(error=math.inf)
+            break
     last = None
     for last in refine_sobol(ledger, best):
         if last.error <= tol or last.next_cost > ledger.left:
@@ -94,6 +99,20 @@ def _worth_refining(ledger: Ledger, cost: int, hope: float, tol: float) -> bool:
         return False
     typical_sobol_error = 3 * ledger.left**-0.75
     return ledger.spent + cost <= ledger.budget / 4 or hope <= max(tol, typical_sobol_error)
+
+
+def _misses_a_threshold(grid: Estimate, ledger: Ledger) -> bool:
+    """Tell whether a state that is the same at all of a grid's nodes moves at further points."""
+
+    def still(*batches: Batch) -> np.ndarray:
+        return np.isinf(ledger.yardstick(moments, *batches).scale)
+
+    moments = ledger.moments(batch := ledger.batch(grid.rows, grid.weights))
+    n = min(_SEARCH_POINTS, ledger.sobol_count + ledger.left)
+    if not (grid.next_cost and n and ledger.has_thresholds and still(batch).any()):
+        return False
+    further = ledger.batch(ledger.sobol(n)[1], np.full(n, 1 / n))
+    return bool((still(batch) & ~still(further)).any())
 
 
 def _beats(grid: Estimate, sobol: Estimate, ledger: Ledger) -> bool:

@@ -31,7 +31,7 @@ def refine_sobol(ledger: Ledger, grid: Estimate | None) -> Iterator[Estimate]:
         blocks = min(SOBOL_BLOCKS, len(weights))
         signs = [standard_errors(weights, paths, moments, count) for count in (2, blocks)]
         # The blocks can agree by chance, but the error is hardly below one point's influence.
-        signs += [_influence(x.survivors(), moments, 1 / n) / 2 for x in (batch, *known)]
+        signs += [_influence(x.survivors(), moments, 1 / n) for x in (batch, *known)]
         found = ledger.yardstick(moments, batch, *known)(np.max(signs, axis=0))
         # The estimate is noisy itself, so do not believe a fall faster than 1/n.
         error = max(reuse_factor(variables, n) * float(found), min(error, 1) / 2)
@@ -40,8 +40,8 @@ def refine_sobol(ledger: Ledger, grid: Estimate | None) -> Iterator[Estimate]:
 
 
 def _influence(batch: Batch, moments: Moments, most: float) -> Float[np.ndarray, "T d"]:
-    """Return the most that one node moves mean or std, if its weight is at most `most`."""
+    """Return how far one node can move the mean, and half of that for the std, at weight `most`."""
     weights = np.minimum(abs(batch.weights), most)[:, None, None]
     distances = abs(batch.paths.mean - moments.mean)
     mean, variance = ((weights * distances**power).max(axis=0) for power in (1, 2))
-    return np.maximum(mean, std_change(variance, moments.std))
+    return np.maximum(mean, std_change(variance / 2, moments.std))

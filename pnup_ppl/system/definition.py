@@ -46,6 +46,11 @@ class TracedOde:
     def has_changes(self) -> bool:
         return self.change_program is not None
 
+    @property
+    def has_thresholds(self) -> bool:
+        programs = self.initial_program, self.field_program
+        return self.has_jumps or any(map(inspection.has_thresholds, programs))
+
     def initial_value(self, inputs: Float[Array, "m"]) -> Float[Array, "d"]:
         return self.initial_program(inputs, self.constants, self.initial_constants)
 

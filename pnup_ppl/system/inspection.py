@@ -22,6 +22,7 @@ _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _STAIRS = {"floor", "ceil", "round", "sign"}
 _CHOICES = _COMPARISONS | _STAIRS | {"max", "min", "abs", "rem", "clamp"}
+_SATURATING = {"tanh", "logistic", "erf", "erfc"}
 _NO_CHOICES = {"eq", "ne", "is_finite", "bitcast_convert_type"}
 """These have discrete results too, but change at single points only, or at every point."""
 _LOOPS = {"while", "scan"}
@@ -35,12 +36,12 @@ class _Source(enum.Flag):
 
 def has_roots(program: Program) -> bool:
     """Tell whether a function takes a root or a real power anywhere."""
+    return _uses(program.trace.jaxpr, _ROOTS)
 
-    def search(jaxpr: Jaxpr) -> bool:
-        here = any(equation.primitive.name in _ROOTS for equation in jaxpr.eqns)
-        return here or any(map(search, subjaxprs(jaxpr)))
 
-    return search(program.trace.jaxpr)
+def has_thresholds(program: Program) -> bool:
+    """Tell whether a function can be flat on one side of a threshold, and move on the other."""
+    return _uses(program.trace.jaxpr, _CHOICES | _SATURATING)
 
 
 def has_switches(field: Program) -> bool:
@@ -79,6 +80,11 @@ def switches(field: Program, *arguments: Any) -> tuple[Float[Array, "k"], Float[
         for column in zip(*(jnp.broadcast_arrays(*pair) for pair in pairs), strict=True)
     )
     return choices, levels
+
+
+def _uses(jaxpr: Jaxpr, names: set[str]) -> bool:
+    here = any(equation.primitive.name in names for equation in jaxpr.eqns)
+    return here or any(_uses(inner, names) for inner in subjaxprs(jaxpr))
 
 
 def _sources(field: Program) -> list[_Source]:

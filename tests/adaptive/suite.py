@@ -1,7 +1,7 @@
 """Problems with a solution in closed form, on which the error estimate is judged.
 
 The true moments come from that solution at 2²¹ Sobol points and SciPy's quantile functions, or from
-a fine grid if there are at most three inputs.
+a fine grid if there is one input or `matter` is given.
 """
 
 import functools
@@ -35,7 +35,7 @@ class Case(NamedTuple):
     priors: list
     """Pairs of a NumPyro distribution and its SciPy twin."""
     matter: tuple | None = None
-    """The inputs that the solution depends on, if not all."""
+    """The two or three inputs that the solution depends on, if it is smooth in them."""
 
     @property
     def ts(self):
@@ -170,7 +170,7 @@ CASES = {
     "a resonance": relaxation(
         lambda xp, p: p[1] / (1 + 100 * (p[0] - 0.4) ** 2), N, gamma(4.0, 4.0)
     ),
-    "interaction of two": relaxation(lambda xp, p: p[0] * p[1], N, N),
+    "interaction of two": relaxation(lambda xp, p: p[0] * p[1], N, N, matter=(0, 1)),
     "interaction of two in six": relaxation(
         lambda xp, p: p[0] + p[2] * xp.sin(p[5]), *[N] * 6, matter=(0, 2, 5)
     ),
@@ -196,6 +196,11 @@ CASES = {
 }
 
 
+def find(name):
+    """Return a named problem, or the random one of a seed."""
+    return CASES[name] if name in CASES else random_case(name)
+
+
 def solutions(case, values):
     return np.stack(case.exact(case.ts, values.T[..., None]), axis=-1)
 
@@ -203,9 +208,9 @@ def solutions(case, values):
 @functools.cache
 def truth(name):
     """Return the mean and the std."""
-    case, sums = CASES[name], 0
+    case, sums = find(name), 0
     matter = case.matter or range(len(case.priors))
-    for u, weights in _fine_rule(len(matter)):
+    for u, weights in _fine_rule(len(matter), grid=bool(case.matter) or len(matter) == 1):
         values = np.zeros((len(case.priors), len(weights)))
         for i, x in zip(matter, u, strict=True):
             values[i] = case.priors[i][1].ppf(x)
@@ -215,15 +220,15 @@ def truth(name):
     return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
 
-def _fine_rule(m):
-    if m > 3:
+def _fine_rule(m, grid):
+    if not grid:
         sobol = stats.qmc.Sobol(m, rng=2024)
         yield from ((sobol.random(2**16).T + 2.0**-31, np.ones(2**16)) for _ in range(32))
         return
     z = np.linspace(-8, 8, {1: 400_001, 2: 1201, 3: 129}[m])
     for rows in np.array_split(z, 16):
-        grid = np.reshape(np.meshgrid(rows, *[z] * (m - 1)), (m, -1))
-        yield special.ndtr(grid), np.exp(-(grid**2).sum(axis=0) / 2)
+        points = np.reshape(np.meshgrid(rows, *[z] * (m - 1)), (m, -1))
+        yield special.ndtr(points), np.exp(-(points**2).sum(axis=0) / 2)
 
 
 def true_error(name, mean, std):
@@ -232,7 +237,7 @@ def true_error(name, mean, std):
 
 def run_without_solver(name, tol, max_nodes, seed):
     """Refine on the closed form. Return the true error, the estimate, and the solves."""
-    case = CASES[name]
+    case = find(name)
 
     def solve(values):
         mean, zeros = solutions(case, values), np.zeros(len(values), int)
@@ -240,8 +245,38 @@ def run_without_solver(name, tol, max_nodes, seed):
 
     inputs = Inputs(tuple(read_prior(prior, "x", "x") for prior, _ in case.priors))
     options = {"solver": EK1(dt=1.0), "seed": as_seed(seed), "on_failure": "raise"}
-    task = SimpleNamespace(solve=solve, inputs=inputs, floats_per_node=1, **options)
+    ode = SimpleNamespace(has_thresholds=True)
+    task = SimpleNamespace(solve=solve, ode=ode, inputs=inputs, floats_per_node=1, **options)
     ledger = Ledger(task, max_nodes)
     found = refine(ledger, tol)
     moments = ledger.moments(ledger.batch(found.rows, found.weights))
     return true_error(name, moments.mean, moments.std), found, ledger.spent
+
+
+RESPONSES = {
+    "wave": lambda xp, s, c, x: xp.cos(c[0] + 2 * s),
+    "peak": lambda xp, s, c, x: (1 / (1 + x**2)).prod(axis=0),
+    "growth": lambda xp, s, c, x: xp.exp(s / 2),
+    "switch": lambda xp, s, c, x: xp.tanh(8 * s) + s / 3,
+    "cusp": lambda xp, s, c, x: xp.exp(-abs(x).sum(axis=0)),
+    "hinge": lambda xp, s, c, x: xp.maximum(s - 0.5, 0),
+    "cliff": lambda xp, s, c, x: (x[0] < 0.5) * xp.exp(s / 3),
+    "corner": lambda xp, s, c, x: (x[:2] < 0.5).all(axis=0) + s / 4,
+}
+
+
+@functools.cache
+def random_case(seed):
+    """Return a problem in the manner of Genz's test families."""
+    rng = np.random.default_rng(seed)
+    kind, m = list(RESPONSES)[seed % len(RESPONSES)], rng.choice([1, 1, 2, 2, 3, 4, 6, 10])
+    options = [normal(), uniform(-1.7, 1.7), gamma(9.0, 3.0), weibull(2.0, 2.0)]
+    priors = [options[i] for i in rng.integers(len(options), size=m)]
+    centres = np.array([twin.ppf(rng.uniform(0.1, 0.9)) for _, twin in priors])
+    slopes = rng.uniform(0.3, 1.3, m) * rng.uniform(0.3, 1) ** np.arange(m) / m**0.25
+
+    def target(xp, p):
+        x = ((p.T - centres) * slopes).T
+        return RESPONSES[kind](xp, x.sum(axis=0), centres, x)
+
+    return relaxation(target, *priors)

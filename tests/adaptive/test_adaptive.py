@@ -87,6 +87,18 @@ def test_a_state_that_only_the_solvers_noise_moves_holds_nothing_up(size):
     assert result.num_solves < 1000
 
 
+def test_a_state_that_is_flat_on_the_whole_grid_is_looked_at_further():
+    def f(t, y, p):
+        return [p[0] - y[0], (p > 0.6).all() - y[1]]
+
+    with pytest.warns(pnup.AccuracyWarning, match="did not converge"):
+        result = pnup.propagate(
+            f, [0.0, 0.0], TS, dist.Normal(0, 1).expand([4]), solver=pnup.EK1(2, 0.1)
+        )
+    p = stats.norm.sf(0.6) ** 4
+    assert_allclose(result.std[-1, 1], np.sqrt(p * (1 - p)) * RISE[-1], rtol=0.05)
+
+
 def test_a_few_inputs_give_positive_weights_and_the_same_result_each_time():
     one, other = (
         pnup.propagate(decay, 1.0, TS, {"k": dist.LogNormal(0, 1)}, solver=FINE) for _ in range(2)

@@ -29,6 +29,15 @@ def test_the_estimate_is_honest_over_seeds_tolerances_and_budgets(x64):
 
 
 @pytest.mark.slow
+def test_the_estimate_is_honest_on_random_problems(x64):
+    runs = []
+    for seed in [*range(24), 357]:  # the last is flat but for a corner of its four inputs
+        error, found, _ = suite.run_without_solver(seed, 3e-3, 10_000, seed)
+        runs.append((error, found.error, 3e-3))
+    assert_honest(runs)
+
+
+@pytest.mark.slow
 def test_the_estimate_is_honest_through_the_solver():
     runs = []
     for name, case in suite.CASES.items():
