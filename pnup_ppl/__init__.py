@@ -3,6 +3,10 @@
 from pnup_ppl.adaptive.rule import Adaptive
 from pnup_ppl.errors import AccuracyWarning, SolverError
 from pnup_ppl.mixture.result import Mixture
+from pnup_ppl.model.observed import Observed
+from pnup_ppl.model.path import Path
+from pnup_ppl.model.primitive import ode
+from pnup_ppl.model.propagation import propagate_model
 from pnup_ppl.propagation import propagate
 from pnup_ppl.quadrature.rules import (
     Gauss,
@@ -38,6 +42,8 @@ __all__ = [
     "Matern",
     "Mixture",
     "MonteCarlo",
+    "Observed",
+    "Path",
     "QuasiMonteCarlo",
     "Sensitivity",
     "Solution",
@@ -45,6 +51,8 @@ __all__ = [
     "SparseGrid",
     "SphericalCubature",
     "Unscented",
+    "ode",
     "propagate",
+    "propagate_model",
     "solve",
 ]

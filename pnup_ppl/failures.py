@@ -124,13 +124,21 @@ def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
         worst = np.argmax(abs(batch.weights) * batch.paths.doubtful)
         example = inputs.describe(batch.values[worst])
         where = f" at {noun} of total weight {batch.coarse_weight:.3g}, such as {example}"
-        warn(_DOUBTS[Status(batch.paths.status[worst])].format(where=where if inputs.size else ""))
+        warn(doubt(batch.paths, int(worst), where if inputs.size else ""))
+
+
+def failure_reason(paths: Paths, node: int) -> str:
+    return _REASONS[Status(paths.status[node])].format(t=paths.time_reached[node])
+
+
+def doubt(paths: Paths, node: int, where: str) -> str:
+    return _DOUBTS[Status(paths.status[node])].format(where=where)
 
 
 def _describe_failure(batch: Batch, inputs: Inputs, noun: str) -> str:
     failed = batch.paths.failed
     worst = np.argmax(np.where(failed, abs(batch.weights), -1))
-    reason = _REASONS[Status(batch.paths.status[worst])].format(t=batch.paths.time_reached[worst])
+    reason = failure_reason(batch.paths, int(worst))
     if not inputs.size:
         return f"The solve failed: {reason}."
     return (

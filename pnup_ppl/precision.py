@@ -33,7 +33,7 @@ def working_precision() -> AbstractContextManager[object]:
 @functools.cache
 def _warn_of_single_precision() -> None:
     warn(
-        "pnup_ppl was called inside jax.jit, grad or vmap while JAX is in 32-bit mode, so it "
-        "computes in float32 and rounding may swamp small variances. For float64, call "
+        "pnup_ppl was called inside jax.jit, grad, vmap or a sampler while JAX is in 32-bit mode, "
+        "so it computes in float32 and rounding may swamp small variances. For float64, call "
         "jax.config.update('jax_enable_x64', True) at the start of your program."
     )

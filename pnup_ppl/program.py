@@ -60,6 +60,13 @@ class Program:
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
         return cls([_snapshot(x) for x in closed.consts], _Trace(closed.jaxpr))
 
+    @classmethod
+    def pruned(cls, function: Callable[..., Any], *examples: Any) -> Program:
+        """Like `of`, but without the work that the result does not need."""
+        whole = cls.of(function, *examples)
+        part = computing(list(whole.trace.jaxpr.outvars), whole.trace.jaxpr)
+        return cls.of(cls(whole.captured, _Trace(part)), *examples)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the result."""
@@ -78,6 +85,17 @@ class Program:
         n = len(rows)
         blocks = rows[np.minimum(np.arange(n + -n % _ROWS), n - 1).reshape(-1, _ROWS)]
         return np.concatenate([run_now(_map_rows, self, block) for block in blocks])[:n]
+
+
+def computing(wanted: list[Any], jaxpr: Jaxpr) -> Jaxpr:
+    """Return the part of a function that computes the wanted values, without its side effects."""
+    needed, equations = set(map(id, wanted)), []
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            equations.append(equation)
+    debug_info = jaxpr.debug_info._replace(result_paths=None)
+    return jaxpr.replace(outvars=wanted, eqns=equations[::-1], debug_info=debug_info)
 
 
 @jax.jit

@@ -22,6 +22,7 @@ from pnup_ppl.sampling import Sampler
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.filters import read_solver
 from pnup_ppl.system.definition import define_system
+from pnup_ppl.system.layout import Layout
 from pnup_ppl.system.times import read_times
 from pnup_ppl.task import Task
 
@@ -66,37 +67,41 @@ def propagate(
     with working_precision():
         times = read_times(ts, t0, solver.jumps)
         ode, inputs, layout = define_system(f, y0, params, solver.jumps, names)
-        solver = solver.for_state(layout)
+        task = Task(ode, inputs, times, seed, solver.for_state(layout), on_failure)
+        return mixture_of(task, rule, layout)
 
-        task = Task(ode, inputs, times, seed, solver, on_failure)
-        batch, error, converged, num_solves, signed, method = integrate(rule, task)
-        raise_if_unacceptable(batch, inputs, on_failure, "nodes")
-        warn_of_doubts(batch, inputs, "nodes")
 
-        success, kept = batch.acceptable(on_failure) & inputs.valid, batch.survivors()
-        moments = mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance, signed=signed)
-        if signed:
-            moments, sound = without_negative_variance(moments, method, accounted=error is not None)
-            success = success & sound
-        moments, error = nan_unless(success, (moments, error))
-        result = Mixture(
-            ts=times.as_given,
-            weights=kept.weights,
-            component_means=kept.paths.mean,
-            component_variances=kept.paths.variance,
-            quadrature_error=None if error is None else error[()],
-            converged=converged,
-            failed_weight=batch.failed_weight,
-            coarse_weight=batch.coarse_weight,
-            success=success,
-            num_steps=kept.paths.num_steps.max(),
-            num_solves=np.int32(num_solves),
-            _covariances=kept.paths.covariance,
-            _values=kept.values,
-            _moments=moments,
-            _sampler=Sampler(task, moments.solver_matters),
-            _layout=layout,
-            _signed=signed,
-            _recipe=f"{method}, {solver.summary()}" if inputs.size else solver.summary(),
-        )
-        return finalise(result)
+def mixture_of(task: Task, rule: Rule | Adaptive, layout: Layout) -> Mixture:
+    """Solve at the rule's nodes, and mix the solutions."""
+    inputs, on_failure, solver = task.inputs, task.on_failure, task.solver.summary()
+    batch, error, converged, num_solves, signed, method = integrate(rule, task)
+    raise_if_unacceptable(batch, inputs, on_failure, "nodes")
+    warn_of_doubts(batch, inputs, "nodes")
+
+    success, kept = batch.acceptable(on_failure) & inputs.valid, batch.survivors()
+    moments = mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance, signed=signed)
+    if signed:
+        moments, sound = without_negative_variance(moments, method, accounted=error is not None)
+        success = success & sound
+    moments, error = nan_unless(success, (moments, error))
+    result = Mixture(
+        ts=task.times.as_given,
+        weights=kept.weights,
+        component_means=kept.paths.mean,
+        component_variances=kept.paths.variance,
+        quadrature_error=None if error is None else error[()],
+        converged=converged,
+        failed_weight=batch.failed_weight,
+        coarse_weight=batch.coarse_weight,
+        success=success,
+        num_steps=kept.paths.num_steps.max(),
+        num_solves=np.int32(num_solves),
+        _covariances=kept.paths.covariance,
+        _values=kept.values,
+        _moments=moments,
+        _sampler=Sampler(task, moments.solver_matters),
+        _layout=layout,
+        _signed=signed,
+        _recipe=f"{method}, {solver}" if inputs.size else solver,
+    )
+    return finalise(result)

@@ -92,7 +92,7 @@ class Sampler:
         """Return the whole solutions at the first Sobol points."""
         values = self._sobol_values(FIRST_DRAWS)
         checks.memory(
-            FIRST_DRAWS * len(self.task.times.ts) * self.task.ode.size**2,
+            FIRST_DRAWS * len(self.task.times.ts) * self.task.size**2,
             "The covariances of the mixture",
             "use fewer output times",
         )
@@ -108,15 +108,15 @@ class Sampler:
         """
         inputs, k = self.host_task.inputs, len(self.task.inputs.variables())
         z = sobol_normals(stop, 2 * k, generator(self.task.seed, _PAIR_STREAM))[start:]
+        a, b = (from_normal(inputs.variables(), z[:, i::2]).points for i in (0, 1))
+        sizes = [len(prior.law.variables()) for prior in inputs.priors]
+        owners = np.repeat(np.arange(len(sizes)), sizes)
         with self.precision():
-            a, b = (
-                inputs.values(from_normal(inputs.variables(), z[:, i::2]).points) for i in (0, 1)
-            )
-        owners = np.repeat(np.arange(len(inputs.priors)), [prior.size for prior in inputs.priors])
-        values = np.stack([a, b, *(np.where(owners == i, b, a) for i in priors)])
+            points = a, b, *(np.where(owners == i, b, a) for i in priors)
+            values = np.stack([inputs.values(x) for x in points])
         for part in np.split(values.astype(self.task.ode.dtype), len(a) // run, axis=1):
             paths = self._solve_all(part.reshape(-1, inputs.size), None).paths
-            means = np.asarray(paths.draw).reshape(*part.shape[:2], -1, self.task.ode.size)
+            means = np.asarray(paths.draw).reshape(*part.shape[:2], -1, self.task.size)
             yield means[:, ~paths.failed.reshape(part.shape[:2]).any(axis=0)]
 
     def draw_in_trace(self, values: Float[Numeric, "n m"]) -> Float[Numeric, "n T d"]:
@@ -168,5 +168,5 @@ class Sampler:
             return np.broadcast_to(inputs.values(nodes.points), (size, inputs.size))
 
     def _check_memory(self, n: int) -> None:
-        floats = n * len(self.task.times.ts) * self.task.ode.size
+        floats = n * len(self.task.times.ts) * self.task.size
         checks.memory(floats, f"{n:,} trajectories", "use fewer draws or fewer output times")

@@ -34,6 +34,15 @@ class Task:
         return paths._replace(mean=self.ode.guard_gradient(paths.mean))
 
     @property
+    def size(self) -> int:
+        """The number of states in a result."""
+        return self.ode.size
+
+    @property
+    def has_thresholds(self) -> bool:
+        return self.ode.has_thresholds
+
+    @property
     def floats_per_node(self) -> int:
-        d = self.ode.size
-        return len(self.times.ts) * (2 * d + self.solver.covariance_size(d)) + self.inputs.size
+        covariance = self.size // self.ode.size * self.solver.covariance_size(self.ode.size)
+        return len(self.times.ts) * (2 * self.size + covariance) + self.inputs.size

@@ -70,7 +70,7 @@ class Ledger:
 
     @property
     def has_thresholds(self) -> bool:
-        return self._task.ode.has_thresholds
+        return self._task.has_thresholds
 
     def order(self, values: Float[np.ndarray, "n m"]) -> Rows:
         """Queue nodes. All that wait are solved in one batch when one of them is needed."""

@@ -42,6 +42,12 @@ def map_in_chunks(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:nodes], results)
 
 
+def in_one_batch(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Return `function(*arguments)` unsplit, as NumPy arrays in a plain call."""
+    result = function(*arguments)
+    return result if inside_transformation() else jax.tree.map(np.array, result)
+
+
 def _split(arguments: tuple[Any, ...], size: int) -> tuple[Any, ...]:
     """Reshape to (chunks, size, ...), filling the last chunk with copies of the last node."""
     nodes = len(arguments[0])

@@ -96,14 +96,19 @@ def covariance_of_means(
 
 
 def dense_covariance(
-    covariance: Float[Numeric, "*batch d d"] | None, variance: Float[Numeric, "*batch d"]
+    covariance: Float[Numeric, "*batch d s"] | None, variance: Float[Numeric, "*batch d"]
 ) -> Float[Numeric, "*batch d d"]:
-    """Return a solver's covariance. None stands for a diagonal one, which is formed only now."""
-    if covariance is not None:
-        return covariance
-    d = variance.shape[-1]
+    """Return a solver's covariance. Its zeros are formed only now.
+
+    It may come as its diagonal blocks, stacked, or as None if it is diagonal.
+    """
+    blocks = variance[..., None] if covariance is None else covariance
+    d, s = blocks.shape[-2:]
+    if s == d:
+        return blocks
     _check_size(variance.size * d)
-    return variance[..., None] * np.eye(d, dtype=variance.dtype)
+    owner = np.arange(d) // s
+    return blocks[..., np.arange(d) % s] * (owner[:, None] == owner)
 
 
 def _centre(

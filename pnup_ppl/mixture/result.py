@@ -26,7 +26,7 @@ from pnup_ppl.quadrature.build import as_seed, generator
 from pnup_ppl.questions.expectation import expectation
 from pnup_ppl.questions.sensitivity import Sensitivity, sobol_indices
 from pnup_ppl.report import text
-from pnup_ppl.report.arviz import CHAINS, by_chain, to_arviz
+from pnup_ppl.report.arviz import CHAINS, as_group, by_chain, to_dataset
 from pnup_ppl.report.plot import plot_bands
 from pnup_ppl.system.layout import Layout
 
@@ -64,7 +64,7 @@ class Mixture:
     """The most steps that any node took."""
     num_solves: Int[Numeric, ""]
     """All solves behind the moments, with those that `Adaptive` made on its way."""
-    _covariances: Float[Numeric, "n T d d"] | None
+    _covariances: Float[Numeric, "n T d s"] | None
     _values: Float[Numeric, "n m"]
     _moments: Moments
     _sampler: Sampler
@@ -107,14 +107,14 @@ class Mixture:
     @property
     def numerical_covariance(self) -> Float[Numeric, "T d d"]:
         """The mean of the nodes' covariances: what the solver's steps contribute."""
-        if self._covariances is None:
-            covariance = dense_covariance(None, _on_host(self._moments.numerical))
-        else:
+        blocks = None
+        if self._covariances is not None:
             weights = _on_host(self.weights)
             if self._signed:
                 weights = weights_for_variances(weights, _on_host(self.component_variances))
             parts = weights, _on_host(self._covariances)
-            covariance = namespace(parts).einsum("...n,...ntij->...tij", *parts)
+            blocks = namespace(parts).einsum("...n,...ntij->...tij", *parts)
+        covariance = dense_covariance(blocks, _on_host(self._moments.numerical))
         return self._checked(covariance, self._moments.numerical, True)
 
     @property
@@ -238,16 +238,21 @@ class Mixture:
         covariances = dense_covariance(paths.covariance, paths.variance)
         return mixture_distribution(weights, paths.mean, covariances)
 
-    def to_arviz(self, num_draws: int | None = None, *, group: str = "posterior") -> Any:
+    def to_arviz(
+        self, num_draws: int | None = None, *, group: str = "posterior", add_to: Any = None
+    ) -> Any:
         """Return draws of the states and the inputs, as the installed ArviZ's own data type.
 
         Args:
             num_draws: The number of trajectories. By default, as many as `interval` needs.
             group: Where to put them. The default is the group that `az.summary` looks for.
+            add_to: ArviZ data, as from `az.from_numpyro`. A copy of it is returned, with the draws
+                as a further group such as "prior" or "predictions".
         """
         draws = self._draws(num_draws)
         inputs = self._sampler.task.inputs.by_name(draws.values)
-        return to_arviz(np.asarray(self.ts), draws.trajectories, self._layout, inputs, group)
+        dataset = to_dataset(np.asarray(self.ts), draws.trajectories, self._layout, inputs)
+        return as_group(dataset, group, add_to)
 
     def plot(
         self,

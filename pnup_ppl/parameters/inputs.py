@@ -66,7 +66,7 @@ class Inputs:
                 )
             return dataclasses.replace(prior, law=prior.importance)
 
-        return Inputs(tuple(map(swapped, self.priors)))
+        return dataclasses.replace(self, priors=tuple(map(swapped, self.priors)))
 
     def reweigh(
         self, standard: Float[Numeric, "n k"], weights: Float[Numeric, "n"]

@@ -56,7 +56,7 @@ class Template:
                 )
             return leaf
 
-        _map_leaves(collect, tree)
+        map_leaves(collect, tree)
 
     def fill(self, constants: Iterable[Numeric], values: Iterable[Numeric]) -> Any:
         """Rebuild the tree from one array for each constant and one for each prior."""
@@ -67,7 +67,7 @@ class Template:
                 return next(values)
             return next(constants) if _is_constant(leaf) else leaf
 
-        return _map_leaves(choose, self._tree)
+        return map_leaves(choose, self._tree)
 
 
 def is_distribution(leaf: Any) -> bool:
@@ -95,14 +95,14 @@ def _library(kind: type) -> str | None:
     return None
 
 
-def _map_leaves(function: Callable[[Path, Any], Any], tree: Any, path: Path = ()) -> Any:
+def map_leaves(function: Callable[[Path, Any], Any], tree: Any, path: Path = ()) -> Any:
     """Map over a pytree, keeping each dict's order: JAX sorts keys, which breaks `.values()`."""
     if type(tree) is dict:
-        return {k: _map_leaves(function, v, (*path, DictKey(k))) for k, v in tree.items()}
+        return {k: map_leaves(function, v, (*path, DictKey(k))) for k, v in tree.items()}
 
     def visit(tail: Path, leaf: Any) -> Any:
         if type(leaf) is dict:
-            return _map_leaves(function, leaf, path + tail)
+            return map_leaves(function, leaf, path + tail)
         return function(path + tail, leaf)
 
     return jax.tree.map_with_path(

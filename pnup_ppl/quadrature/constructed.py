@@ -18,7 +18,7 @@ from scipy import special
 
 from pnup_ppl.arrays import Numeric, static
 from pnup_ppl.quadrature.gauss_nodes import Recurrence, constructed_recurrence
-from pnup_ppl.quadrature.variables import Continuous, StandardNormal, StandardUniform
+from pnup_ppl.quadrature.variables import Continuous, StandardNormal, StandardUniform, at_rows
 
 _LIGHT_GROWTH = 6.0
 """The most that a light tail's quantile grows when z doubles: 2 if Gaussian, 4 if exponential."""
@@ -85,16 +85,16 @@ class Named(_Constructed):
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
         below, mass, above = self._cuts
-        if not mass > 0:  # traced bounds cannot be refused, so their nodes fail instead
-            return np.full_like(z, np.nan)
         lower, upper = below + mass * special.ndtr(z), above + mass * special.ndtr(-z)
         x, low = np.empty_like(lower), lower < upper
         with np.errstate(all="ignore"):
-            x[low], x[~low] = self._call("ppf", lower[low]), self._call("isf", upper[~low])
+            for side, method, level in ((low, "ppf", lower), (~low, "isf", upper)):
+                x[side] = self._method(method)(level[side], *at_rows(self.shape, side))
         start, end = self._call("support")
         if self.bounds:
-            start, end = max(start, float(self.bounds[0])), min(end, float(self.bounds[1]))
-        return np.clip(x, np.nextafter(start + 1e-300, end), np.nextafter(end, start))
+            start, end = np.maximum(start, self.bounds[0]), np.minimum(end, self.bounds[1])
+        x = np.clip(x, np.nextafter(start + 1e-300, end), np.nextafter(end, start))
+        return np.where(mass > 0, x, np.nan)  # traced bounds cannot be refused, so they fail
 
     def difference_steps(self) -> list[float]:
         steps = super().difference_steps()[: len(self.shape)]
@@ -110,18 +110,21 @@ class Named(_Constructed):
         return self.from_normal(z), np.exp(-(z**2) / 2)
 
     @functools.cached_property
-    def _cuts(self) -> tuple[float, float, float]:
+    def _cuts(self) -> tuple[Numeric, Numeric, Numeric]:
         """The probability below, within and above the bounds, each without cancellation."""
         if not self.bounds:
             return 0.0, 1.0, 0.0
         bounds = np.array(self.bounds, float)
         cdf, sf = self._call("cdf", bounds), self._call("sf", bounds)
-        return cdf[0], cdf[1] - cdf[0] if cdf[0] < 0.5 else sf[0] - sf[1], sf[1]
+        return cdf[0], np.where(cdf[0] < 0.5, cdf[1] - cdf[0], sf[0] - sf[1]), sf[1]
 
     def _call(self, method: str, *arguments: Any) -> Any:
+        return self._method(method)(*arguments, *(np.asarray(x, float) for x in self.shape))
+
+    def _method(self, name: str) -> Any:
         from scipy import stats  # late, because it is slow to import
 
-        return getattr(getattr(stats, self.family), method)(*arguments, *map(float, self.shape))
+        return getattr(getattr(stats, self.family), name)
 
 
 @jax.tree_util.register_dataclass

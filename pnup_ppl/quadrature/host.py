@@ -89,6 +89,18 @@ def quantiles(variables: Sequence[Variable], z: Float[Numeric, "n m"]) -> Float[
     return values + slopes * (z - fixed)
 
 
+def quantile_under_vmap(variable: Variable, z: Float[Numeric, ""]) -> Float[Numeric, ""]:
+    """Return one quantile, with no derivative. A whole `vmap` takes a single call to the host."""
+    dtype = float_type()
+
+    def host(variable: Variable, z: np.ndarray) -> np.ndarray:
+        flat, levels = jax.tree.map(np.ravel, _in_double((variable, z)))
+        return flat.from_normal(levels).reshape(z.shape).astype(dtype)
+
+    result = jax.ShapeDtypeStruct((), dtype)
+    return jax.pure_callback(host, result, variable, z, vmap_method="broadcast_all")
+
+
 def _in_double(tree: Any) -> Any:
     """Bring the leaves to NumPy, and floats to float64. Objects that need neither are kept."""
 

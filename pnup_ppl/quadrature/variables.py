@@ -26,7 +26,10 @@ class Variable(abc.ABC):
 
     @abc.abstractmethod
     def from_normal(self, z: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k"]:
-        """Return the quantiles at Φ(z), accurately in both tails."""
+        """Return the quantiles at Φ(z), accurately in both tails.
+
+        The parameters of a continuous variable may have a value for each z.
+        """
 
 
 class Continuous(Variable):
@@ -96,7 +99,7 @@ class StandardGamma(Continuous):
         return classical_recurrence(n, "Gamma", float(self.a))
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
-        x = _by_tail(z, special.gammaincinv, special.gammainccinv, float(self.a))
+        x = _by_tail(z, special.gammaincinv, special.gammainccinv, self.a)
         return np.maximum(x, _ABOVE_ZERO)
 
 
@@ -112,7 +115,7 @@ class StandardBeta(Continuous):
         return classical_recurrence(n, "Beta", float(self.a), float(self.b))
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
-        x = _by_tail(z, special.betaincinv, special.betainccinv, float(self.a), float(self.b))
+        x = _by_tail(z, special.betaincinv, special.betainccinv, self.a, self.b)
         # SciPy gives NaN for some quantiles that are far nearer to an end than rounding can tell.
         return np.clip(np.where(np.isnan(x), z > 0, x), _ABOVE_ZERO, _BELOW_ONE)
 
@@ -149,10 +152,19 @@ def reuse_factor(variables: Sequence[Variable], n: int) -> float:
     return max([1.0] + [(1 + n / x.size) ** 0.5 for x in variables if isinstance(x, Lot)])
 
 
+def at_rows(parameters: Sequence[Numeric], rows: np.ndarray) -> list[np.ndarray]:
+    """Pick from parameters that are single numbers, or have a value for each row."""
+    return [np.asarray(x, float)[rows if np.ndim(x) else ()] for x in parameters]
+
+
 def _by_tail(
-    z: np.ndarray, lower: Callable[..., np.ndarray], upper: Callable[..., np.ndarray], *shape: float
+    z: np.ndarray,
+    lower: Callable[..., np.ndarray],
+    upper: Callable[..., np.ndarray],
+    *shape: Numeric,
 ) -> np.ndarray:
     tail, low = special.ndtr(-np.abs(z)), z < 0
     x = np.empty_like(tail)
-    x[low], x[~low] = lower(*shape, tail[low]), upper(*shape, tail[~low])
+    for side, function in ((low, lower), (~low, upper)):
+        x[side] = function(*at_rows(shape, side), tail[side])
     return x

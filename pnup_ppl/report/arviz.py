@@ -19,15 +19,13 @@ def by_chain(draws: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "chain d
     return draws.reshape(chains, len(draws) // chains, *draws.shape[1:])
 
 
-def to_arviz(
+def to_dataset(
     ts: Float[np.ndarray, "T"],
     trajectories: Float[np.ndarray, "n T d"],
     layout: Layout,
     inputs: dict[str, np.ndarray],
-    group: str,
 ) -> Any:
     """Return one variable over time for each named state, and one for each uncertain input."""
-    import arviz
     import xarray
 
     # ArviZ selects by coordinate value, so a repeated time may appear only once.
@@ -52,7 +50,29 @@ def to_arviz(
 
     dataset = xarray.Dataset(variables, attrs={"inference_library": "pnup_ppl"})
     coordinates = {name: np.arange(size) for name, size in dataset.sizes.items()}
-    dataset = dataset.assign_coords(coordinates | {"time": times})
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**{group: dataset})
-    return xarray.DataTree.from_dict({group: dataset})
+    return dataset.assign_coords(coordinates | {"time": times})
+
+
+def as_group(dataset: Any, group: str, others: Any) -> Any:
+    """Return ArviZ data with the dataset as one group, beside those of `others` if given."""
+    import arviz
+    import xarray
+
+    if others is None:
+        is_old = arviz.__version__.startswith("0.")
+        others = arviz.InferenceData() if is_old else xarray.DataTree()
+    is_tree = isinstance(others, xarray.DataTree)
+    if not (is_tree or hasattr(others, "add_groups")):
+        raise TypeError(
+            f"add_to must be ArviZ data, as from az.from_numpyro(mcmc); got {type(others).__name__}"
+        )
+    if group in others:
+        raise ValueError(
+            f"add_to has a group {group!r} already; choose another, such as group='prior' or "
+            "group='predictions'"
+        )
+    if not is_tree:
+        return arviz.InferenceData(attrs=others.attrs, **others, **{group: dataset})
+    joined = others.copy()
+    joined[group] = xarray.DataTree(dataset)
+    return joined

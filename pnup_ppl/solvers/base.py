@@ -49,8 +49,13 @@ class Solver(abc.ABC):
         times: Times,
         inputs: Float[Numeric, "n m"],
         seeds: UInt32[Numeric, "n 2"] | None = None,
+        *,
+        joint: bool = False,
     ) -> Paths:
-        """Solve every node. With `seeds`, also draw a trajectory from each solution."""
+        """Solve every node. With `seeds`, also draw a trajectory from each solution.
+
+        If `joint`, condition on all steps and give the errors' law across the output times.
+        """
 
     @abc.abstractmethod
     def noise(

@@ -116,6 +116,20 @@ def solve_chunk(
     )
 
 
+@compiled(num_static=2)
+def solve_at_own_times(
+    solver: Any, max_steps: int, ode: Ode, stepping: AdaptiveSteps, inputs: Float[Array, "n m"]
+) -> Paths:
+    """Solve nodes whose times differ."""
+
+    def one(t0: Array, ts: Array, max_dt: Array, inputs: Array) -> Paths:
+        own = stepping._replace(times=stepping.times._replace(t0=t0, ts=ts), max_dt=max_dt)
+        return jax.tree.map(lambda x: x[0], solve_chunk(solver, max_steps, ode, own, inputs[None]))
+
+    t0, ts = stepping.times[:2]
+    return jax.vmap(one)(t0, ts.T, jnp.broadcast_to(stepping.max_dt, t0.shape), inputs)
+
+
 def _integrate(
     solver: Any,
     max_steps: int,

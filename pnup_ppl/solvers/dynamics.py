@@ -34,7 +34,7 @@ class Dynamics:
         return jnp.where(~all_finite(self.slopes(t, y)) & (y < 0) & (y > -margin), 0, y)
 
     def derivatives(
-        self, t: Float[Array, "#n"], y: Float[Array, "d n"], unit: Float[Array, ""], order: int
+        self, t: Float[Array, "#n"], y: Float[Array, "d n"], unit: Float[Array, "*n"], order: int
     ) -> Float[Array, "q+1 d n"]:
         """Return the solution's derivatives at t, with time measured in `unit`.
 
@@ -42,7 +42,7 @@ class Dynamics:
         zero. The first residuals then show the error, and the filter corrects it.
         """
 
-        def at_node(t: Array, y: Array, inputs: Array) -> Array:
+        def at_node(t: Array, y: Array, unit: Array, inputs: Array) -> Array:
             return initial_derivatives(
                 lambda elapsed, y: unit * self._field(t + unit * elapsed, y, inputs),
                 jnp.zeros_like(t),
@@ -50,7 +50,7 @@ class Dynamics:
                 order,
             )
 
-        exact = self._each(at_node, t, y)
+        exact = self._each(at_node, t, y, jnp.atleast_1d(unit))
         usable = jnp.concatenate([exact[:2], zero_if_not_finite(exact[2:])])
         return _with_finite_tangent(usable) if self.ode.has_roots else usable
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, UInt32
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, is_traced
-from pnup_ppl.execution.chunks import map_in_chunks
+from pnup_ppl.execution.chunks import in_one_batch, map_in_chunks
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.execution.stragglers import map_around_stragglers
 from pnup_ppl.precision import inside_transformation
@@ -89,13 +89,18 @@ class OdeFilter(Solver):
         times: Times,
         inputs: Float[Numeric, "n m"],
         seeds: UInt32[Numeric, "n 2"] | None = None,
+        *,
+        joint: bool = False,
     ) -> Paths:
         stepping = self._stepping(times)
-        variant, floats = self._variant(ode, stepping), self._floats_per_node(ode, times)
+        variant = self._variant(ode, stepping, joint)
+        floats = self._floats_per_node(ode, times, variant)
 
         def run(shared: tuple[Any, ...], inputs: Numeric) -> Paths:
             ode, stepping, seeds = shared
             kernel = functools.partial(solve_chunk, variant, ode, self.process, stepping)
+            if not times.shared:
+                return in_one_batch(kernel, inputs, seeds, np.False_)
             if self.dt is None:
                 return map_around_stragglers(kernel, (inputs, seeds), floats)
             return map_in_chunks(
@@ -103,9 +108,10 @@ class OdeFilter(Solver):
             )
 
         if inside_transformation() and variant.length is None:
-            return call_with_forward_jacobian(
+            paths = call_with_forward_jacobian(
                 lambda *x: run(*x).without_failures(), (ode, stepping, seeds), inputs
             )
+            return paths if self.dt else paths.with_gradient_of_means_alone()
         paths = run((ode, stepping, seeds), inputs)
         if inside_transformation() or self.dt is None:
             return paths
@@ -114,22 +120,25 @@ class OdeFilter(Solver):
     def _stepping(self, times: Times) -> Stepping:
         if self.dt is None:
             return self._adaptive_steps(times)
-        return FixedSteps(times, lay_out_grid(times, self.dt, self.max_steps or _MAX_FIXED_STEPS))
+        most = self.max_steps or _MAX_FIXED_STEPS
+        return FixedSteps(times, lay_out_grid(times.envelope, self.dt, most))
 
-    def _variant(self, ode: Ode, stepping: Stepping) -> Variant:
+    def _variant(self, ode: Ode, stepping: Stepping, joint: bool) -> Variant:
         dynamic = self.calibration == "dynamic" if self.calibration else self.dt is None
-        variant = Variant(self.order, self._linearisation, dynamic, self.smooth, shared_grid=False)
-        if not isinstance(stepping, FixedSteps) or dynamic or self.smooth or ode.has_jumps:
+        smooth = self.smooth or joint
+        variant = Variant(self.order, self._linearisation, dynamic, smooth, False, joint=joint)
+        general = dynamic or smooth or ode.has_jumps or not stepping.times.shared
+        if general or not isinstance(stepping, FixedSteps):
             return variant
         # Reverse mode would multiply the infinite derivative of a root at zero by zero.
         steps = stepping.grid.num_steps
         reversible = inside_transformation() and not is_traced(steps) and not ode.has_roots
         return variant._replace(shared_grid=True, length=int(steps) if reversible else None)
 
-    def _floats_per_node(self, ode: Ode, times: Times) -> int:
+    def _floats_per_node(self, ode: Ode, times: Times, variant: Variant) -> int:
         """Return the size of what a node keeps for the outputs, and of a step's working arrays."""
         block = (self.order + 1) ** 2 * self.covariance_size(ode.size)
-        floats = block * (len(times.ts) * (6 if self.smooth else 1) + 16)
+        floats = block * (len(times.ts) * (1 + 5 * variant.smooth + 18 * variant.joint) + 16)
         checks.memory(
             floats,
             f"solver: the filter states of one node, for {ode.size:,} states at "
@@ -145,9 +154,10 @@ class OdeFilter(Solver):
         """
         suspects = np.flatnonzero(paths.status == Status.COARSE)
         if suspects.size:
-            check = type(self)(rtol=1e-4).solve(
-                ode, times._replace(ts=times.ts[-1:]), inputs[suspects]
-            )
+            ends = times._replace(ts=times.ts[-1:])
+            if not times.shared:
+                ends = ends._replace(t0=ends.t0[suspects], ts=ends.ts[:, suspects])
+            check = type(self)(rtol=1e-4).solve(ode, ends, inputs[suspects])
             lost = check.status == Status.BLEW_UP
             paths.status[suspects[lost]] = Status.BLEW_UP
             paths.time_reached[suspects[lost]] = check.time_reached[lost]

@@ -58,10 +58,13 @@ class Ode(Protocol):
 
 
 class Times(NamedTuple):
-    """The initial time and the output times, multiplied by `direction` so that they increase."""
+    """The initial time and the output times, multiplied by `direction` so that they increase.
 
-    t0: Float[Numeric, ""]
-    ts: Float[Numeric, "T"]
+    They are the same for all nodes, or each has a last axis for the nodes.
+    """
+
+    t0: Float[Numeric, "*n"]
+    ts: Float[Numeric, "T *n"]
     direction: Float[Numeric, ""]
     epsilon: Float[Numeric, ""]
     """The relative distance of a time from the one the user meant, given the type it came in."""
@@ -69,15 +72,24 @@ class Times(NamedTuple):
     """False if traced times turn out unsorted or not finite. Concrete ones raise instead."""
 
     @property
-    def end(self) -> Float[Numeric, ""]:
+    def shared(self) -> bool:
+        return self.ts.ndim == 1
+
+    @property
+    def envelope(self) -> Times:
+        """Shared times that span those of all nodes."""
+        return self if self.shared else self._replace(t0=self.t0.min(), ts=self.ts.max(axis=1))
+
+    @property
+    def end(self) -> Float[Numeric, "*n"]:
         return self.ts[-1]
 
     @property
-    def span(self) -> Float[Numeric, ""]:
+    def span(self) -> Float[Numeric, "*n"]:
         return self.ts[-1] - self.t0
 
     @property
-    def as_given(self) -> Float[Numeric, "T"]:
+    def as_given(self) -> Float[Numeric, "T *n"]:
         return self.direction * self.ts
 
 
@@ -101,6 +113,19 @@ class Status(enum.IntEnum):
     """Still under way, or set aside so that it does not hold up the other nodes."""
 
 
+class Chain(NamedTuple):
+    """The joint law of a solution's errors at all output times, for b independent blocks of states.
+
+    It is a Markov chain that runs backward in time, from v = 0 after the last output:
+
+        vᵢ = transitionᵢ·vᵢ₊₁ + N(0, noiseᵢ),   y(tᵢ) − meanᵢ = readoutᵢ·vᵢ.
+    """
+
+    transition: Float[Numeric, "*n T b k k"]
+    noise: Float[Numeric, "*n T b k k"]
+    readout: Float[Numeric, "*n T b s k"]
+
+
 class Paths(NamedTuple):
     """The Gaussian solution of each of n nodes at T times."""
 
@@ -115,6 +140,8 @@ class Paths(NamedTuple):
     time_reached: Float[Numeric, "n"]
     draw: Float[Numeric, "n T d"] | None
     """One random trajectory for each node, if asked for."""
+    chain: Chain | None = None
+    """The errors' joint law, if asked for and not zero."""
 
     @property
     def failed(self) -> Bool[Numeric, "n"]:
@@ -124,8 +151,12 @@ class Paths(NamedTuple):
     def doubtful(self) -> Bool[Numeric, "n"]:
         return (self.status != Status.SOLVED.value) & ~self.failed
 
+    def with_gradient_of_means_alone(self) -> Paths:
+        spreads = {"variance": self.variance, "covariance": self.covariance, "chain": self.chain}
+        return self._replace(**jax.lax.stop_gradient(spreads))
+
     def without_failures(self) -> Paths:
         """Blank out the failed nodes, whose numbers and derivatives mean nothing."""
-        xp, results = namespace(self), ("mean", "variance", "covariance", "diffusion")
+        xp, results = namespace(self), ("mean", "variance", "covariance", "diffusion", "chain")
         values = {name: getattr(self, name) for name in results}
         return self._replace(**jax.tree.map(lambda x: xp.where(self.failed, np.nan, x.T).T, values))

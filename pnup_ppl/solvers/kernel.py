@@ -32,6 +32,8 @@ class Variant(NamedTuple):
     shared_grid: bool
     length: int | None = None
     """The number of steps on a shared grid, if a reverse-mode gradient may need it."""
+    joint: bool = False
+    """Whether the smoother also gives the joint law of its errors."""
 
 
 @compiled(num_static=1)
@@ -53,14 +55,15 @@ def solve_chunk(
         assert isinstance(stepping, FixedSteps)
         outcome = run_on_shared_grid(stepper, stepping, variant.length)
     else:
-        outcome = March(stepper, stepping, smooth=variant.smooth).run(impatient=impatient)
+        march = March(stepper, stepping, smooth=variant.smooth)
+        outcome = march.run(impatient=impatient, joint=variant.joint)
     paths = _calibrated(stepper, outcome, dense=variant.linearisation.couples_states)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), paths)
 
 
 def _calibrated(stepper: Stepper, outcome: Outcome, *, dense: bool) -> Paths:
     """Scale by a constant diffusion, join the blocks of states, and judge each node."""
-    (mean, covariance, error), health, misfit, num_steps, status = outcome
+    (mean, covariance, error), health, misfit, num_steps, status, chain = outcome
     count, s, b, nodes = mean.shape
     factor = stepper.calibration.factor(misfit, num_steps * (s * b))
     covariance = factor * covariance
@@ -70,6 +73,8 @@ def _calibrated(stepper: Stepper, outcome: Outcome, *, dense: bool) -> Paths:
     mean, variance, draw = jax.tree.map(
         lambda x: x.reshape(count, s * b, nodes), (mean, variance, draw)
     )
+    if chain is not None:
+        chain = chain._replace(readout=safe_sqrt(factor) * chain.readout)
 
     verdict, reached = health.verdict(factor, all_finite(mean) & all_finite(variance))
     return Paths(
@@ -81,4 +86,5 @@ def _calibrated(stepper: Stepper, outcome: Outcome, *, dense: bool) -> Paths:
         status=jnp.where(status < Status.DIVERGED, jnp.maximum(status, verdict), status),
         time_reached=stepper.dynamics.times.direction * reached,
         draw=draw,
+        chain=chain,
     )

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from pnup_ppl.solvers.breaks import Breaks, Segment
 from pnup_ppl.solvers.filtering import FilterOutput, Stride
 from pnup_ppl.solvers.health import Health
-from pnup_ppl.solvers.interface import Status
+from pnup_ppl.solvers.interface import Chain, Status
+from pnup_ppl.solvers.joint import error_chain
 from pnup_ppl.solvers.linalg import all_finite, select
 from pnup_ppl.solvers.parts.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.parts.calibration import ConstantDiffusion
@@ -34,6 +35,7 @@ class Outcome(NamedTuple):
     misfit: Float[Array, "n"]
     num_steps: Int[Array, "n"]
     status: Int[Array, "n"]
+    chain: Chain | None = None
 
 
 class _Position(NamedTuple):
@@ -74,8 +76,11 @@ class March:
         self._output: Any = SmootherOutput(stepper) if smooth else FilterOutput(stepper)
         self._breaks = Breaks(stepper.dynamics, find_switches=isinstance(stepping, AdaptiveSteps))
 
-    def run(self, *, impatient: Bool[Array, ""]) -> Outcome:
-        """Solve. If `impatient`, a few nodes far slower than the rest are left unfinished."""
+    def run(self, *, impatient: Bool[Array, ""], joint: bool) -> Outcome:
+        """Solve. If `impatient`, a few nodes far slower than the rest are left unfinished.
+
+        If `joint`, the smoother also gives the joint law of its errors.
+        """
 
         def going(carry: _Carry) -> Array:
             return carry.active.any() & ~(impatient & self._only_stragglers_left(carry))
@@ -95,7 +100,8 @@ class March:
         marginals = self._output.finish(carry.records, belief)
         solved = carry.status == Status.SOLVED
         status = jnp.where(solved, self._stepping.success(carry.control), carry.status)
-        return Outcome(marginals, health, misfit, num_steps, status)
+        chain = error_chain(self._stepper, self._output, carry.records, belief) if joint else None
+        return Outcome(marginals, health, misfit, num_steps, status, chain)
 
     def _start(self) -> _Carry:
         belief, segment = self._output.initial, self._breaks.before_start()
@@ -184,7 +190,7 @@ class March:
         )  # fmt: skip
 
     def _only_stragglers_left(self, carry: _Carry) -> Bool[Array, ""]:
-        slowest = jnp.where(carry.active, carry.position.t, jnp.inf).min()
-        progress = (slowest - self._times.t0) / self._times.span
+        shares = (carry.position.t - self._times.t0) / self._times.span
+        progress = jnp.where(carry.active, shares, jnp.inf).min()
         thinned = carry.rounds > 1.25 * carry.crowded_rounds
         return thinned & (carry.rounds > _PATIENCE * carry.crowded_rounds * progress)

@@ -7,6 +7,7 @@ steps, and no node waits for another.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ class Slots(NamedTuple):
         return cls(jnp.zeros((nodes, count, 1 + width), leaves[0].dtype), jnp.zeros(nodes, int))
 
     def write(
-        self, record: Any, ts: Float[Array, "T"], reach: Float[Array, "n"], accepted: Array
+        self, record: Any, ts: Float[Array, "T *n"], reach: Float[Array, "n"], accepted: Array
     ) -> Slots:
         """Store a step's record. If it is accepted, it serves the outputs before `reach`."""
         nodes = len(self.current)
@@ -41,8 +42,7 @@ class Slots(NamedTuple):
         rows = self.rows.at[np.arange(nodes), self.current].set(
             row, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds"
         )
-        method = "compare_all" if len(ts) <= _MAX_LINEAR_SEARCH else "scan_unrolled"
-        following = jnp.clip(jnp.searchsorted(ts, reach, method=method), self.current, len(ts) - 1)
+        following = jnp.clip(_count_before(ts, reach), self.current, len(ts) - 1)
         return Slots(rows, jnp.where(accepted, following, self.current))
 
     def owners(self) -> Int[Array, "T n"]:
@@ -62,3 +62,9 @@ class Slots(NamedTuple):
         return jax.tree.unflatten(
             structure, [part.reshape(x.shape) for part, x in zip(parts, leaves, strict=True)]
         )
+
+
+def _count_before(ts: Float[Array, "T *n"], reach: Float[Array, "n"]) -> Int[Array, "n"]:
+    method = "compare_all" if len(ts) <= _MAX_LINEAR_SEARCH else "scan_unrolled"
+    search = functools.partial(jnp.searchsorted, method=method)
+    return search(ts, reach) if ts.ndim == 1 else jax.vmap(search, (1, 0))(ts, reach)

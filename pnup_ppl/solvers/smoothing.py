@@ -48,7 +48,9 @@ class _Link(NamedTuple):
         return _Link(matmul(self.gain, inner.gain), self.apply(inner.noise))
 
 
-class _Record(NamedTuple):
+class Record(NamedTuple):
+    """A step that holds an output."""
+
     stride: Stride
     end: Belief
     across: _Link
@@ -57,7 +59,9 @@ class _Record(NamedTuple):
     """From the start of the step to the end of the last one that held an output."""
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
+    """The records so far, and the link from now back to the last of them."""
+
     slots: Slots
     onward: _Link
 
@@ -74,36 +78,39 @@ class SmootherOutput:
         eye = diagonal_matrix(zero + 1, len(zero))
         error = None if stepper.keys is None else zero
         self._identity = _Link(eye, _Law(zero, jnp.zeros_like(eye), error))
-        self._like = _Record(
+        self._like = Record(
             blank_stride(self.initial), self.initial, self._identity, self._identity
         )
 
-    def start(self) -> _Progress:
-        return _Progress(Slots.empty(len(self._ts), self._like), self._identity)
+    def start(self) -> Progress:
+        return Progress(Slots.empty(len(self._ts), self._like), self._identity)
 
     def record(
         self,
-        progress: _Progress,
+        progress: Progress,
         stride: Stride,
         step: Step,
         index: Int[Array, "n"],
         reach: Float[Array, "n"],
         accepted: Bool[Array, "n"],
-    ) -> _Progress:
+    ) -> Progress:
         assert step.factors.backward is not None
         s, rank = len(step.whitened), len(step.factors.backward)
         residual, gain, noise = jnp.split(step.factors.backward, [s, s + rank], axis=1)
         error = self._draw(0, index, noise)
         across = _Link(gain, _Law(matvec(residual, step.whitened), gram(noise), error))
 
-        record = _Record(stride, step.belief, across, progress.onward)
+        record = Record(stride, step.belief, across, progress.onward)
         slots = progress.slots.write(record, self._ts, reach, accepted)
         merged = select(accepted, progress.onward.after(across), progress.onward)
-        return _Progress(
+        return Progress(
             slots, select(slots.current > progress.slots.current, self._identity, merged)
         )
 
-    def finish(self, progress: _Progress, last: Belief) -> Marginal:
+    def read(self, progress: Progress, slot: Int[Array, "n"]) -> Record:
+        return progress.slots.read(slot, self._like)
+
+    def finish(self, progress: Progress, last: Belief) -> Marginal:
         """Return the solution with a leading axis for the output times."""
         slots, eye = progress.slots, self._identity.gain
         final = _Law(self._identity.noise.mean, eye, self._draw(2, slots.current, eye))
@@ -112,7 +119,7 @@ class SmootherOutput:
         def earlier(law: _Law, output: tuple[Array, ...]) -> tuple[_Law, _Law]:
             """`law` is that of u at the end of the step that holds this output."""
             i, time, slot, passed = output
-            record = slots.read(slot, self._like)
+            record = self.read(progress, slot)
             within = self._interpolation(record, time, slot).apply(law)
             before = record.onward.apply(record.across.apply(law))
             return select(passed & (slot == i), before, law), select(passed, within, at_end)
@@ -123,7 +130,7 @@ class SmootherOutput:
             laws.mean, (laws.covariance + laws.covariance.swapaxes(1, 2)) / 2, laws.error
         )
 
-    def _interpolation(self, record: _Record, time: Array, slot: Array) -> _Link:
+    def _interpolation(self, record: Record, time: Array, slot: Array) -> _Link:
         """Return y at a time within a step, in terms of u at the step's end."""
         (t, h, start, deviation), end = record.stride, record.end
         left, right, variance = self._stepper.process.bridge(self._stepper.order, h, (time - t) / h)

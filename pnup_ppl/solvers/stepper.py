@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from pnup_ppl.arrays import safe_sqrt
+from pnup_ppl.arrays import is_traced, safe_sqrt
 from pnup_ppl.solvers.dynamics import Dynamics, zero_if_not_finite
 from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, matvec
 from pnup_ppl.solvers.parts.calibration import Calibration, DynamicDiffusion, local_scale
@@ -89,7 +89,7 @@ class Stepper:
         self.calibration = calibration
         d, nodes = dynamics.y0.shape
         self.shape = (d, 1, nodes) if linearisation.couples_states else (1, d, nodes)
-        field = functools.partial(dynamics.slopes, dynamics.times.t0[None])
+        field = functools.partial(dynamics.slopes, jnp.atleast_1d(dynamics.times.t0))
         self._linearisation = linearisation(field, dynamics.y0)
 
     def initial(self, *, with_error: bool) -> Belief:
@@ -113,7 +113,7 @@ class Stepper:
         self,
         belief: Belief,
         t: Float[Array, "#n"],
-        unit: Float[Array, ""],
+        unit: Float[Array, "*n"],
         margin: Float[Array, "#s #b n"] | None,
     ) -> Belief:
         """Keep y and its uncertainty, and take the derivatives afresh from the field.
@@ -156,15 +156,19 @@ class Stepper:
         slope, jacobian = h * slope, h * jacobian
 
         dynamic, local, error = isinstance(self.calibration, DynamicDiffusion), None, None
+        model, root = transition, belief.root
         if tolerance is not None:
-            # Like the step itself, its diffusion is a choice that gradients take as given.
-            frozen = jax.lax.stop_gradient((transition, predicted, slope, jacobian))
-            local, error = _local_error(*frozen, tolerance)
+            # Gradients take the gain as given, like the step itself. The same filter then solves
+            # for the sensitivities, and no factorisation is differentiated.
+            model, root, jacobian, h = map(_frozen, (model, root, jacobian, h))
+            local, error = _local_error(
+                model, _frozen(predicted), _frozen(slope), jacobian, tolerance
+            )
         elif dynamic:
-            local, _ = _local_error(transition, predicted, slope, jacobian, None)
+            local, _ = _local_error(model, predicted, slope, jacobian, None)
         deviation = self.calibration.deviation(self.order, h, local)
 
-        factors = factorise(transition, deviation, belief.root, jacobian, backward=backward)
+        factors = factorise(model, deviation, root, jacobian, backward=backward)
         mean, whitened = correct(predicted, slope, jacobian, factors)
         if dynamic:
             mean -= jnp.where(_dormant(predicted, slope), jax.lax.stop_gradient(mean), 0)
@@ -231,6 +235,11 @@ class Stepper:
 
     def _flat(self, y: Float[Array, "s b n"]) -> Float[Array, "d n"]:
         return y.reshape(-1, y.shape[-1])
+
+
+def _frozen(tree: Any) -> Any:
+    """Stop the gradient. NumPy arrays stay as they are, so that XLA sees constants."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def _local_error(

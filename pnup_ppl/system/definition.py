@@ -112,16 +112,21 @@ def define_system(
     params: Any,
     jumps: tuple[Jump, ...],
     names: Iterable[str] | None = None,
+    *,
+    finite: bool = True,
 ) -> System:
-    """Check the user's problem and trace it. Nothing is compiled here."""
+    """Check the user's problem and trace it. Nothing is compiled here.
+
+    Unless `finite`, a y0 that is NaN or infinite is left for the solve to fail on.
+    """
     check_signature(f, "f", ("t", "y", "params"))
     y0_is_function = callable(y0) and not is_distribution(y0)
     if y0_is_function:
         check_signature(y0, "y0", ("params",))
-    if _has_labels(params):
+    if has_labels(params):
         params = params.to_dict()
 
-    given = Template(None if y0_is_function else _read_initial(y0, "y0"), "y0")
+    given = Template(None if y0_is_function else _read_initial(y0, "y0", finite), "y0")
     tree = Template(params, "params", taken=[prior.name for prior in given.priors])
     inputs = Inputs((*tree.priors, *given.priors))
     layouts: list[Layout] = []
@@ -148,7 +153,7 @@ def define_system(
     dtype = float_type()
     x = np.zeros(inputs.size, dtype)
     initial_program = Program.of(initial_value, x, tree.constants, given.constants)
-    layout = layouts[0].named(y0.index if names is None and _has_labels(y0) else names)
+    layout = layouts[0].named(y0.index if names is None and has_labels(y0) else names)
     t, y = np.zeros((), dtype), np.zeros(layout.size, dtype)
     field_program = Program.of(field, t, y, x, tree.constants)
     times_program = change_program = None
@@ -172,23 +177,23 @@ def define_system(
     return System(ode, inputs, layout)
 
 
-def _has_labels(value: Any) -> bool:
+def has_labels(value: Any) -> bool:
     """Tell whether `value` is a pandas Series indexed by names, without importing pandas."""
     is_series = hasattr(value, "to_dict") and getattr(value, "ndim", None) == 1
     return is_series and all(isinstance(key, str) for key in getattr(value, "index", [None]))
 
 
-def _read_initial(y0: Any, label: str) -> Any:
+def _read_initial(y0: Any, label: str, finite: bool) -> Any:
     """Turn everything but the distributions into float arrays."""
     if is_distribution(y0):
         return y0
     if isinstance(y0, Mapping):
-        return {key: _read_initial(part, f"{label}[{key!r}]") for key, part in y0.items()}
+        return {key: _read_initial(part, f"{label}[{key!r}]", finite) for key, part in y0.items()}
     if getattr(y0, "dtype", None) == np.dtype(object):
         y0 = y0.tolist()
     if any(map(is_distribution, jax.tree.leaves(y0, is_leaf=is_distribution))):
-        return [_read_initial(part, f"{label}[{i}]") for i, part in enumerate(y0)]
+        return [_read_initial(part, f"{label}[{i}]", finite) for i, part in enumerate(y0)]
     value = as_real(y0, label)
-    if not is_traced(value) and not np.isfinite(value).all():
+    if finite and not is_traced(value) and not np.isfinite(value).all():
         raise ValueError(f"{label} must be finite numbers, got {y0!r}")
     return value

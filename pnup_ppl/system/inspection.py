@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
 from jaxtyping import Array, Float
 
-from pnup_ppl.program import Program
+from pnup_ppl.program import Program, computing
 
 _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
@@ -161,7 +161,7 @@ def _probe(
         for equation, inputs in timed
         for x in [*equation.invars, *(equation.outvars if _is_choice(equation, inputs) else ())]
     ]
-    values = iter(jax.core.eval_jaxpr(_computing(wanted, jaxpr), constants, *arguments))
+    values = iter(jax.core.eval_jaxpr(computing(wanted, jaxpr), constants, *arguments))
     for equation, inputs in timed:
         operands = [next(values) for _ in equation.invars]
         if _is_choice(equation, inputs):
@@ -169,17 +169,6 @@ def _probe(
             yield from _choices(equation.primitive.name, list(map(jnp.asarray, operands)), results)
         for body in _bodies(equation):
             yield from _probe(body.jaxpr, _last(inputs, body), body.consts, _last(operands, body))
-
-
-def _computing(wanted: list[Any], jaxpr: Jaxpr) -> Jaxpr:
-    """Return the part of a function that computes the wanted values, without its side effects."""
-    needed, equations = set(map(id, wanted)), []
-    for equation in reversed(jaxpr.eqns):
-        if needed.intersection(map(id, equation.outvars)):
-            needed.update(map(id, equation.invars))
-            equations.append(equation)
-    debug_info = jaxpr.debug_info._replace(result_paths=None)
-    return jaxpr.replace(outvars=wanted, eqns=equations[::-1], debug_info=debug_info)
 
 
 def _choices(name: str, operands: list[Array], results: list[Array]) -> list[tuple[Array, Array]]:

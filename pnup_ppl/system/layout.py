@@ -17,11 +17,15 @@ from pnup_ppl.arrays import Numeric, float_type
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The state's parts in the user's order. A state that is no dict is one part, named y."""
+    """The state's parts in the user's order. A state that is no dict is one part.
+
+    With a `batch` of subjects, the flat vector holds one whole state after another.
+    """
 
     parts: tuple[tuple[Hashable, tuple[int, ...]], ...]
     is_dict: bool
     given_names: tuple[str, ...] | None = None
+    batch: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, y0: Any) -> Layout:
@@ -48,18 +52,23 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for _, shape in self.parts)
+        return math.prod(self.batch) * sum(math.prod(shape) for _, shape in self.parts)
 
     @property
     def names(self) -> tuple[str, ...]:
         """One label for each entry of the flat state."""
         return self.given_names or tuple(
-            f"{key}{list(index) or ''}" for key, shape in self.parts for index in np.ndindex(shape)
+            f"{key}{[*subject, *index] or ''}"
+            for subject in np.ndindex(self.batch)
+            for key, shape in self.parts
+            for index in np.ndindex(shape)
         )
 
     def split(self, flat: Float[Numeric, "*batch d"]) -> Iterator[tuple[Hashable, Numeric]]:
         """Yield each part's key and its array."""
         start = 0
+        if self.batch:
+            flat = flat.reshape(*flat.shape[:-1], *self.batch, self.size // math.prod(self.batch))
         for key, shape in self.parts:
             stop = start + math.prod(shape)
             yield key, flat[..., start:stop].reshape(flat.shape[:-1] + shape)
@@ -68,7 +77,7 @@ class Layout:
     def unflatten(self, flat: Float[Numeric, "*batch d"]) -> Any:
         """Give the last axis the form of the user's state."""
         parts = dict(self.split(flat))
-        return parts if self.is_dict else parts["y"]
+        return parts if self.is_dict else parts[self.parts[0][0]]
 
     def flatten(self, value: Any, source: str) -> Float[Array, "d"]:
         """Flatten what the user's function `source` returned, checking it against the state."""

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from pnup_ppl.arrays import as_real, given_epsilon, is_traced, namespace
+from pnup_ppl.arrays import Numeric, as_real, given_epsilon, is_traced, namespace
 from pnup_ppl.solvers.interface import Times
 from pnup_ppl.system.jumps import Jump, check_against_times
 
@@ -44,6 +46,32 @@ def read_times(ts: Any, t0: Any, jumps: tuple[Jump, ...]) -> Times:
     times = Times(start, outputs, direction, np.asarray(epsilon, outputs.dtype), valid)
     check_against_times(jumps, times)
     return times
+
+
+def read_own_times(
+    ts: Float[Numeric, "n T"], t0: Float[Numeric, "n"] | None, jumps: tuple[Jump, ...]
+) -> Times:
+    """Return the times of n subjects. A NaN pads a row, and stands for the time before it."""
+    xp, count = namespace(ts, t0), ts.shape[1]
+    given = ~xp.isnan(ts)
+    latest = xp.maximum.accumulate(xp.where(given, np.arange(count), -1), axis=1)
+    ts = xp.take_along_axis(ts, xp.where(latest < 0, given.argmax(axis=1)[:, None], latest), 1)
+    if t0 is not None:
+        ts = xp.where(xp.isnan(ts), t0[:, None].astype(ts.dtype), ts)
+    if xp is not np:
+        times = jax.vmap(lambda ts, t0: read_times(ts, t0, jumps))(ts, t0)
+    else:
+        rows = []
+        for i, row in enumerate(ts):
+            try:
+                rows.append(read_times(row, None if t0 is None else t0[i], jumps))
+            except ValueError as error:
+                raise ValueError(f"For subject {i}, {error}") from None
+        times = Times(*map(np.stack, zip(*rows, strict=True)))
+        if np.ptp(times.direction):
+            raise ValueError("ts increases for some subjects and decreases for others; sort all")
+    valid = times.valid & (times.direction == times.direction[0])
+    return Times(times.t0, times.ts.T, times.direction[0], times.epsilon[0], valid.all())
 
 
 def _check_outputs(ts: np.ndarray) -> None:

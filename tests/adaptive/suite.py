@@ -245,8 +245,9 @@ def run_without_solver(name, tol, max_nodes, seed):
 
     inputs = Inputs(tuple(read_prior(prior, "x", "x") for prior, _ in case.priors))
     options = {"solver": EK1(dt=1.0), "seed": as_seed(seed), "on_failure": "raise"}
-    ode = SimpleNamespace(has_thresholds=True)
-    task = SimpleNamespace(solve=solve, ode=ode, inputs=inputs, floats_per_node=1, **options)
+    task = SimpleNamespace(
+        solve=solve, has_thresholds=True, inputs=inputs, floats_per_node=1, **options
+    )
     ledger = Ledger(task, max_nodes)
     found = refine(ledger, tol)
     moments = ledger.moments(ledger.batch(found.rows, found.weights))

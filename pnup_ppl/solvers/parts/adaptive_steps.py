@@ -43,11 +43,11 @@ class AdaptiveSteps(NamedTuple):
 
     times: Times
     tolerances: Tolerances
-    max_dt: Float[Array, ""]
+    max_dt: Float[Array, "*n"]
     max_steps: Int[Array, ""]
 
     @property
-    def unit(self) -> Float[Array, ""]:
+    def unit(self) -> Float[Array, "*n"]:
         """The unit of time for the derivatives at a restart."""
         longest = jax.lax.stop_gradient(jnp.minimum(self.max_dt, self.times.span))
         return jnp.where(longest > 0, longest / 16, 1)

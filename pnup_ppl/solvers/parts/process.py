@@ -59,6 +59,15 @@ class Process(abc.ABC):
         variance = part.noise_root[0, 0] ** 2 * jnp.maximum(share, 0) ** (2 * order + 1)
         return part.matrix[0] * powers(share, order), variance
 
+    def part(
+        self, order: int, h: Float[Array, "#n"], share: Float[Array, "#n"]
+    ) -> tuple[Float[Array, "q+1 q+1 1 #n"], Float[Array, "q+1 q+1 1 #n"]]:
+        """Return the matrix and the noise's root for a share of the step, in the step's units."""
+        share = jnp.maximum(share, jnp.finfo(share.dtype).tiny ** (1 / (2 * order + 2)))
+        part, unit = self.transition(order, share * h), powers(share, order)
+        root = part.noise_root * (share ** (order + 0.5) / unit)[:, None]
+        return part.matrix * unit / unit[:, None], root
+
 
 def noise_scale(order: int) -> Float[np.ndarray, "q+1"]:
     """Return 1 / (q − i)!, the size of the noise in derivative i."""

@@ -55,7 +55,7 @@ class _Reverting(Process):
         """Condition the noise before that time on the noise of the whole step."""
         share = jnp.clip(share, 0, 1)
         whole = self.transition(order, h)
-        (_, early), (onward, late) = (self._part(order, h, s) for s in (share, 1 - share))
+        (_, early), (onward, late) = (self.part(order, h, s) for s in (share, 1 - share))
         whiten = jax.vmap(solve_lower, (None, 1), 1)
         basis = whiten(whole.noise_root, jnp.concatenate([matmul(onward, early), late], axis=1))
         target = jnp.concatenate([early[0], jnp.zeros_like(late[0])])
@@ -64,13 +64,6 @@ class _Reverting(Process):
         right = solve_lower(whole.noise_root.swapaxes(0, 1)[::-1, ::-1], explained[::-1])[::-1]
         left = self.extrapolate(order, h, share)[0] - matvec(whole.matrix.swapaxes(0, 1), right)
         return Bridge(left, right, (rest**2).sum(axis=0))
-
-    def _part(self, order: int, h: Array, share: Array) -> tuple[Array, Array]:
-        """Return the matrix and the noise's root for a share of the step, in the step's units."""
-        share = jnp.maximum(share, jnp.finfo(share.dtype).tiny ** (1 / (2 * order + 2)))
-        part, unit = self.transition(order, share * h), powers(share, order)
-        root = part.noise_root * (share ** (order + 0.5) / unit)[:, None]
-        return part.matrix * unit / unit[:, None], root
 
     def tree_flatten(self) -> tuple[Iterable[Any], None]:
         return tuple(vars(self).values()), None

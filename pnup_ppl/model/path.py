@@ -1,0 +1,106 @@
+"""What `ode` returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, Float
+
+from pnup_ppl.arrays import Numeric, namespace, static
+from pnup_ppl.model.observed import Observed, read_observed
+from pnup_ppl.model.request import Request
+from pnup_ppl.precision import working_precision
+from pnup_ppl.solution import Solution
+from pnup_ppl.solvers.interface import Paths
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Path(Solution):
+    """A `Solution` inside a NumPyro model. In a plate, every member starts with its axes."""
+
+    _request: Request
+    _shift: Float[Numeric, "*batch T d"] | None
+    """What a handler has added to the mean."""
+    _is_stand_in: bool = static()
+
+    @classmethod
+    def of(cls, request: Request, paths: Paths) -> Path:
+        # A product, so that the gradient is NaN too, even where a likelihood hides the value.
+        void = namespace(paths).where(paths.failed, np.nan, 1).astype(paths.mean.dtype)
+        moments = jax.tree.map(lambda x: (void * x.T).T, paths[:3])
+        members = paths.diffusion, paths.num_steps, ~paths.failed, paths.doubtful, *moments
+        solution = request.ts, *jax.tree.map(request.unbatch, members), request.layout
+        return cls(*solution, _request=request, _shift=None, _is_stand_in=False)
+
+    @classmethod
+    def stand_in(cls, request: Request, value: Float[Numeric, ""]) -> Path:
+        """Return a path of the right shapes whose members all depend on `value`."""
+        mean = jnp.full((*request.ts.shape, request.ode.size), value, request.ode.dtype)
+        one = mean[..., 0, 0]
+        solution = request.ts, one, one.astype(int), one > 0, one < 0, mean, mean, None
+        return cls(*solution, request.layout, _request=request, _shift=None, _is_stand_in=True)
+
+    def observed(self, noise_std: Any, *, states: Any = None, matrix: Any = None) -> Observed:
+        """Return the distribution of this path plus Gaussian noise, as one event over all times.
+
+        Its density integrates over the solver's error, which is correlated over time. NaN in the
+        data marks a missing value.
+
+        Args:
+            noise_std: The noise's standard deviation. It broadcasts against the data.
+            states: The states that are observed: an index, a slice, a name, or a list of indices
+                or names. By default all, and the data has the shape of the recorded site.
+            matrix: Instead, observe `matrix @ y` for the flat state y. It has shape (d,), (p, d),
+                or the plates' axes before (p, d).
+        """
+        with working_precision():
+            return read_observed(self._request, *self._joint(), noise_std, states, matrix)
+
+    @property
+    def recorded(self) -> Array:
+        """The value of the site: the mean, and for a dict state the flat one, which ArviZ reads."""
+        return self._mean if self._layout.is_dict else self.mean
+
+    def in_jax(self) -> Path:
+        """Return a copy with JAX arrays in the model's own precision."""
+        arrays = {name: vars(self)[name] for name in ("ts", "_mean", "_variance", "_covariance")}
+        return dataclasses.replace(self, **jax.tree.map(jnp.asarray, arrays))
+
+    def substituted(self, value: Any, name: str) -> Path:
+        """Return a copy whose mean is the value that a handler gave to the site."""
+        if np.shape(value) != self.recorded.shape:
+            raise ValueError(
+                f"The site {name!r} was given a value of shape {np.shape(value)}, but its path has "
+                f"shape {self.recorded.shape}; leave {name!r} out, so that it is solved afresh"
+            )
+        mean = jnp.asarray(value, self._mean.dtype).reshape(self._mean.shape)
+        return dataclasses.replace(self, _mean=mean, _shift=mean - self._mean)
+
+    def filled(self, value: float) -> Path:
+        """Return a copy with `value` in place of NaN."""
+        mean, variance = (jnp.nan_to_num(x, nan=value) for x in (self._mean, self._variance))
+        return dataclasses.replace(self, _mean=mean, _variance=variance)
+
+    def _joint(self) -> tuple[Float[Numeric, "subjects T d"], Any]:
+        """Return the smoother's mean and the chain of its errors. A trace solves for them once."""
+        shape = (len(self._request.inputs), *self._mean.shape[-2:])
+        if self._is_stand_in:
+            return self._mean.reshape(shape), None
+        trace = get_opaque_trace_state()
+        paths = next((paths for key, paths in self._joint_solves if key == trace), None)
+        if paths is None:
+            paths = self._request.solve(joint=True).without_failures()
+            self._joint_solves.append((trace, paths))
+        shift = 0 if self._shift is None else self._shift.reshape(shape)
+        return paths.mean + shift, paths.chain
+
+    @functools.cached_property
+    def _joint_solves(self) -> list[tuple[Any, Paths]]:
+        return []

@@ -1,0 +1,96 @@
+"""The inputs and the task of a propagation whose ODE comes from a model."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from pnup_ppl.arrays import Numeric, namespace, static
+from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.program import Program
+from pnup_ppl.solvers.interface import Paths
+from pnup_ppl.system import inspection
+from pnup_ppl.task import Task
+
+
+class Column(NamedTuple):
+    """One site's place in a flat vector of values."""
+
+    name: str
+    shape: tuple[int, ...]
+    integer: bool
+
+
+def split_columns(columns: tuple[Column, ...], values: Numeric) -> dict[str, Numeric]:
+    stops = np.cumsum([0, *(math.prod(column.shape) for column in columns)])
+    return {
+        name: values[..., start:stop].reshape(values.shape[:-1] + shape)
+        for (name, shape, _), start, stop in zip(columns, stops, stops[1:], strict=False)
+    }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SiteInputs(Inputs):
+    """Sites that may depend on each other. `priors` are the independent sources behind them."""
+
+    link: Program | None
+    """From the values of the priors to those of the sites, unless they are the same."""
+    columns: tuple[Column, ...] = static()
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(column.shape) for column in self.columns)
+
+    def values(self, standard: Float[Numeric, "n k"]) -> Float[Numeric, "n m"]:
+        sources = super().values(standard)
+        return sources if self.link is None else self.link.map(sources)
+
+    def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
+        return split_columns(self.columns, values)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ModelTask(Task):
+    """At each node, the model turns the sites' values into the ODE's inputs for every subject."""
+
+    arguments: Program
+
+    @property
+    def has_thresholds(self) -> bool:
+        return self.ode.has_thresholds or inspection.has_thresholds(self.arguments)
+
+    @property
+    def size(self) -> int:
+        return self.arguments.shape[0] * self.ode.size
+
+    def solve(
+        self, values: Float[Numeric, "n m"], seeds: UInt32[Numeric, "n 2"] | None = None
+    ) -> Paths:
+        n, (subjects, m) = len(values), self.arguments.shape
+        if seeds is not None:
+            offsets = np.arange(subjects, dtype=np.uint32)[:, None]
+            seeds = (seeds[:, None] ^ offsets).reshape(-1, 2)
+        inputs = self.arguments.map(values.astype(self.ode.dtype)).reshape(n * subjects, m)
+        paths = super().solve(inputs, seeds)
+        return paths if subjects == 1 else _side_by_side(paths, subjects)
+
+
+def _side_by_side(paths: Paths, subjects: int) -> Paths:
+    """Make one node of each node's subjects. It fails if any of them does."""
+    xp = namespace(paths)
+    apart = jax.tree.map(lambda x: x.reshape(-1, subjects, *x.shape[1:]), paths)
+
+    def joined(x: Numeric) -> Numeric:
+        return x.swapaxes(1, 2).reshape(len(x), x.shape[2], -1, *x.shape[4:])
+
+    worst = apart.status.argmax(axis=1)[:, None]
+    mean, variance, covariance, draw = jax.tree.map(joined, (*apart[:3], apart.draw))
+    status, time = (xp.take_along_axis(x, worst, 1)[:, 0] for x in apart[5:7])
+    return Paths(mean, variance, covariance, None, apart.num_steps.max(axis=1), status, time, draw)

@@ -1,0 +1,132 @@
+"""`propagate_model` with a posterior."""
+
+import arviz as az
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS
+
+import pnup_ppl as pnup
+from tests.support import FINE, TS, decay
+
+LATER = np.linspace(0, 4, 5)
+_z = np.random.default_rng(0).normal(size=(2, 200))
+DRAWS = {"k": np.exp(0.3 * _z[0]), "y0": 2 + 0.5 * _z[0] + 0.1 * _z[1], "sigma": np.ones(200)}
+
+
+def model(ts, data=None):
+    k, y0 = numpyro.sample("k", dist.LogNormal(0, 1)), numpyro.sample("y0", dist.Normal(0, 5))
+    path = pnup.ode("y", decay, y0, ts, {"k": k}, solver=FINE)
+    sigma = numpyro.sample("sigma", dist.HalfNormal(1))
+    numpyro.sample("obs", dist.Normal(path.mean, sigma), obs=data)
+
+
+def assert_from_draws(result, k, y0):
+    paths = np.ravel(y0)[:, None] * np.exp(-np.outer(k, result.ts))
+    assert_allclose([result.mean, result.std], [paths.mean(0), paths.std(0)], atol=1e-6)
+    assert_allclose(result.quantile(0.5), np.median(paths, axis=0), atol=0.05 * paths.std(0).max())
+
+
+@pytest.mark.parametrize("shape", [(200,), (4, 50)])
+def test_each_draw_is_used_whole_and_stale_sites_are_not(shape):
+    draws = {name: x.reshape(shape) for name, x in DRAWS.items()}
+    draws |= {"y": np.zeros((*shape, 3)), "obs": np.zeros((*shape, 3))}
+    result = pnup.propagate_model(model, (LATER,), posterior=draws)
+    assert_from_draws(result, DRAWS["k"], DRAWS["y0"])
+    assert result.num_solves == 200
+    assert_allclose(result.nodes["y0"], DRAWS["y0"])
+    assert list(result.sensitivity().first) == ["posterior"]
+
+
+def test_an_intervention_overrules_the_posterior():
+    result = pnup.propagate_model(handlers.do(model, {"k": 0.25}), (LATER,), posterior=DRAWS)
+    assert_from_draws(result, np.full(200, 0.25), DRAWS["y0"])
+
+
+def population(count, data=None):
+    level = numpyro.sample("level", dist.Normal(0, 10))
+    with numpyro.plate("subjects", count):
+        y0 = numpyro.sample("y0", dist.Normal(level, 0.5))
+    pnup.ode("y", decay, y0.mean(), TS, {"k": 1.0}, solver=FINE)
+    numpyro.sample("obs", dist.Normal(y0, 1), obs=data)
+
+
+@pytest.mark.parametrize("count", [1, 50, 4000])
+def test_a_site_that_the_posterior_lacks_comes_from_its_conditional_prior(count):
+    levels = np.random.default_rng(1).normal(3, 0.4, count)
+    result = pnup.propagate_model(population, (1,), posterior={"level": levels})
+    truth = np.outer([levels.mean(), np.sqrt(levels.var() + 0.25)], np.exp(-TS))
+    assert result.converged
+    assert_allclose([result.mean, result.std], truth, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("posterior", "data", "message"),
+    [
+        ({"level": np.ones(9)}, np.ones(1), "'y0' from the prior.*'obs'"),
+        ({"Level": np.ones(9)}, None, "none of the sites.*'level', 'y0'.*It has 'Level'"),
+    ],
+)
+def test_a_forecast_warns_where_it_falls_back_on_the_prior(posterior, data, message):
+    with pytest.warns(pnup.AccuracyWarning, match=message):
+        pnup.propagate_model(population, (1, data), posterior=posterior)
+
+
+def test_draws_of_a_child_whose_parent_is_missing_get_a_warning():
+    def siblings():
+        level = numpyro.sample("level", dist.Normal(0, 10))
+        numpyro.sample("old", dist.Normal(level, 1))
+        pnup.ode(
+            "y", decay, numpyro.sample("new", dist.Normal(level, 1)), TS, {"k": 1.0}, solver=FINE
+        )
+
+    with pytest.warns(pnup.AccuracyWarning, match="'level' from the prior.*'old'"):
+        pnup.propagate_model(siblings, posterior={"old": np.ones(9)})
+
+
+@pytest.mark.parametrize(
+    ("posterior", "kind", "message"),
+    [
+        (
+            DRAWS | {"k": np.ones((200, 12))},
+            ValueError,
+            r"\['k'\] has shape \(200, 12\).*shape \(\)",
+        ),
+        ({"k": np.ones((200, 12))}, ValueError, r"\['k'\] has shape \(200, 12\)"),
+        ({"k": np.ones((5, 12)), "sigma": np.ones(5)}, ValueError, r"\['k'\] has shape \(5, 12\)"),
+        (DRAWS | {"y0": np.ones(100)}, ValueError, r"\['y0'\] has shape \(100,\).*\(200,\)"),
+        ({"k": 1.0}, ValueError, r"\['k'\] has shape \(\)"),
+        ({"k": np.ones(0)}, ValueError, "no draws"),
+        ({"k": np.array([1, np.nan])}, ValueError, r"\['k'\] holds NaN"),
+        (np.ones(3), TypeError, r"posterior must be mcmc.get_samples\(\)"),
+    ],
+)
+def test_bad_draws_are_named(posterior, kind, message):
+    with pytest.raises(kind, match=message):
+        pnup.propagate_model(model, (TS,), posterior=posterior)
+
+
+@pytest.mark.slow
+def test_from_nuts_through_arviz_and_back(x64):
+    mcmc = MCMC(NUTS(model), num_warmup=100, num_samples=40, progress_bar=False)
+    mcmc.run(jax.random.key(0), TS, 2 * np.exp(-TS) + 0.1 * _z[0, :5])
+    data, draws = az.from_numpyro(mcmc), mcmc.get_samples()
+    for posterior in (draws, mcmc, data, data.posterior, az.extract(data)):
+        forecast = pnup.propagate_model(model, (LATER,), posterior=posterior)
+        assert_allclose(forecast.mean, (draws["y0"] * np.exp(-np.outer(LATER, draws["k"]))).mean(1))
+
+    prior = pnup.propagate_model(model, (TS,), rule=pnup.Gauss(3))
+    both = forecast.to_arviz(400, group="predictions", add_to=data)
+    both = prior.to_arviz(400, group="prior", add_to=both)
+    assert "prior" not in data
+    assert {"y", "k", "y0"} == set(both.prior.data_vars) <= set(both.posterior.data_vars)
+    assert_allclose(both.predictions["time"], LATER)
+    assert az.summary(both, var_names=["k"]).shape[0] == 1
+    with pytest.raises(ValueError, match="has a group 'posterior' already"):
+        prior.to_arviz(add_to=data)
+    with pytest.raises(ValueError, match="needs a group 'posterior'"):
+        pnup.propagate_model(model, (TS,), posterior=prior.to_arviz(4, group="prior"))
