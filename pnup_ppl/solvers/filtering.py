@@ -30,28 +30,26 @@ class FilterOutput:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._ts = stepper, stepper.dynamics.times.ts
         self.initial = stepper.initial(with_error=stepper.keys is not None)
-        self._like = blank_stride(self.initial)
-
-    def start(self) -> Slots:
-        return Slots.empty(len(self._ts), self._like)
+        self.blank, self.no_link = blank_stride(self.initial), None
 
     def record(
         self,
-        slots: Slots,
+        link: None,
         stride: Stride,
         step: Step,
         index: Int[Array, "n"],
-        reach: Float[Array, "n"],
         accepted: Bool[Array, "n"],
-    ) -> Slots:
-        return slots.write(stride, self._ts, reach, accepted)
+        served: Bool[Array, "n"],
+    ) -> tuple[Stride, None]:
+        """Return what to keep of a step. The filter needs no link between the kept ones."""
+        return stride, None
 
-    def finish(self, slots: Slots, last: Belief) -> Marginal:
+    def finish(self, slots: Slots, link: None, last: Belief) -> Marginal:
         """Return the solution with a leading axis for the output times."""
         at_end = Marginal(last.y, gram(last.root[0]), None if last.error is None else last.error[0])
 
         def output(time: Array, slot: Array, passed: Array) -> Marginal:
-            t, h, start, deviation = slots.read(slot, self._like)
+            t, h, start, deviation = slots.read(slot, self.blank)
             share = jnp.where(passed, (time - t) / h, 0)
             within = self._stepper.extrapolate(start, h, share, deviation, slot)
             return select(passed, within, at_end)

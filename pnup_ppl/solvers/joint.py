@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 from pnup_ppl.arrays import safe_sqrt
 from pnup_ppl.solvers.interface import Chain
 from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, select, solve_lower
-from pnup_ppl.solvers.smoothing import Progress, SmootherOutput
+from pnup_ppl.solvers.slots import Slots
+from pnup_ppl.solvers.smoothing import Link, Record
 from pnup_ppl.solvers.stepper import Belief, Stepper
 
 Matrix = Float[Array, "i j b n"]
@@ -22,7 +23,7 @@ _NONE: list[Matrix | None] = [None, None, None]
 
 
 def error_chain(
-    stepper: Stepper, output: SmootherOutput, progress: Progress, last: Belief
+    stepper: Stepper, blank: Record, slots: Slots, final_link: Link, last: Belief
 ) -> Chain:
     """Return the chain with the axes (T, b, ·, ·, n)."""
     order, process, (s, *batch) = stepper.order, stepper.process, stepper.shape
@@ -48,14 +49,14 @@ def error_chain(
 
     def link(own: tuple[Array, ...], following: tuple[Array, ...], is_last: Array) -> Chain:
         (time, slot, passed), (later_time, later_slot, later_passed) = own, following
-        record, later = output.read(progress, slot), output.read(progress, later_slot)
+        record, later = slots.read(slot, blank), slots.read(later_slot, blank)
         (t, h, start, deviation), across = record.stride, record.across
         h, same_step = jnp.where(passed, h, 1), later_passed & (slot == later_slot)
         share = jnp.where(passed, (time - t) / h, 0.5)
         pin = jnp.where(same_step, (later_time - t) / h, 1)
         pull, jitter = map(per_state, _pinned_noise(stepper, h, share, pin))
 
-        onward = select(later_passed, later.onward, progress.onward)
+        onward = select(later_passed, later.onward, final_link)
         at_end = onward.noise.covariance
         cross = matmul(across.gain, at_end)
         at_start = matmul(cross, across.gain.swapaxes(0, 1)) + across.noise.covariance
@@ -82,7 +83,7 @@ def error_chain(
         )
         return select(passed, Chain(*select(same_step, staying, entering), readout), final)
 
-    outputs = ts, progress.slots.owners(), progress.slots.passed()
+    outputs = ts, slots.owners(), slots.passed()
     # The last output is never within a step, so it has no use for a later one.
     following = tuple(jnp.concatenate([x[1:], x[-1:]]) for x in outputs)
     chain = jax.vmap(link)(outputs, following, jnp.arange(len(ts)) == len(ts) - 1)

@@ -34,6 +34,8 @@ class Variant(NamedTuple):
     """The number of steps on a shared grid, if a reverse-mode gradient may need it."""
     joint: bool = False
     """Whether the smoother also gives the joint law of its errors."""
+    fused: bool = False
+    """Whether the steps are unrolled and compiled as one function: slow to compile, fast to run."""
 
 
 @compiled(num_static=1)
@@ -50,7 +52,15 @@ def solve_chunk(
     keys = None if seeds is None else jax.random.wrap_key_data(seeds, impl="threefry2x32")
     calibration = DynamicDiffusion() if variant.dynamic else ConstantDiffusion(stepping.unit)
     dynamics = Dynamics(ode, stepping.times, inputs)
-    stepper = Stepper(dynamics, variant.order, process, variant.linearisation, calibration, keys)
+    stepper = Stepper(
+        dynamics,
+        variant.order,
+        process,
+        variant.linearisation,
+        calibration,
+        keys,
+        fused=variant.fused,
+    )
     if variant.shared_grid:
         assert isinstance(stepping, FixedSteps)
         outcome = run_on_shared_grid(stepper, stepping, variant.length)

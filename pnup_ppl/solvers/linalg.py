@@ -111,17 +111,24 @@ def triangularise_lapack(
 def triangularise_unrolled(
     lower: Float[Array, "r r #b #n"], dense: Float[Array, "r c b n"]
 ) -> Float[Array, "r r b n"]:
-    """`triangularise` by one Householder reflection a row.
+    """`triangularise` by one Householder reflection a row."""
+    return reflect(lower, dense)[0]
+
+
+def reflect(
+    lower: Float[Array, "r k #b #n"], dense: Float[Array, "r c b n"]
+) -> tuple[Float[Array, "r k b n"], Float[Array, "r-k c b n"]]:
+    """Triangularise the first k rows. Return the first k columns, and the rest of the other rows.
 
     Reflection i folds row i of `dense` into column i of `lower` and touches no other column of
     it. The diagonal is not negative, so `pivot[0] + column[0]` never cancels.
     """
     columns = []
-    for i in range(len(lower)):
+    for i in range(lower.shape[1]):
         pivot, row = lower[i:, i], dense[0]
         products = pivot * pivot[0] + (dense * row).sum(axis=1)
         column = products / jnp.sqrt(products[0])
         share = (pivot[1:] + column[1:]) / (pivot[0] + column[0])
         dense = dense[1:] - share[:, None] * row
         columns.append(jnp.pad(column, ((i, 0), (0, 0), (0, 0))))
-    return jnp.stack(columns, axis=1)
+    return jnp.stack(columns, axis=1), dense

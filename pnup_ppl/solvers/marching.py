@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from pnup_ppl.execution.fusing import fused
 from pnup_ppl.solvers.breaks import Breaks, Segment
 from pnup_ppl.solvers.filtering import FilterOutput, Stride
 from pnup_ppl.solvers.health import Health
@@ -17,6 +19,7 @@ from pnup_ppl.solvers.linalg import all_finite, select
 from pnup_ppl.solvers.parts.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.parts.calibration import ConstantDiffusion
 from pnup_ppl.solvers.parts.fixed_steps import FixedSteps
+from pnup_ppl.solvers.slots import Slots, next_slot
 from pnup_ppl.solvers.smoothing import SmootherOutput
 from pnup_ppl.solvers.stepper import Belief, Marginal, Stepper
 
@@ -53,7 +56,9 @@ class _Carry(NamedTuple):
     position: _Position
     segment: Segment
     control: Any
-    records: Any
+    slot: Int[Array, "n"]
+    link: Any
+    """What the output carries from one record to the next."""
     status: Int[Array, "n"]
     rounds: Int[Array, ""]
     crowded_rounds: Int[Array, ""]
@@ -66,6 +71,9 @@ class _Carry(NamedTuple):
     @property
     def at_break(self) -> Bool[Array, "n"]:
         return self.active & (self.position.t >= self.segment.stop)
+
+
+_State = tuple[_Carry, Slots]
 
 
 class March:
@@ -85,22 +93,34 @@ class March:
         def going(carry: _Carry) -> Array:
             return carry.active.any() & ~(impatient & self._only_stragglers_left(carry))
 
-        def restart_and_advance(carry: _Carry) -> _Carry:
-            return jax.lax.while_loop(
-                lambda carry: going(carry) & ~carry.at_break.any(), self._step, self._restart(carry)
-            )
+        def smooth_going(carry: _Carry) -> Array:
+            return going(carry) & ~carry.at_break.any()
+
+        def advance(state: _State) -> _State:
+            carry, slots = state
+            if self._stepper.fused:
+                carry, record = self._step_to_an_output(carry, smooth_going)
+            else:
+                carry, record = self._step(carry)
+            return carry, slots.store(record, carry.slot)
+
+        def restart_and_advance(state: _State) -> _State:
+            start = self._restart(state[0]), state[1]
+            return jax.lax.while_loop(lambda state: smooth_going(state[0]), advance, start)
 
         # Two loops rather than a branch, which jax.vmap would evaluate at every step.
-        carry = self._start()
+        count, blank = len(self._times.ts), self._output.blank
+        state = self._start(), Slots.empty(count, blank, spreads_apart=self._stepper.fused)
         if self._breaks.exist:
-            carry = jax.lax.while_loop(going, restart_and_advance, carry)
+            carry, slots = jax.lax.while_loop(lambda x: going(x[0]), restart_and_advance, state)
         else:
-            carry = restart_and_advance(carry)
+            carry, slots = restart_and_advance(state)
         _, _, belief, health, misfit, num_steps = carry.position
-        marginals = self._output.finish(carry.records, belief)
+        ends = slots, carry.link, belief
+        marginals = self._output.finish(*ends)
         solved = carry.status == Status.SOLVED
         status = jnp.where(solved, self._stepping.success(carry.control), carry.status)
-        chain = error_chain(self._stepper, self._output, carry.records, belief) if joint else None
+        chain = error_chain(self._stepper, blank, *ends) if joint else None
         return Outcome(marginals, health, misfit, num_steps, status, chain)
 
     def _start(self) -> _Carry:
@@ -113,7 +133,8 @@ class March:
         valid = self._stepping.valid & self._breaks.valid
         status = jnp.where(valid, Status.UNFINISHED, Status.BAD_TIMES).astype(int)
         control, zero = self._stepping.start(nodes), jnp.zeros((), int)
-        return _Carry(position, segment, control, self._output.start(), status, zero, zero)
+        slot, link = position.num_steps, self._output.no_link
+        return _Carry(position, segment, control, slot, link, status, zero, zero)
 
     def _restart(self, carry: _Carry) -> _Carry:
         """Make the jumps that are due, and begin the next segment as a new problem."""
@@ -140,8 +161,24 @@ class March:
         )
         return carry._replace(position=position, segment=segment, control=control, status=status)
 
-    def _step(self, carry: _Carry) -> _Carry:
-        """Try one step at every node, and keep it where it is accepted."""
+    def _step_to_an_output(
+        self, carry: _Carry, going: Callable[[_Carry], Array]
+    ) -> tuple[_Carry, Any]:
+        """Step until a record has to be stored, in a loop that is compiled as one function."""
+
+        def steps(start: _Carry) -> tuple[Array, tuple[_Carry, Any]]:
+            end, record = jax.lax.while_loop(
+                lambda x: going(x[0]) & (x[0].slot == start.slot).all(),
+                lambda x: self._step(x[0]),
+                (start, self._output.blank),
+            )
+            return end.slot, (end, record)
+
+        slot, (carry, record) = fused(steps, carry)
+        return carry._replace(slot=slot), record
+
+    def _step(self, carry: _Carry) -> tuple[_Carry, Any]:
+        """Try one step at every node, and keep it where it is accepted. Return its record too."""
         stepper, stepping = self._stepper, self._stepping
         t, unit, belief, health, misfit, index = carry.position
         control: Any = carry.control
@@ -175,7 +212,9 @@ class March:
         position = select(accepted, moved, carry.position)
         stride = Stride(t, h, start, jnp.broadcast_to(step.deviation, end.y.shape))
         reach = target - stepping.slack(target, landing)
-        records = self._output.record(carry.records, stride, step, index, reach, accepted)
+        slot = jnp.where(accepted, next_slot(carry.slot, self._times.ts, reach), carry.slot)
+        served = slot > carry.slot
+        record, link = self._output.record(carry.link, stride, step, index, accepted, served)
 
         landed = Status.UNFINISHED if self._breaks.exist else Status.SOLVED
         failure = stepping.failure(control, position.t, position.belief, position.unit)
@@ -184,10 +223,8 @@ class March:
         status = jnp.where(accepted & landing & excused, landed, failure)
         status = jnp.where(carry.active, status, carry.status)
         crowded = carry.active.sum() > _STRAGGLERS * len(t)
-        return _Carry(
-            position, segment, control, records, status, carry.rounds + 1,
-            carry.crowded_rounds + crowded,
-        )  # fmt: skip
+        rounds = carry.rounds + 1, carry.crowded_rounds + crowded
+        return _Carry(position, segment, control, slot, link, status, *rounds), record
 
     def _only_stragglers_left(self, carry: _Carry) -> Bool[Array, ""]:
         shares = (carry.position.t - self._times.t0) / self._times.span

@@ -17,54 +17,74 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 _MAX_LINEAR_SEARCH = 128
+_SPREADS = ("root", "gain", "covariance", "deviation")
 
 
 class Slots(NamedTuple):
     """One record for each node and output time. A record is a pytree of floats, node axis last."""
 
-    rows: Float[Array, "n T 1+k"]
-    """A mark that the row was written, and the record. One array, as each scatter has a cost."""
+    rows: tuple[Float[Array, "n T k"], ...]
+    """A mark that the row was written, and the record. Few arrays, as each scatter has a cost."""
     current: Int[Array, "n"]
 
     @classmethod
-    def empty(cls, count: int, like: Any) -> Slots:
-        leaves = jax.tree.leaves(like)
-        nodes, width = leaves[0].shape[-1], sum(math.prod(x.shape[:-1]) for x in leaves)
-        return cls(jnp.zeros((nodes, count, 1 + width), leaves[0].dtype), jnp.zeros(nodes, int))
+    def empty(cls, count: int, like: Any, *, spreads_apart: bool) -> Slots:
+        """With `spreads_apart`, a gradient of the means spends nothing on the covariances."""
+        rows = _as_rows(like, 1 + spreads_apart)
+        empty = tuple(jnp.zeros((len(row), count, row.shape[1]), row.dtype) for row in rows)
+        return cls(empty, jnp.zeros(len(rows[0]), int))
 
-    def write(
-        self, record: Any, ts: Float[Array, "T *n"], reach: Float[Array, "n"], accepted: Array
-    ) -> Slots:
-        """Store a step's record. If it is accepted, it serves the outputs before `reach`."""
-        nodes = len(self.current)
-        parts = [jnp.ones(nodes, self.rows.dtype), *jax.tree.leaves(record)]
-        row = jnp.concatenate([x.reshape(-1, nodes) for x in parts]).T
-        rows = self.rows.at[np.arange(nodes), self.current].set(
-            row, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds"
+    def store(self, record: Any, following: Int[Array, "n"]) -> Slots:
+        """Write each node's record into its current slot, and move on to the `following` one."""
+        rows = tuple(
+            array.at[np.arange(len(row)), self.current].set(
+                row, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds"
+            )
+            for array, row in zip(self.rows, _as_rows(record, len(self.rows)), strict=True)
         )
-        following = jnp.clip(_count_before(ts, reach), self.current, len(ts) - 1)
-        return Slots(rows, jnp.where(accepted, following, self.current))
+        return Slots(rows, following)
 
     def owners(self) -> Int[Array, "T n"]:
         """Return the slot that serves each output."""
-        slots = jnp.arange(self.rows.shape[1])[:, None]
-        return jax.lax.cummax(jnp.where(self.rows[..., 0].T > 0, slots, 0))
+        written = self.rows[0][..., 0].T > 0
+        return jax.lax.cummax(jnp.where(written, jnp.arange(len(written))[:, None], 0))
 
     def passed(self) -> Bool[Array, "T n"]:
         """Tell which outputs lie within a step. The others lie at the end of the last one."""
-        return jnp.arange(self.rows.shape[1])[:, None] < self.current
+        return jnp.arange(self.rows[0].shape[1])[:, None] < self.current
 
     def read(self, slot: Int[Array, "n"], like: Any) -> Any:
         """Return the record in one slot of each node."""
-        leaves, structure = jax.tree.flatten(like)
-        row = self.rows[np.arange(len(slot)), slot, 1:].T
-        parts = jnp.split(row, np.cumsum([math.prod(x.shape[:-1]) for x in leaves])[:-1])
-        return jax.tree.unflatten(
-            structure, [part.reshape(x.shape) for part, x in zip(parts, leaves, strict=True)]
-        )
+        rows, starts = [array[np.arange(len(slot)), slot].T for array in self.rows], [1, 0]
+
+        def take(path: Any, leaf: Array) -> Array:
+            i = _array_of(path, len(rows))
+            start, starts[i] = starts[i], starts[i] + math.prod(leaf.shape[:-1])
+            return rows[i][start : starts[i]].reshape(leaf.shape)
+
+        return jax.tree.map_with_path(take, like)
 
 
-def _count_before(ts: Float[Array, "T *n"], reach: Float[Array, "n"]) -> Int[Array, "n"]:
-    method = "compare_all" if len(ts) <= _MAX_LINEAR_SEARCH else "scan_unrolled"
-    search = functools.partial(jnp.searchsorted, method=method)
-    return search(ts, reach) if ts.ndim == 1 else jax.vmap(search, (1, 0))(ts, reach)
+def _array_of(path: Any, count: int) -> int:
+    return count - 1 if path[-1].name in _SPREADS else 0
+
+
+def _as_rows(record: Any, count: int) -> list[Float[Array, "n k"]]:
+    leaves = jax.tree.leaves_with_path(record)
+    mark = jnp.ones_like(leaves[0][1], shape=(1, leaves[0][1].shape[-1]))
+    parts: list[list[Array]] = [[mark], []]
+    for path, leaf in leaves:
+        parts[_array_of(path, count)].append(leaf.reshape(-1, leaf.shape[-1]))
+    return [jnp.concatenate(group).T for group in parts[:count]]
+
+
+def next_slot(
+    current: Int[Array, "n"], ts: Float[Array, "T *n"], reach: Float[Array, "n"]
+) -> Int[Array, "n"]:
+    """Return the slot to fill after a step that serves the outputs before `reach`."""
+    if len(ts) <= _MAX_LINEAR_SEARCH:
+        served = (ts.reshape(len(ts), -1) < reach).sum(axis=0)
+    else:
+        search = functools.partial(jnp.searchsorted, method="scan_unrolled")
+        served = search(ts, reach) if ts.ndim == 1 else jax.vmap(search, (1, 0))(ts, reach)
+    return jnp.clip(served, current, len(ts) - 1)

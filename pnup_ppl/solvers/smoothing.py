@@ -33,7 +33,7 @@ class _Law(NamedTuple):
     error: Float[Array, "i b n"] | None
 
 
-class _Link(NamedTuple):
+class Link(NamedTuple):
     """The map u ↦ gain·u + noise, with `noise` independent of u."""
 
     gain: Float[Array, "i r b n"]
@@ -44,8 +44,8 @@ class _Link(NamedTuple):
         error = None if law.error is None else matvec(self.gain, law.error)
         return jax.tree.map(jnp.add, self.noise, _Law(matvec(self.gain, law.mean), spread, error))
 
-    def after(self, inner: _Link) -> _Link:
-        return _Link(matmul(self.gain, inner.gain), self.apply(inner.noise))
+    def after(self, inner: Link) -> Link:
+        return Link(matmul(self.gain, inner.gain), self.apply(inner.noise))
 
 
 class Record(NamedTuple):
@@ -53,17 +53,10 @@ class Record(NamedTuple):
 
     stride: Stride
     end: Belief
-    across: _Link
+    across: Link
     """From the end of the step to its start."""
-    onward: _Link
+    onward: Link
     """From the start of the step to the end of the last one that held an output."""
-
-
-class Progress(NamedTuple):
-    """The records so far, and the link from now back to the last of them."""
-
-    slots: Slots
-    onward: _Link
 
 
 class SmootherOutput:
@@ -77,67 +70,56 @@ class SmootherOutput:
         zero = jnp.zeros_like(self.initial.root[0, 0])
         eye = diagonal_matrix(zero + 1, len(zero))
         error = None if stepper.keys is None else zero
-        self._identity = _Link(eye, _Law(zero, jnp.zeros_like(eye), error))
-        self._like = Record(
-            blank_stride(self.initial), self.initial, self._identity, self._identity
-        )
-
-    def start(self) -> Progress:
-        return Progress(Slots.empty(len(self._ts), self._like), self._identity)
+        self.no_link = Link(eye, _Law(zero, jnp.zeros_like(eye), error))
+        self.blank = Record(blank_stride(self.initial), self.initial, self.no_link, self.no_link)
 
     def record(
         self,
-        progress: Progress,
+        onward: Link,
         stride: Stride,
         step: Step,
         index: Int[Array, "n"],
-        reach: Float[Array, "n"],
         accepted: Bool[Array, "n"],
-    ) -> Progress:
+        served: Bool[Array, "n"],
+    ) -> tuple[Record, Link]:
+        """Return what to keep of a step, and the link back to the last that served an output."""
         assert step.factors.backward is not None
         s, rank = len(step.whitened), len(step.factors.backward)
         residual, gain, noise = jnp.split(step.factors.backward, [s, s + rank], axis=1)
         error = self._draw(0, index, noise)
-        across = _Link(gain, _Law(matvec(residual, step.whitened), gram(noise), error))
+        across = Link(gain, _Law(matvec(residual, step.whitened), gram(noise), error))
 
-        record = Record(stride, step.belief, across, progress.onward)
-        slots = progress.slots.write(record, self._ts, reach, accepted)
-        merged = select(accepted, progress.onward.after(across), progress.onward)
-        return Progress(
-            slots, select(slots.current > progress.slots.current, self._identity, merged)
-        )
+        merged = select(accepted, onward.after(across), onward)
+        return Record(stride, step.belief, across, onward), select(served, self.no_link, merged)
 
-    def read(self, progress: Progress, slot: Int[Array, "n"]) -> Record:
-        return progress.slots.read(slot, self._like)
-
-    def finish(self, progress: Progress, last: Belief) -> Marginal:
+    def finish(self, slots: Slots, onward: Link, last: Belief) -> Marginal:
         """Return the solution with a leading axis for the output times."""
-        slots, eye = progress.slots, self._identity.gain
-        final = _Law(self._identity.noise.mean, eye, self._draw(2, slots.current, eye))
-        at_end = _Link(last.root[0], self._certain(last.y)).apply(final)
+        eye = self.no_link.gain
+        final = _Law(self.no_link.noise.mean, eye, self._draw(2, slots.current, eye))
+        at_end = Link(last.root[0], self._certain(last.y)).apply(final)
 
         def earlier(law: _Law, output: tuple[Array, ...]) -> tuple[_Law, _Law]:
             """`law` is that of u at the end of the step that holds this output."""
             i, time, slot, passed = output
-            record = self.read(progress, slot)
+            record = slots.read(slot, self.blank)
             within = self._interpolation(record, time, slot).apply(law)
             before = record.onward.apply(record.across.apply(law))
             return select(passed & (slot == i), before, law), select(passed, within, at_end)
 
         outputs = jnp.arange(len(self._ts)), self._ts, slots.owners(), slots.passed()
-        _, laws = jax.lax.scan(earlier, progress.onward.apply(final), outputs, reverse=True)
+        _, laws = jax.lax.scan(earlier, onward.apply(final), outputs, reverse=True)
         return Marginal(
             laws.mean, (laws.covariance + laws.covariance.swapaxes(1, 2)) / 2, laws.error
         )
 
-    def _interpolation(self, record: Record, time: Array, slot: Array) -> _Link:
+    def _interpolation(self, record: Record, time: Array, slot: Array) -> Link:
         """Return y at a time within a step, in terms of u at the step's end."""
         (t, h, start, deviation), end = record.stride, record.end
         left, right, variance = self._stepper.process.bridge(self._stepper.order, h, (time - t) / h)
         root = diagonal_matrix(safe_sqrt(variance) * deviation, len(deviation))
         mean = combine(left, start.mean) + combine(right, end.mean)
         bridge = _Law(mean, root**2, self._draw(1, slot, root))
-        link = _Link(combine(left, start.root), bridge).after(record.across)
+        link = Link(combine(left, start.root), bridge).after(record.across)
         return link._replace(gain=link.gain + combine(right, end.root))
 
     def _certain(self, y: Float[Array, "s b n"]) -> _Law:

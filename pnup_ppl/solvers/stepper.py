@@ -84,9 +84,11 @@ class Stepper:
         linearisation: type[Linearisation],
         calibration: Calibration,
         keys: Key[Array, "n"] | None,
+        *,
+        fused: bool,
     ) -> None:
         self.dynamics, self.order, self.process, self.keys = dynamics, order, process, keys
-        self.calibration = calibration
+        self.calibration, self.fused = calibration, fused
         d, nodes = dynamics.y0.shape
         self.shape = (d, 1, nodes) if linearisation.couples_states else (1, d, nodes)
         field = functools.partial(dynamics.slopes, jnp.atleast_1d(dynamics.times.t0))
@@ -168,7 +170,7 @@ class Stepper:
             local, _ = _local_error(model, predicted, slope, jacobian, None)
         deviation = self.calibration.deviation(self.order, h, local)
 
-        factors = factorise(model, deviation, root, jacobian, backward=backward)
+        factors = factorise(model, deviation, root, jacobian, backward=backward, unroll=self.fused)
         mean, whitened = correct(predicted, slope, jacobian, factors)
         if dynamic:
             mean -= jnp.where(_dormant(predicted, slope), jax.lax.stop_gradient(mean), 0)

@@ -18,7 +18,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pnup_ppl.arrays import Numeric, namespace
-from pnup_ppl.solvers.linalg import combine, matmul, matvec, solve_lower, triangularise
+from pnup_ppl.solvers.linalg import (
+    combine,
+    matmul,
+    matvec,
+    reflect,
+    solve_lower,
+    triangularise,
+)
 from pnup_ppl.solvers.parts.process import Transition, noise_scale
 
 
@@ -33,7 +40,7 @@ class Factors(NamedTuple):
     cross: Float[Array, "r s b n"]
     root: Float[Array, "q+1 s r b n"]
     """The updated covariance's square root, in unscaled coordinates."""
-    backward: Float[Array, "r s+2*r b n"] | None
+    backward: Float[Array, "r s+r+c b n"] | None
     """The previous step's u as a linear map of (ζ, u, v), for the smoother."""
 
 
@@ -44,6 +51,7 @@ def factorise(
     jacobian: Float[Array, "s s b n"],
     *,
     backward: bool,
+    unroll: bool,
 ) -> Factors:
     """Predict and update the covariance in one triangularisation.
 
@@ -74,13 +82,17 @@ def factorise(
         dense = jnp.concatenate([dense, jnp.broadcast_to(previous, (rank, size, *batch))])
         lower = namespace(lower).pad(lower, [(0, rank), (0, rank), (0, 0), (0, 0)])
 
-    joint = triangularise(jnp.asarray(lower), dense)
+    if unroll:  # the smoother's noise needs some root, not a triangular one
+        joint, rest = reflect(jnp.asarray(lower[:, :size]), dense)
+    else:
+        joint = triangularise(jnp.asarray(lower), dense)
+        rest = joint[size:, size:]
     return Factors(
         scale=scale,
         innovation=joint[:s, :s],
         cross=joint[s:size, :s],
         root=_expand(joint[s:size, s:size], scale, jacobian),
-        backward=joint[size:] if backward else None,
+        backward=jnp.concatenate([joint[size:, :size], rest], axis=1) if backward else None,
     )
 
 

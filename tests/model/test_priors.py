@@ -104,7 +104,8 @@ def test_priors_that_depend_on_earlier_sites_agree_with_predictive(rate):
     def closed_form():
         numpyro.deterministic("y", jnp.exp(-rate() * TS))
 
-    result = pnup.propagate_model(lambda: decaying(rate()), rule=pnup.Adaptive(5e-3))
+    tol = 1e-2 if rate is walked else 5e-3  # the sites of a scan get plain Monte Carlo
+    result = pnup.propagate_model(lambda: decaying(rate()), rule=pnup.Adaptive(tol))
     draws = Predictive(closed_form, num_samples=200_000, parallel=True)(jax.random.key(0))["y"]
     assert result.converged
     assert_moments(result, np.asarray(draws, float), 0.02)
