@@ -70,7 +70,7 @@ def test_off_grid_outputs_and_a_short_last_step_match_the_textbook(order, smooth
 def test_drawn_trajectories_have_the_solvers_covariance(smooth):
     ts = [1.0, 1.25, 1.5, 2.0, 2.625]
     start = forced_derivatives(1.0, [1.0, 0.5], 2)
-    expected, across = textbook_ek1(forced, forced_jacobian, start, GRID, ts)
+    expected, joint = textbook_ek1(forced, forced_jacobian, start, GRID, ts)
     mean, covariance = expected[smooth]
     result = pnup.propagate(forced, [1, 0.5], ts, solver=pnup.EK1(2, 0.5, smooth=smooth))
     errors = result.sample(0, 16384) - mean
@@ -84,7 +84,7 @@ def test_drawn_trajectories_have_the_solvers_covariance(smooth):
     assert_allclose(correlation, covariance[1:] / (std[:, None] * std[..., None]), atol=0.045)
     lagged = white[:, -2].T @ white[:, -1] / len(white)
     if smooth:
-        assert_allclose(lagged, across / np.outer(std[-2], std[-1]), atol=0.045)
+        assert_allclose(lagged, joint[-2, :, -1] / np.outer(std[-2], std[-1]), atol=0.045)
     assert abs(lagged).max() > 0.3
 
 

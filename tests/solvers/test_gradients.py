@@ -8,7 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pnup_ppl as pnup
+from pnup_ppl import problems
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
+from tests.solvers.systems import by_scipy, error_by_range
 from tests.support import TS, decay
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -61,6 +63,19 @@ def test_fixed_steps_differentiate_the_std_too(options, mode):
     solver = pnup.EK1(2, 0.15, **options)
     jacobian, differences = with_differences(lambda x: logistic(x, solver), mode, X, 1e-6)
     assert_allclose(jacobian, differences, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_stiff_gradient_matches_differences_of_radau():
+    f, y0, ts, params = problems.robertson()
+
+    def scaled(logs):
+        return {name: x * jnp.exp(log) for (name, x), log in zip(params.items(), logs, strict=True)}
+
+    found = jax.jit(jax.jacfwd(lambda x: pnup.solve(f, y0, ts, scaled(x)).mean))(np.zeros(3))
+    for i, step in enumerate(1e-3 * np.eye(3)):
+        up, down = (by_scipy(f, y0, ts, scaled(x), "Radau", 1e-10) for x in (step, -step))
+        assert error_by_range(found[..., i], (up - down) / 2e-3) < 1e-4
 
 
 @pytest.mark.slow

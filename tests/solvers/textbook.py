@@ -32,9 +32,10 @@ def _van_loan(q, h, drift):
 
 @mp.workdps(100)
 def textbook_ek1(f, jacobian, derivatives, grid, ts, drift=None, dynamic=False):
-    """Return {smooth: (means, covariances)} at `ts`, and the smoothed Cov(y(ts[-2]), y(ts[-1])).
+    """Return {smooth: (means, covariances)} at `ts`, and the smoother's joint covariance.
 
-    An output time off the grid is a step without an observation.
+    That has the axes (time, state, time, state). An output time off the grid is a step without an
+    observation.
     """
     q, d = len(derivatives) - 1, len(derivatives[0])
     mean, cov = mp.matrix([x for row in derivatives for x in row]), mp.zeros((q + 1) * d)
@@ -65,15 +66,15 @@ def textbook_ek1(f, jacobian, derivatives, grid, ts, drift=None, dynamic=False):
             misfit += (residual.T * precision * residual)[0]
         filtered[t] = mean, cov
 
-    smoothed, across = {times[-1]: (mean, cov)}, cov
+    smoothed, across = {times[-1]: (mean, cov)}, {(times[-1], times[-1]): cov}
     for t in times[-2::-1]:
         later, gain, predicted_mean, predicted = links[t]
         smoothed[t] = (
             filtered[t][0] + gain * (smoothed[later][0] - predicted_mean),
             filtered[t][1] + gain * (smoothed[later][1] - predicted) * gain.T,
         )
-        if t >= ts[-2]:
-            across = gain * across
+        across |= {(t, u): gain * across[later, u] for u in times if u > t}
+        across[t, t] = smoothed[t][1]
 
     diffusion = 1 if dynamic else misfit / ((len(grid) - 1) * d)
 
@@ -84,4 +85,5 @@ def textbook_ek1(f, jacobian, derivatives, grid, ts, drift=None, dynamic=False):
         means = np.array([list(states[t][0][:d]) for t in ts], float)
         return means, np.array([block(states[t][1]) for t in ts])
 
-    return {False: marginals(filtered), True: marginals(smoothed)}, block(across)
+    joint = np.array([[block(across[t, u] if t <= u else across[u, t].T) for u in ts] for t in ts])
+    return {False: marginals(filtered), True: marginals(smoothed)}, joint.swapaxes(1, 2)
