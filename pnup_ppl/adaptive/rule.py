@@ -98,7 +98,8 @@ def _worth_refining(ledger: Ledger, cost: int, hope: float, tol: float) -> bool:
     if cost > ledger.left:
         return False
     typical_sobol_error = 3 * ledger.left**-0.75
-    return ledger.spent + cost <= ledger.budget / 4 or hope <= max(tol, typical_sobol_error)
+    own = ledger.spent - ledger.sobol_count  # the checks will serve as Sobol points too
+    return own + cost <= ledger.budget / 4 or hope <= max(tol, typical_sobol_error)
 
 
 def _misses_a_threshold(grid: Estimate, ledger: Ledger) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pnup_ppl.adaptive.axes import Axis
-from pnup_ppl.adaptive.choice import choose
+from pnup_ppl.adaptive.choice import Falls, choose
 from pnup_ppl.adaptive.expansion import Expansion, Index, parents, shifted
 from pnup_ppl.adaptive.ledger import Estimate, Ledger, Yardstick, has_holes
 from pnup_ppl.failures import Batch
@@ -72,6 +72,8 @@ def _still_to_come(
 ) -> Float[np.ndarray, "T d"]:
     """Return the error that the outermost grids suggest. They reach tails that checks do not."""
     mean, variance, error = np.zeros((3, *moments.mean.shape))
+    falls = Falls(norms)
+    widened = {x for index in norms for x in parents(index) if len(x) < len(index)}
     for index in outermost:
         last, fall = grid.surpluses[index], 1.0
         if len(index) == 1:  # at a jump, the changes along an axis hardly fall as its nodes double
@@ -79,6 +81,8 @@ def _still_to_come(
             error = np.maximum(error, last.norm**2 / np.maximum(last.norm, earlier + 1e-300))
         else:
             fall = norms[index] / max(norms[index], min(norms[x] for x in parents(index)), 1e-300)
+            if index in widened:  # wider grids stand for the interactions, so only depth is left
+                fall = min(fall, sum(falls.above(index, i, otherwise=1) for i, _ in index))
         mean += fall * last.first
         variance += fall * (last.second - 2 * grid.offset * last.first)
     return np.maximum(error, np.maximum(abs(mean), std_change(variance, moments.std)))
@@ -90,7 +94,7 @@ def _check(
     """Return the scaled error of the grid's moments, and its polynomial's distance from the truth.
 
     With p for the polynomial and f for the response, both minus the grid's mean, the errors are
-    E[f − p] and E[f² − p²] + Var p − the grid's variance.
+    E[f − p] and E[f² − p²] + Var p − the grid's variance. Each gets two standard errors on top.
     """
     true, fitted = checks.paths.mean - moments.mean, grid.deviations(z)
     errors = []
@@ -99,6 +103,6 @@ def _check(
         (true**2 - fitted**2, sum(grid.variances().values()) - moments.parametric),
     ):
         shares = (gaps - gaps.mean(axis=0)) / len(z)
-        errors.append(abs(gaps.mean(axis=0) + known) + block_error(shares, SOBOL_BLOCKS))
+        errors.append(abs(gaps.mean(axis=0) + known) + 2 * block_error(shares, SOBOL_BLOCKS))
     error = measure(np.maximum(errors[0], std_change(errors[1], moments.std)))
     return float(error), float(measure(np.sqrt(((true - fitted) ** 2).mean(axis=0))))
