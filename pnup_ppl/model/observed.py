@@ -62,7 +62,7 @@ class Observed(dist.Distribution):
             shape = self._broadcast_shape(value.shape)
             value = self._blocks(namespace(value).broadcast_to(value, shape))
             given = map(self._blocks, (self.loc, self.noise_std, self._wanted))
-            densities = _log_densities(self._chain, *given, value)
+            densities = _log_densities(self._chain, *given, value, _missing(value))
             densities = densities.reshape(shape[: len(shape) - self.event_dim])
         return densities.astype(float_type())
 
@@ -97,24 +97,34 @@ class Observed(dist.Distribution):
         )
 
 
+def _missing(values: Float[Numeric, "*copies subjects T b p"]) -> Bool[Numeric, "..."]:
+    """Copies of the data that miss the same values get one mask, and so share their covariances."""
+    missing = namespace(values).isnan(values)
+    if missing.ndim > 4 and not is_traced(missing) and len(missing):
+        return missing[0] if (missing == missing[0]).all() else missing
+    return missing
+
+
 @jax.jit
 def _log_densities(
-    chain: Chain | None, loc: Array, noise_std: Array, wanted: Array, values: Array
+    chain: Chain | None, loc: Array, noise_std: Array, wanted: Array, values: Array, missing: Array
 ) -> Array:
     def of_subject(
-        chain: Chain | None, loc: Array, std: Array, wanted: Array, data: Array
+        chain: Chain | None, loc: Array, std: Array, present: Array, data: Array
     ) -> Array:
-        present, solved = wanted & ~jnp.isnan(data), ~jnp.isnan(loc).any()
+        solved = ~jnp.isnan(loc).any()
         # A failed solve must not leave NaN in the gradient of the other terms.
         chain, loc = jax.tree.map(lambda x: jnp.where(solved, x, 0), (chain, loc))
         std = jnp.where(solved & present, std, 1)
         density = fenrir.log_density(chain, data - loc, std**2, present)
         return jnp.where(solved & (std >= 0).all() & ~jnp.isnan(density), density, -jnp.inf)
 
-    def of_copy(data: Array) -> Array:
-        return jax.vmap(of_subject)(chain, loc, noise_std, wanted, data)
+    def of_copy(data: Array, missing: Array) -> Array:
+        return jax.vmap(of_subject)(chain, loc, noise_std, wanted & ~missing, data)
 
-    return of_copy(values) if values.ndim == loc.ndim else jax.vmap(of_copy)(values)
+    if values.ndim == loc.ndim:
+        return of_copy(values, missing)
+    return jax.vmap(of_copy, (0, 0 if missing.ndim > loc.ndim else None))(values, missing)
 
 
 def read_observed(
@@ -144,6 +154,15 @@ def read_observed(
     padding = np.zeros(mean.shape[:2], bool) if request.padding is None else request.padding
     wanted = namespace(padding).broadcast_to(~padding[..., None], mean.shape).reshape(loc.shape)
     return Observed(xp.asarray(loc), _read_noise(noise_std, loc.shape), chain, wanted, batch)
+
+
+def rescaled(chain: Chain | None, solver_scale: Any) -> Chain | None:
+    """Multiply the solver's errors by one factor."""
+    scale = as_real(solver_scale, "solver_scale")
+    if scale.ndim or not (is_traced(scale) or 0 <= scale < np.inf):
+        got = f"shape {scale.shape}" if scale.ndim else f"{scale:g}"
+        raise ValueError(f"solver_scale must be one finite number, zero or above; got {got}")
+    return chain and chain._replace(readout=scale * chain.readout)
 
 
 def _of_states(chain: Chain, columns: np.ndarray) -> Chain:

@@ -13,7 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float
 
 from pnup_ppl.arrays import Numeric, namespace, static
-from pnup_ppl.model.observed import Observed, read_observed
+from pnup_ppl.model.observed import Observed, read_observed, rescaled
 from pnup_ppl.model.request import Request
 from pnup_ppl.precision import working_precision
 from pnup_ppl.solution import Solution
@@ -47,7 +47,9 @@ class Path(Solution):
         solution = request.ts, one, one.astype(int), one > 0, one < 0, mean, mean, None
         return cls(*solution, request.layout, _request=request, _shift=None, _is_stand_in=True)
 
-    def observed(self, noise_std: Any, *, states: Any = None, matrix: Any = None) -> Observed:
+    def observed(
+        self, noise_std: Any, *, states: Any = None, matrix: Any = None, solver_scale: Any = 1.0
+    ) -> Observed:
         """Return the distribution of this path plus Gaussian noise, as one event over all times.
 
         Its density integrates over the solver's error, which is correlated over time. NaN in the
@@ -59,9 +61,13 @@ class Path(Solution):
                 or names. By default all, and the data has the shape of the recorded site.
             matrix: Instead, observe `matrix @ y` for the flat state y. It has shape (d,), (p, d),
                 or the plates' axes before (p, d).
+            solver_scale: A factor on the solver's standard deviation. On a coarse grid, where that
+                may be too small, sample it as a site so that the data can correct it.
         """
         with working_precision():
-            return read_observed(self._request, *self._joint(), noise_std, states, matrix)
+            mean, chain = self._joint()
+            chain = rescaled(chain, solver_scale)
+            return read_observed(self._request, mean, chain, noise_std, states, matrix)
 
     @property
     def recorded(self) -> Array:

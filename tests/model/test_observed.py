@@ -78,6 +78,21 @@ def test_other_calibrations_and_processes(variant):
     assert_dense(*solved(*variant), np.eye(2))
 
 
+def test_the_solvers_scale_multiplies_its_errors():
+    path, mean, joint = solved()
+    assert_dense(path, mean, 9 * joint, np.eye(2), solver_scale=3)
+    alone = path.observed(0.1, solver_scale=0).log_prob(mean + 0.05)
+    assert_allclose(alone, mean.size * stats.norm(0, 0.1).logpdf(0.05))
+
+
+@pytest.mark.parametrize("gaps", [(3, 3), (3, 5)], ids=["alike", "unlike"])
+def test_several_data_sets_have_the_densities_of_each(gaps):
+    observed = solved()[0].observed(1e-3)
+    data = np.array(observed.sample(jax.random.key(1), (2,)))
+    data[(0, 1), gaps] = np.nan
+    assert_allclose(observed.log_prob(data), list(map(observed.log_prob, data)), rtol=1e-9)
+
+
 def test_draws_have_the_dense_covariance():
     observed, covariance = assert_dense(*solved(), np.eye(2))
     draws = observed.sample(jax.random.key(0), (200, 200))
@@ -157,6 +172,8 @@ def test_a_dict_state_is_observed_by_name():
         (lambda x: x.observed(-1.0), "noise_std must be positive"),
         (lambda x: x.observed(0.0), "noise_std must be positive"),
         (lambda x: x.observed(np.ones(12)), r"noise_std has shape \(12,\).*\[:, None\]"),
+        (lambda x: x.observed(1.0, solver_scale=-1), "solver_scale must be one.*got -1"),
+        (lambda x: x.observed(1.0, solver_scale=[1, 2]), r"solver_scale.*got shape \(2,\)"),
         (lambda x: x.observed(1.0, states=2), "states must be indices below 2"),
         (lambda x: x.observed(1.0, states="prey"), "names among.*got 'prey'"),
         (lambda x: x.observed(1.0, states=0, matrix=MATRIX), "not both"),
