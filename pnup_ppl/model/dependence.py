@@ -53,6 +53,9 @@ def trace_dependence(model: Model, first: Run, substituted: list[str]) -> Graph:
             for name, site in run.sites.items()
             if site["type"] == "sample" and (site["is_observed"] or name in first.latents)
         }
+        for name, site in run.sites.items():
+            if site["type"] == "deterministic":
+                sites[name] = _tracers(site["value"])
         readers.extend([*sites, *range(len(run.requests))])
         return [*sites.values(), *map(_of_ode, run.requests)], [x.times for x in run.requests]
 
@@ -85,7 +88,7 @@ def _of_ode(request: Request) -> Any:
 
 def _of_prior(prior: Any) -> Any:
     """Return values that depend on all that the distribution does, closures included."""
-    found = [x for x in jax.tree.leaves(prior) if isinstance(x, jax.core.Tracer)]
+    found = _tracers(prior)
     for use in (
         lambda: prior.sample(jax.random.key(0)),
         lambda: prior.log_prob(jnp.ones(prior.shape())),
@@ -95,6 +98,10 @@ def _of_prior(prior: Any) -> Any:
         except Exception:  # it lacks the method, or has one that is written with NumPy
             continue
     return found
+
+
+def _tracers(tree: Any) -> list[Any]:
+    return [x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)]
 
 
 def _of_observation(site: Site) -> Any:

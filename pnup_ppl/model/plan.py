@@ -102,6 +102,23 @@ class Plan:
                 f"{_listed(sorted(map(str, free)))}, so this is a prior propagation. It has "
                 f"{_listed(list(self._posterior.arrays))}; check the names."
             )
+        else:
+            self._warn_of_recomputed_sites(free)
+
+    def _warn_of_recomputed_sites(self, free: set[Any]) -> None:
+        """A posterior may hold a deterministic site, as after `reparam`, but not its sources."""
+        for name, site in self._first.sites.items():
+            if name == self._name:
+                return
+            if site["type"] != "deterministic" or name not in self._posterior.arrays:
+                continue
+            sources = self._graph.ancestors(name, self._known) & free
+            if sources and name not in self._first.odes:
+                warn(
+                    f"posterior[{name!r}] is not used: the model computes {name!r} from "
+                    f"{_listed(sorted(map(str, sources)))}, and takes those from the prior. Add "
+                    f"them to the posterior or, to draw anew, leave {name!r} out."
+                )
 
     def _run(self, values: dict[str, Numeric], otherwise: Callable[[Site], Any]) -> Run:
         """Run the model with `values`, and solve the earlier ODEs that the site depends on."""

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS
+from numpyro.infer.reparam import LocScaleReparam
 
 import pnup_ppl as pnup
 from tests.support import FINE, TS, decay
@@ -74,6 +75,17 @@ def test_a_site_that_the_posterior_lacks_comes_from_its_conditional_prior(count)
 def test_a_forecast_warns_where_it_falls_back_on_the_prior(posterior, data, message):
     with pytest.warns(pnup.AccuracyWarning, match=message):
         pnup.propagate_model(population, (1, data), posterior=posterior)
+
+
+def test_draws_of_a_deterministic_site_without_its_sources_get_a_warning():
+    centred = handlers.reparam(population, {"y0": LocScaleReparam(0)})
+    draws = {"level": np.zeros(9), "y0": np.ones((9, 1)), "y": np.ones((9, 5))}
+    with pytest.warns(pnup.AccuracyWarning, match=r"\['y0'\] is not used.*'y0_decentered'"):
+        pnup.propagate_model(centred, (1,), posterior=draws)
+    result = pnup.propagate_model(
+        centred, (1,), posterior=draws | {"y0_decentered": np.full((9, 1), 2.0)}
+    )
+    assert_allclose(result.mean, np.exp(-TS), atol=1e-6)
 
 
 def test_draws_of_a_child_whose_parent_is_missing_get_a_warning():
