@@ -26,6 +26,8 @@ bench: $(READY)
 	$(BIN)/python benchmarks/large_systems.py
 	$(BIN)/python benchmarks/calibration.py
 	PYTHONPATH=. $(BIN)/python benchmarks/quadrature.py
+	PYTHONPATH=. $(BIN)/python benchmarks/inference.py
+	$(BIN)/python benchmarks/posterior_coverage.py
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info demo.png

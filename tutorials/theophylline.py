@@ -129,7 +129,11 @@ def main(path: str = "theophylline.png") -> None:
 
     hours = np.linspace(0, 72, 289)
     forecast = pnup.propagate_model(
-        new_patient, (hours, 4.5, 8.0), posterior=mcmc.get_samples(), names=["gut", "blood"]
+        new_patient,
+        (hours, 4.5, 8.0),
+        posterior=mcmc.get_samples(),
+        rule=pnup.Adaptive(0.03),  # rare patients dominate the std, and the risk does not need it
+        names=["gut", "blood"],
     )
     risk, error = forecast.probability(lambda y: y[:, 1].max() > TOXIC, return_error=True)
     print(f"At 4.5 mg/kg every 8 hours, P(over {TOXIC:g} mg/L) = {risk:.3f} ± {error:.3f}.")
