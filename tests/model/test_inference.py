@@ -118,7 +118,7 @@ def test_a_batch_of_chains_and_a_hessian_compile(x64):
 
 def test_theophylline_agrees_with_the_closed_form_and_forecasts_a_new_patient(x64):
     study = theophylline.load_study(4)
-    mcmc = theophylline.fit(study, theophylline.by_filter, 2, 800)
+    mcmc = theophylline.fit(study, theophylline.by_filter, 2, 2000)
     exact = theophylline.fit(study, theophylline.by_closed_form, 2, 5000)
     distance, r_hat = theophylline.compare(mcmc, exact)
     assert distance < 0.2
