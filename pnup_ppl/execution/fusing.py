@@ -1,75 +1,122 @@
-"""Have XLA compile a loop of many small operations into one function.
+"""Have XLA compile many small operations into one function.
 
-On a CPU, XLA dispatches each operation of a loop on its own. For a few nodes that costs several
-times the arithmetic. From JAX 0.12 on it compiles a small loop as a whole, if the loop calls no
-library. JAX 0.10 does so only if the loop carries a mark, and fails to compile a marked loop that
-sorts, scatters, calls a library or has a large reduction.
+On a CPU, XLA dispatches each operation of a loop on its own, and hands some to other threads. That
+costs as much as the arithmetic, and at few nodes several times as much. From JAX 0.12 on it compiles
+a small loop as a whole, if the loop calls no library. JAX 0.10 does so only for a call that carries
+a mark. It cannot compile a marked call that sorts, scatters, calls a library or has a large
+reduction, and it aborts on one that leaves an argument unused.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, Primitive, subjaxprs
 from jax.interpreters import ad, batching, mlir
 
-LARGE_REDUCTION = 4096
-"""XLA hands a reduction over this many numbers to a library."""
+from pnup_ppl.arrays import is_traced
+
+Result = TypeVar("Result")
 
 _NEEDS_MARK = jax.__version_info__ < (0, 11)
-# These stay fusible in a derivative in forward mode, and in a batch.
+_LARGE_REDUCTION = 4096
+"""XLA hands a reduction over this many real numbers to a library."""
+# These stay fusible in a derivative in forward mode, and in a batch of such derivatives.
 _FUSIBLE = frozenset(
     """
     abs add add_any and argmax argmin asin asinh atan atan2 broadcast_in_dim cbrt ceil clamp
     concatenate cond convert_element_type copy cos cosh custom_jvp_call div dynamic_slice eq erf
     erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
     logistic lt lt_to max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_sum rem reshape rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze
-    stack stop_gradient sub tan tanh tile transpose unstack while
+    reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     """.split()  # noqa: SIM905
 )
+_IN_PLACE = "dynamic_update_slice"
+"""Fusible as it stands, but a batch of it scatters."""
 
 
-def is_fusible(jaxpr: Jaxpr, largest_reduction: float = LARGE_REDUCTION) -> bool:
-    def fits(equation: Any) -> bool:
-        name = equation.primitive.name
-        reduced = math.prod(equation.invars[0].aval.shape) if name.startswith("reduce") else 0
-        return name in _FUSIBLE and reduced < largest_reduction
-
-    inner = (is_fusible(x, largest_reduction) for x in subjaxprs(jaxpr))
-    return all(map(fits, jaxpr.eqns)) and all(inner)
-
-
-def fused(function: Callable[..., tuple[jax.Array, Any]], *arguments: Any) -> Any:
+def fused(function: Callable[..., Result], *arguments: Any, forward_mode: bool) -> Result:
     """Return `function(*arguments)`, compiled as one if it can be.
 
-    The first result carries the mark, so it must be an integer that is computed and then used.
+    The result's last leaf carries the mark, so it must be an integer that is computed and then
+    used. If `forward_mode`, no other mode differentiates it, and its derivative is fused too.
     """
     if not _NEEDS_MARK or jax.default_backend() != "cpu":
         return function(*arguments)
-    jitted = jax.jit(function)
-    count, result = jitted(*arguments)
-    if is_fusible(jitted.trace(*arguments).jaxpr.jaxpr):
-        count = _MARK.bind(count)
-    return count, result
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    values, split = [*closed.consts, *jax.tree.leaves(arguments)], len(closed.consts)
+    passed = {i: x for i, x in enumerate(values) if is_traced(x) and x.size}
+
+    def evaluate(passed: dict[int, jax.Array]) -> list[jax.Array]:
+        known = [
+            passed[i] if i in passed else x if jnp.size(x) else jnp.zeros(x.shape, x.dtype)
+            for i, x in enumerate(values)
+        ]
+        return jax.core.eval_jaxpr(closed.jaxpr, known[:split], *known[split:])
+
+    @jax.jit
+    def using_all(passed: dict[int, jax.Array]) -> tuple[list[jax.Array], jax.Array]:
+        witness = sum(x[(0,) * x.ndim].astype(float) for x in passed.values())
+        return evaluate(passed), jnp.asarray(witness)
+
+    equations = list(_equations(closed.jaxpr))
+    names, room = {x.primitive.name for x in equations}, _room(equations)
+    if room > 1 and names <= _FUSIBLE | {_IN_PLACE}:
+        leaves, witness = using_all(passed)
+        lasting = forward_mode and _IN_PLACE not in names
+        leaves[-1] = _MARK.bind(leaves[-1], witness, room=room, forward_mode=lasting)
+    else:
+        leaves = evaluate(passed)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
-def _lower_mark(context: Any, count: Any) -> Any:
-    def mark(count: jax.Array) -> jax.Array:
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from _equations(inner)
+
+
+def _room(equations: list[Any]) -> float:
+    """Return the size of a batch at which a reduction would become large."""
+    reduced = [x.invars[0].aval for x in equations if x.primitive.name.startswith("reduce")]
+    sizes = [math.prod(x.shape) for x in reduced if jnp.issubdtype(x.dtype, jnp.floating)]
+    return _LARGE_REDUCTION / max(1, 1, *sizes)
+
+
+def _lower(context: Any, *operands: Any, **options: Any) -> Any:
+    def mark(count: jax.Array, *witnesses: jax.Array) -> jax.Array:
         return set_xla_metadata(count, xla_cpu_small_call="true", inlineable="false")
 
-    return mlir.lower_fun(mark, multiple_results=False)(context, count)
+    return mlir.lower_fun(mark, multiple_results=False)(context, *operands)
 
 
-# The identity. It marks the call that gave its operand, unless a vmap has made that call large.
+def _differentiate(primals: Any, tangents: Any, *, room: float, forward_mode: bool) -> Any:
+    if not forward_mode:
+        return primals[0], tangents[0]
+    moving = [x for x in tangents[1:] if not isinstance(x, ad.Zero)]
+    return _MARK.bind(*primals, *moving, room=room, forward_mode=True), tangents[0]
+
+
+def _batch(operands: Any, axes: Any, *, room: float, forward_mode: bool) -> Any:
+    """The mark outlasts only a small batch of derivatives."""
+    room /= next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    if room <= 1 or axes[0] is not None or axes[1] is not None:
+        return operands[0], axes[0]
+    return _MARK.bind(*operands, room=room, forward_mode=forward_mode), None
+
+
+# The identity of its first operand, which marks the call that gave it. The others are results of
+# that call which use all of its arguments.
 _MARK = Primitive("mark_as_small")
-_MARK.def_impl(lambda count: count)
-_MARK.def_abstract_eval(lambda count: count)
+_MARK.def_impl(lambda count, *witnesses, **options: count)
+_MARK.def_abstract_eval(lambda count, *witnesses, **options: count)
 if _NEEDS_MARK:
-    batching.primitive_batchers[_MARK] = lambda counts, axes: (counts[0], axes[0])
-    ad.primitive_jvps[_MARK] = lambda counts, tangents: (_MARK.bind(counts[0]), tangents[0])
-    mlir.register_lowering(_MARK, _lower_mark, cacheable=False)
+    batching.primitive_batchers[_MARK] = _batch
+    ad.primitive_jvps[_MARK] = _differentiate
+    mlir.register_lowering(_MARK, _lower, cacheable=False)

@@ -37,7 +37,7 @@ class Request:
     batch: Shape = static()
 
     def solve(self, *, joint: bool = False) -> Paths:
-        return self.solver.solve(self.ode, self.times, self.inputs, joint=joint, repeated=True)
+        return self.solver.solve(self.ode, self.times, self.inputs, joint=joint)
 
     @property
     def ts(self) -> Float[Numeric, "*batch T"]:

@@ -51,12 +51,10 @@ class Solver(abc.ABC):
         seeds: UInt32[Numeric, "n 2"] | None = None,
         *,
         joint: bool = False,
-        repeated: bool = False,
     ) -> Paths:
         """Solve every node. With `seeds`, also draw a trajectory from each solution.
 
-        If `joint`, condition on all steps and give the errors' law across the output times. If
-        `repeated`, as in a sampler, a faster solve is worth a slower compilation.
+        If `joint`, condition on all steps and give the errors' law across the output times.
         """
 
     @abc.abstractmethod

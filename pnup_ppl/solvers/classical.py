@@ -68,7 +68,6 @@ class Classical(Solver):
         seeds: UInt32[Numeric, "n 2"] | None = None,
         *,
         joint: bool = False,
-        repeated: bool = False,
     ) -> Paths:
         from pnup_ppl.solvers.diffrax_kernel import solve_at_own_times, solve_chunk
 

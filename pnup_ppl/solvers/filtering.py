@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pnup_ppl.solvers.linalg import gram, select
+from pnup_ppl.solvers.linalg import select
 from pnup_ppl.solvers.slots import Slots
 from pnup_ppl.solvers.stepper import Belief, Marginal, Step, Stepper
 
@@ -23,7 +23,7 @@ class Stride(NamedTuple):
 
 
 class FilterOutput:
-    """Records steps as the nodes advance, and turns the records into the solution."""
+    """Extrapolates into each step that holds outputs, as the nodes advance."""
 
     backward = False
 
@@ -31,6 +31,7 @@ class FilterOutput:
         self._stepper, self._ts = stepper, stepper.dynamics.times.ts
         self.initial = stepper.initial(with_error=stepper.keys is not None)
         self.blank, self.no_link = blank_stride(self.initial), None
+        self.stored = self.initial.marginal
 
     def record(
         self,
@@ -44,17 +45,25 @@ class FilterOutput:
         """Return what to keep of a step. The filter needs no link between the kept ones."""
         return stride, None
 
+    def store(self, slots: Slots, stride: Stride, following: Int[Array, "n"]) -> Slots:
+        """Fill each node's slots up to the `following` one, from the step that holds them."""
+        t, h, start, deviation = stride
+        ts, first = self._ts, slots.current
+
+        def serve(slots: Slots) -> Slots:
+            due = slots.current < following
+            time = ts[slots.current] if ts.ndim == 1 else ts[slots.current, jnp.arange(len(t))]
+            share = jnp.where(due, (time - t) / h, 0)
+            within = self._stepper.extrapolate(start, h, share, deviation, first)
+            return slots.store(within, slots.current + due)
+
+        return jax.lax.while_loop(lambda x: (x.current < following).any(), serve, slots)
+
     def finish(self, slots: Slots, link: None, last: Belief) -> Marginal:
         """Return the solution with a leading axis for the output times."""
-        at_end = Marginal(last.y, gram(last.root[0]), None if last.error is None else last.error[0])
-
-        def output(time: Array, slot: Array, passed: Array) -> Marginal:
-            t, h, start, deviation = slots.read(slot, self.blank)
-            share = jnp.where(passed, (time - t) / h, 0)
-            within = self._stepper.extrapolate(start, h, share, deviation, slot)
-            return select(passed, within, at_end)
-
-        return jax.vmap(output)(self._ts, slots.owners(), slots.passed())
+        return jax.vmap(select, (0, 0, None))(
+            slots.passed(), slots.read_all(self.stored), last.marginal
+        )
 
 
 def blank_stride(belief: Belief) -> Stride:

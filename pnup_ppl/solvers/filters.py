@@ -13,7 +13,6 @@ from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, is_traced
 from pnup_ppl.execution.chunks import in_one_batch, map_in_chunks
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
-from pnup_ppl.execution.fusing import LARGE_REDUCTION
 from pnup_ppl.execution.stragglers import map_around_stragglers
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.solvers.base import Solver
@@ -32,9 +31,6 @@ from pnup_ppl.solvers.parts.process import Process
 from pnup_ppl.solvers.parts.wiener import IntegratedWiener
 
 _MAX_FIXED_STEPS = 1_000_000
-_MAX_FUSED_ROWS, _MAX_FUSED_NODES = 36, 16
-_DERIVATIVES = 256
-"""Room for the directions of a gradient or a Hessian, which multiply the field's work."""
 _WIENER = IntegratedWiener()
 
 
@@ -95,12 +91,9 @@ class OdeFilter(Solver):
         seeds: UInt32[Numeric, "n 2"] | None = None,
         *,
         joint: bool = False,
-        repeated: bool = False,
     ) -> Paths:
         stepping = self._stepping(times)
         variant = self._variant(ode, stepping, joint)
-        if repeated and inside_transformation() and self._can_fuse(ode, variant, len(inputs)):
-            variant = variant._replace(fused=True)
         floats = self._floats_per_node(ode, times, variant)
 
         def run(shared: tuple[Any, ...], inputs: Numeric) -> Paths:
@@ -140,15 +133,10 @@ class OdeFilter(Solver):
         # Reverse mode would multiply the infinite derivative of a root at zero by zero.
         steps = stepping.grid.num_steps
         reversible = inside_transformation() and not is_traced(steps) and not ode.has_roots
-        return variant._replace(shared_grid=True, length=int(steps) if reversible else None)
-
-    def _can_fuse(self, ode: Ode, variant: Variant, nodes: int) -> bool:
-        """Fixed steps are left out, because their gradient goes through the factorisation."""
-        s = ode.size if self._linearisation.couples_states else 1
-        rows = (self.order + 1 + self.order * variant.smooth) * s
-        numbers = rows * (self.order + 1) * ode.size * nodes
-        small = rows <= _MAX_FUSED_ROWS and numbers < LARGE_REDUCTION and nodes <= _MAX_FUSED_NODES
-        return self.dt is None and small and ode.is_fusible(nodes * _DERIVATIVES)
+        index = stepping.grid.index
+        crowded = is_traced(index) or bool((index[1:] == index[:-1]).any())
+        length = int(steps) if reversible else None
+        return variant._replace(shared_grid=True, length=length, crowded=crowded)
 
     def _floats_per_node(self, ode: Ode, times: Times, variant: Variant) -> int:
         """Return the size of what a node keeps for the outputs, and of a step's working arrays."""

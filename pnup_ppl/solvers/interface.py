@@ -38,9 +38,6 @@ class Ode(Protocol):
     def has_changes(self) -> bool:
         """Whether any jump changes the state."""
 
-    def is_fusible(self, copies: int) -> bool:
-        """Whether so many evaluations of the field can be part of a loop compiled as one."""
-
     def initial_value(self, inputs: Float[Array, "m"]) -> Float[Array, "d"]: ...
 
     def field(

@@ -32,10 +32,10 @@ class Variant(NamedTuple):
     shared_grid: bool
     length: int | None = None
     """The number of steps on a shared grid, if a reverse-mode gradient may need it."""
+    crowded: bool = False
+    """Whether a step of a shared grid may hold several outputs."""
     joint: bool = False
     """Whether the smoother also gives the joint law of its errors."""
-    fused: bool = False
-    """Whether the steps are unrolled and compiled as one function: slow to compile, fast to run."""
 
 
 @compiled(num_static=1)
@@ -52,18 +52,10 @@ def solve_chunk(
     keys = None if seeds is None else jax.random.wrap_key_data(seeds, impl="threefry2x32")
     calibration = DynamicDiffusion() if variant.dynamic else ConstantDiffusion(stepping.unit)
     dynamics = Dynamics(ode, stepping.times, inputs)
-    stepper = Stepper(
-        dynamics,
-        variant.order,
-        process,
-        variant.linearisation,
-        calibration,
-        keys,
-        fused=variant.fused,
-    )
+    stepper = Stepper(dynamics, variant.order, process, variant.linearisation, calibration, keys)
     if variant.shared_grid:
         assert isinstance(stepping, FixedSteps)
-        outcome = run_on_shared_grid(stepper, stepping, variant.length)
+        outcome = run_on_shared_grid(stepper, stepping, variant.length, crowded=variant.crowded)
     else:
         march = March(stepper, stepping, smooth=variant.smooth)
         outcome = march.run(impatient=impatient, joint=variant.joint)

@@ -1,9 +1,8 @@
 """Small dense linear algebra over a batch of nodes.
 
 Every array ends in two batch axes: b independent blocks of states, and n nodes. Small problems are
-unrolled into element-wise operations, which XLA vectorises across the batch; a LAPACK call per node
-would cost more than its arithmetic. Large problems go to LAPACK, because unrolled code takes too
-long to compile.
+written as element-wise operations, which XLA vectorises across the batch; a LAPACK call per node
+would cost more than its arithmetic. Large problems go to LAPACK, which uses the cache better.
 """
 
 from __future__ import annotations
@@ -23,11 +22,20 @@ from pnup_ppl.arrays import Numeric
 Tree = TypeVar("Tree")
 
 _MAX_UNROLLED_SUM = 16
+_MAX_UNROLLED_TOTAL = 80
 _MAX_UNROLLED_SOLVE = 8
+_MAX_UNROLLED_ROWS, _STAGE, _MAX_STAGES = 4, 5, 4
 
 
 def _total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
+
+
+def total(x: Array, axis: int = 0) -> Array:
+    """Sum over a short axis term by term. XLA would not vectorise a reduction across the batch."""
+    if x.shape[axis] > _MAX_UNROLLED_TOTAL:
+        return x.sum(axis=axis)
+    return _total(jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
 
 
 def select(chosen: Bool[Array, "n"], new: Tree, old: Tree) -> Tree:
@@ -79,56 +87,82 @@ def solve_lower(lower: Float[Array, "s s b n"], b: Float[Array, "s b n"]) -> Flo
 
 
 def triangularise(
-    lower: Float[Array, "r r #b #n"], dense: Float[Array, "r c b n"]
-) -> Float[Array, "r r b n"]:
-    """Return the lower-triangular L with L·Lᵀ = lower·lowerᵀ + dense·denseᵀ.
+    lower: Float[Numeric, "r k #b #n"], dense: Float[Array, "r c b n"]
+) -> tuple[Float[Array, "r k b n"], Float[Array, "r-k j b n"]]:
+    """Return L and R such that [[L₁, 0], [L₂, R]] has the same Gram matrix as [lower, dense].
 
-    `lower` is lower-triangular, [lower, dense] has full row rank, and neither `lower` nor L has a
-    negative diagonal entry.
+    `lower` and L are lower-triangular with no negative diagonal entry, and the first k rows of
+    [lower, dense] are independent.
     """
     rows, _, blocks, nodes = dense.shape
-    if worth_unrolling(rows, blocks * nodes):
-        return triangularise_unrolled(lower, dense)
-    return triangularise_lapack(lower, dense)
+    if suits_reflections(rows, blocks * nodes):
+        return by_reflections(jnp.asarray(lower), dense)
+    return by_lapack(jnp.asarray(lower), dense)
 
 
-def worth_unrolling(rows: int, batch: int) -> bool:
-    """Tell whether the unrolled factorisation repays its compile time at this size."""
-    return rows <= 6 or (rows <= 20 and batch >= 16)
+def suits_reflections(rows: int, batch: int) -> bool:
+    """Tell whether vectorising across the batch beats a LAPACK call for each of its members."""
+    return rows <= 36 or (rows <= 80 and batch >= 16)
 
 
-def triangularise_lapack(
-    lower: Float[Array, "r r #b #n"], dense: Float[Array, "r c b n"]
-) -> Float[Array, "r r b n"]:
+def by_lapack(
+    lower: Float[Array, "r k #b #n"], dense: Float[Array, "r c b n"]
+) -> tuple[Float[Array, "r k b n"], Float[Array, "r-k j b n"]]:
     """`triangularise` by a QR decomposition of [lower, dense]ᵀ at each node."""
-    rows, _, *batch = dense.shape
-    stacked = jnp.concatenate([jnp.broadcast_to(lower, (rows, rows, *batch)), dense], axis=1)
+    k, batch = lower.shape[1], dense.shape[2:]
+    stacked = jnp.concatenate([jnp.broadcast_to(lower, (len(lower), k, *batch)), dense], axis=1)
     upper = jnp.linalg.qr(stacked.T, mode="r")
     flip = jnp.diagonal(upper, axis1=-2, axis2=-1)[..., None] < 0
-    return jnp.where(flip, -upper, upper).T
+    whole = jnp.where(flip, -upper, upper).T
+    return whole[:, :k], whole[k:, k:]
 
 
-def triangularise_unrolled(
-    lower: Float[Array, "r r #b #n"], dense: Float[Array, "r c b n"]
-) -> Float[Array, "r r b n"]:
-    """`triangularise` by one Householder reflection a row."""
-    return reflect(lower, dense)[0]
-
-
-def reflect(
+def by_reflections(
     lower: Float[Array, "r k #b #n"], dense: Float[Array, "r c b n"]
 ) -> tuple[Float[Array, "r k b n"], Float[Array, "r-k c b n"]]:
-    """Triangularise the first k rows. Return the first k columns, and the rest of the other rows.
+    """`triangularise` by one Householder reflection a row.
 
-    Reflection i folds row i of `dense` into column i of `lower` and touches no other column of
-    it. The diagonal is not negative, so `pivot[0] + column[0]` never cancels.
+    A loop compiles several times faster than its unrolled form, but its shapes cannot shrink. So
+    there are a few loops, and each leaves out the rows that those before it have finished.
     """
-    columns = []
-    for i in range(lower.shape[1]):
-        pivot, row = lower[i:, i], dense[0]
-        products = pivot * pivot[0] + (dense * row).sum(axis=1)
-        column = products / jnp.sqrt(products[0])
-        share = (pivot[1:] + column[1:]) / (pivot[0] + column[0])
-        dense = dense[1:] - share[:, None] * row
-        columns.append(jnp.pad(column, ((i, 0), (0, 0), (0, 0))))
-    return jnp.stack(columns, axis=1), dense
+    k, columns = lower.shape[1], []
+    stage = 1 if k <= _MAX_UNROLLED_ROWS else -(-k // min(-(-k // _STAGE), _MAX_STAGES))
+    for start in range(0, k, stage):
+        pivots = lower[start:, start : start + stage].swapaxes(0, 1)
+        if len(pivots) == 1:
+            dense, column = _reflect(dense, (0, pivots[0]))
+            done = column[None]
+        else:
+            dense, done = jax.lax.scan(_reflect, dense, (jnp.arange(len(pivots)), pivots))
+        dense = dense[len(pivots) :]
+        columns.append(jnp.pad(done, ((0, 0), (start, 0), (0, 0), (0, 0))))
+    return jnp.concatenate(columns).swapaxes(0, 1), dense
+
+
+def _reflect(
+    dense: Float[Array, "r c b n"], pivot: tuple[Numeric, Float[Array, "r #b #n"]]
+) -> tuple[Float[Array, "r c b n"], Float[Array, "r b n"]]:
+    """Fold row i of `dense` into column i of `lower`, and return what becomes of both.
+
+    The reflection is I − τ·(1, v)ᵀ·(1, v). The diagonal is not negative, so no sum cancels.
+    """
+    i, column = pivot
+    row, diagonal = (
+        jax.lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
+        for x in (dense, column)
+    )
+    norm = jnp.sqrt(diagonal**2 + _total(x * x for x in row))
+    v = _divide_once(row, diagonal + norm)
+    share = _divide_once(
+        column + _total(dense[:, j] * v[j] for j in range(len(v))), norm / (diagonal + norm)
+    )
+    return dense - share[:, None] * v, share - column
+
+
+def _divide_once(x: Array, divisor: Array) -> Array:
+    """Return x / divisor in an array of its own.
+
+    XLA would multiply by the reciprocal, deem that cheap, and compute x anew wherever an entry is
+    used. It does not do so for a divisor of the full shape.
+    """
+    return x / (divisor + 0 * jax.lax.stop_gradient(x))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -98,19 +97,16 @@ class March:
 
         def advance(state: _State) -> _State:
             carry, slots = state
-            if self._stepper.fused:
-                carry, record = self._step_to_an_output(carry, smooth_going)
-            else:
-                carry, record = self._step(carry)
-            return carry, slots.store(record, carry.slot)
+            record, carry = fused(self._step, carry, forward_mode=True)
+            return carry, self._output.store(slots, record, carry.slot)
 
         def restart_and_advance(state: _State) -> _State:
             start = self._restart(state[0]), state[1]
             return jax.lax.while_loop(lambda state: smooth_going(state[0]), advance, start)
 
         # Two loops rather than a branch, which jax.vmap would evaluate at every step.
-        count, blank = len(self._times.ts), self._output.blank
-        state = self._start(), Slots.empty(count, blank, spreads_apart=self._stepper.fused)
+        count, stored = len(self._times.ts), self._output.stored
+        state = self._start(), Slots.empty(count, stored)
         if self._breaks.exist:
             carry, slots = jax.lax.while_loop(lambda x: going(x[0]), restart_and_advance, state)
         else:
@@ -120,7 +116,7 @@ class March:
         marginals = self._output.finish(*ends)
         solved = carry.status == Status.SOLVED
         status = jnp.where(solved, self._stepping.success(carry.control), carry.status)
-        chain = error_chain(self._stepper, blank, *ends) if joint else None
+        chain = error_chain(self._stepper, stored, *ends) if joint else None
         return Outcome(marginals, health, misfit, num_steps, status, chain)
 
     def _start(self) -> _Carry:
@@ -161,23 +157,7 @@ class March:
         )
         return carry._replace(position=position, segment=segment, control=control, status=status)
 
-    def _step_to_an_output(
-        self, carry: _Carry, going: Callable[[_Carry], Array]
-    ) -> tuple[_Carry, Any]:
-        """Step until a record has to be stored, in a loop that is compiled as one function."""
-
-        def steps(start: _Carry) -> tuple[Array, tuple[_Carry, Any]]:
-            end, record = jax.lax.while_loop(
-                lambda x: going(x[0]) & (x[0].slot == start.slot).all(),
-                lambda x: self._step(x[0]),
-                (start, self._output.blank),
-            )
-            return end.slot, (end, record)
-
-        slot, (carry, record) = fused(steps, carry)
-        return carry._replace(slot=slot), record
-
-    def _step(self, carry: _Carry) -> tuple[_Carry, Any]:
+    def _step(self, carry: _Carry) -> tuple[Any, _Carry]:
         """Try one step at every node, and keep it where it is accepted. Return its record too."""
         stepper, stepping = self._stepper, self._stepping
         t, unit, belief, health, misfit, index = carry.position
@@ -224,7 +204,7 @@ class March:
         status = jnp.where(carry.active, status, carry.status)
         crowded = carry.active.sum() > _STRAGGLERS * len(t)
         rounds = carry.rounds + 1, carry.crowded_rounds + crowded
-        return _Carry(position, segment, control, slot, link, status, *rounds), record
+        return record, _Carry(position, segment, control, slot, link, status, *rounds)
 
     def _only_stragglers_left(self, carry: _Carry) -> Bool[Array, ""]:
         shares = (carry.position.t - self._times.t0) / self._times.span

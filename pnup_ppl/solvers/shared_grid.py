@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from pnup_ppl.execution.fusing import fused
 from pnup_ppl.solvers.health import Health
 from pnup_ppl.solvers.interface import Status
 from pnup_ppl.solvers.linalg import all_finite
@@ -22,11 +23,14 @@ from pnup_ppl.solvers.parts.process import powers
 from pnup_ppl.solvers.stepper import Belief, Marginal, Stepper
 
 
-def run_on_shared_grid(stepper: Stepper, stepping: FixedSteps, length: int | None) -> Outcome:
-    """Filter over the grid, keeping only the states that precede an output time.
+def run_on_shared_grid(
+    stepper: Stepper, stepping: FixedSteps, length: int | None, *, crowded: bool
+) -> Outcome:
+    """Filter over the grid, and extrapolate to the output times.
 
     With `length`, the number of steps, the loop has a reverse-mode gradient. Without it, one
-    compiled loop serves every number of steps.
+    compiled loop serves every number of steps. If `crowded`, a step may hold several outputs. The
+    loop then keeps the whole state before them, and extrapolates afterwards.
     """
     times, grid = stepping
     dt, last_step = grid.dt[None], grid.last_step[None]
@@ -37,11 +41,19 @@ def run_on_shared_grid(stepper: Stepper, stepping: FixedSteps, length: int | Non
     # overwrites the current slot, and the step that the slot waits for moves on to the next.
     slots, next_slot = grid.first_alike, grid.next_unlike
 
-    def keep(kept: Belief, slot: Array, k: Any, belief: Belief) -> tuple[Belief, Array]:
+    def output(belief: Belief, i: Array) -> Marginal:
+        h = jnp.where(grid.index[i] == grid.num_steps, last_step, dt)
+        deviation = stepper.calibration.deviation(stepper.order, h, None)
+        return stepper.extrapolate(belief, h, grid.delay[i] / h, deviation, slots[i][None])
+
+    def record(belief: Belief, slot: Array) -> Belief | Marginal:
+        return belief if crowded else output(belief, slot)
+
+    def keep(kept: Any, slot: Array, k: Any, new: Belief | Marginal) -> tuple[Any, Array]:
         kept = jax.tree.map(
             lambda buffer, value: jax.lax.dynamic_update_index_in_dim(buffer, value, slot, 0),
             kept,
-            belief,
+            new,
         )
         return kept, jnp.where(grid.index[slot] == k, next_slot[slot], slot)
 
@@ -59,35 +71,26 @@ def run_on_shared_grid(stepper: Stepper, stepping: FixedSteps, length: int | Non
 
     def body(k: Array, carry: Any) -> Any:
         state, kept, slot = carry
-        # Besides ending early, the branch sets the step's small arrays apart from the large
-        # buffers. While this body has at most 8 operations, XLA then runs them in plain sequence,
-        # which is a third faster at few nodes.
-        alive = ~jnp.isnan(state[-1]).all()
-        state = jax.lax.cond(alive, functools.partial(advance, k), lambda *same: same, *state)
-        return state, *keep(kept, slot, k + 1, state[0])
+        state = advance(k, *state)
+        return state, *keep(kept, slot, k + 1, record(state[0], slot))
 
     start = stepper.initial(with_error=stepper.keys is not None)
     start = stepper.restart(start, times.t0[None], grid.dt, None)
-    empty = jax.tree.map(lambda x: jnp.zeros((len(slots), *x.shape), x.dtype), start)
+    first = record(start, slots[0])
+    empty = jax.tree.map(lambda x: jnp.zeros((len(slots), *x.shape), x.dtype), first)
     state = start, Health.start(times.t0, start.y), jnp.zeros_like(start.y[0, 0])
-    (_, health, misfit), kept, _ = jax.lax.fori_loop(
-        0,
-        grid.num_steps if length is None else length,
-        body,
-        (state, *keep(empty, slots[0], 0, start)),
-    )
-
-    def output(slot: Array, k: Array, delay: Array) -> Marginal:
-        h = jnp.where(k == grid.num_steps, last_step, dt)
-        deviation = stepper.calibration.deviation(stepper.order, h, None)
-        belief = jax.tree.map(lambda x: x[slot], kept)
-        return stepper.extrapolate(belief, h, delay / h, deviation, slot[None])
+    carry = state, *keep(empty, slots[0], 0, first)
+    loop = functools.partial(jax.lax.fori_loop, 0, grid.num_steps if length is None else length)
+    (_, health, misfit), kept, slot = fused(lambda x: loop(body, x), carry, forward_mode=False)
+    if crowded:
+        beliefs = jax.tree.map(lambda x: x[slots], kept)
+        kept = jax.vmap(output)(beliefs, jnp.arange(len(slots)))
 
     status = jnp.where(all_finite(start.mean), Status.SOLVED, Status.BAD_START)
     return Outcome(
-        jax.vmap(output)(slots, grid.index, grid.delay),
+        kept,
         health,
         misfit,
         jnp.full(misfit.shape, grid.num_steps),
-        jnp.where(grid.valid, status, Status.BAD_TIMES),
+        jnp.where(grid.valid & (slot == len(slots)), status, Status.BAD_TIMES),
     )

@@ -1,8 +1,8 @@
-"""Keep the steps that hold an output time, while each node is at a time of its own.
+"""Keep a record for each output time, while each node is at a time of its own.
 
-There is a slot for each output time. Every step overwrites its node's current slot, and a step
-that passes outputs moves on to the slot of the next one. So memory follows the outputs, not the
-steps, and no node waits for another.
+There is a slot for each output time. All nodes write to their current slots at once, and one that
+has passed an output moves on. So memory follows the outputs, not the steps, and no node waits for
+another.
 """
 
 from __future__ import annotations
@@ -24,13 +24,13 @@ class Slots(NamedTuple):
     """One record for each node and output time. A record is a pytree of floats, node axis last."""
 
     rows: tuple[Float[Array, "n T k"], ...]
-    """A mark that the row was written, and the record. Few arrays, as each scatter has a cost."""
+    """A mark that the row was written, and the record. Few arrays, as each scatter has a cost. The
+    spreads have their own, so that a gradient of the means spends nothing on them."""
     current: Int[Array, "n"]
 
     @classmethod
-    def empty(cls, count: int, like: Any, *, spreads_apart: bool) -> Slots:
-        """With `spreads_apart`, a gradient of the means spends nothing on the covariances."""
-        rows = _as_rows(like, 1 + spreads_apart)
+    def empty(cls, count: int, like: Any) -> Slots:
+        rows = _as_rows(like)
         empty = tuple(jnp.zeros((len(row), count, row.shape[1]), row.dtype) for row in rows)
         return cls(empty, jnp.zeros(len(rows[0]), int))
 
@@ -40,7 +40,7 @@ class Slots(NamedTuple):
             array.at[np.arange(len(row)), self.current].set(
                 row, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds"
             )
-            for array, row in zip(self.rows, _as_rows(record, len(self.rows)), strict=True)
+            for array, row in zip(self.rows, _as_rows(record), strict=True)
         )
         return Slots(rows, following)
 
@@ -55,27 +55,35 @@ class Slots(NamedTuple):
 
     def read(self, slot: Int[Array, "n"], like: Any) -> Any:
         """Return the record in one slot of each node."""
-        rows, starts = [array[np.arange(len(slot)), slot].T for array in self.rows], [1, 0]
+        return _as_record([array[np.arange(len(slot)), slot] for array in self.rows], like)
 
-        def take(path: Any, leaf: Array) -> Array:
-            i = _array_of(path, len(rows))
-            start, starts[i] = starts[i], starts[i] + math.prod(leaf.shape[:-1])
-            return rows[i][start : starts[i]].reshape(leaf.shape)
-
-        return jax.tree.map_with_path(take, like)
+    def read_all(self, like: Any) -> Any:
+        """Return the records with a leading axis for the slots."""
+        return jax.vmap(lambda rows: _as_record(rows, like), 1)(list(self.rows))
 
 
-def _array_of(path: Any, count: int) -> int:
-    return count - 1 if path[-1].name in _SPREADS else 0
+def _as_record(rows: list[Float[Array, "n k"]], like: Any) -> Any:
+    starts = [1, 0]
+
+    def take(path: Any, leaf: Array) -> Array:
+        i = _array_of(path)
+        start, starts[i] = starts[i], starts[i] + math.prod(leaf.shape[:-1])
+        return rows[i].T[start : starts[i]].reshape(leaf.shape)
+
+    return jax.tree.map_with_path(take, like)
 
 
-def _as_rows(record: Any, count: int) -> list[Float[Array, "n k"]]:
+def _array_of(path: Any) -> int:
+    return int(path[-1].name in _SPREADS)
+
+
+def _as_rows(record: Any) -> list[Float[Array, "n k"]]:
     leaves = jax.tree.leaves_with_path(record)
     mark = jnp.ones_like(leaves[0][1], shape=(1, leaves[0][1].shape[-1]))
     parts: list[list[Array]] = [[mark], []]
     for path, leaf in leaves:
-        parts[_array_of(path, count)].append(leaf.reshape(-1, leaf.shape[-1]))
-    return [jnp.concatenate(group).T for group in parts[:count]]
+        parts[_array_of(path)].append(leaf.reshape(-1, leaf.shape[-1]))
+    return [jnp.concatenate(group).T for group in parts]
 
 
 def next_slot(

@@ -72,6 +72,7 @@ class SmootherOutput:
         error = None if stepper.keys is None else zero
         self.no_link = Link(eye, _Law(zero, jnp.zeros_like(eye), error))
         self.blank = Record(blank_stride(self.initial), self.initial, self.no_link, self.no_link)
+        self.stored = self.blank
 
     def record(
         self,
@@ -91,6 +92,10 @@ class SmootherOutput:
 
         merged = select(accepted, onward.after(across), onward)
         return Record(stride, step.belief, across, onward), select(served, self.no_link, merged)
+
+    def store(self, slots: Slots, record: Record, following: Int[Array, "n"]) -> Slots:
+        """Keep the step in the slot of the first output that it holds."""
+        return slots.store(record, following)
 
     def finish(self, slots: Slots, onward: Link, last: Belief) -> Marginal:
         """Return the solution with a leading axis for the output times."""

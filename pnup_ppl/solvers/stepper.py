@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Key
 
 from pnup_ppl.arrays import is_traced, safe_sqrt
 from pnup_ppl.solvers.dynamics import Dynamics, zero_if_not_finite
-from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, matvec
+from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, matvec, total
 from pnup_ppl.solvers.parts.calibration import Calibration, DynamicDiffusion, local_scale
 from pnup_ppl.solvers.parts.linearisation import Linearisation
 from pnup_ppl.solvers.parts.process import Process, Transition, powers
@@ -42,7 +42,11 @@ class Belief(NamedTuple):
 
     @property
     def variance(self) -> Float[Array, "s b n"]:
-        return (self.root[0] ** 2).sum(axis=1)
+        return total(self.root[0] ** 2, axis=1)
+
+    @property
+    def marginal(self) -> Marginal:
+        return Marginal(self.y, gram(self.root[0]), None if self.error is None else self.error[0])
 
 
 class Step(NamedTuple):
@@ -84,11 +88,9 @@ class Stepper:
         linearisation: type[Linearisation],
         calibration: Calibration,
         keys: Key[Array, "n"] | None,
-        *,
-        fused: bool,
     ) -> None:
         self.dynamics, self.order, self.process, self.keys = dynamics, order, process, keys
-        self.calibration, self.fused = calibration, fused
+        self.calibration = calibration
         d, nodes = dynamics.y0.shape
         self.shape = (d, 1, nodes) if linearisation.couples_states else (1, d, nodes)
         field = functools.partial(dynamics.slopes, jnp.atleast_1d(dynamics.times.t0))
@@ -170,7 +172,7 @@ class Stepper:
             local, _ = _local_error(model, predicted, slope, jacobian, None)
         deviation = self.calibration.deviation(self.order, h, local)
 
-        factors = factorise(model, deviation, root, jacobian, backward=backward, unroll=self.fused)
+        factors = factorise(model, deviation, root, jacobian, backward=backward)
         mean, whitened = correct(predicted, slope, jacobian, factors)
         if dynamic:
             mean -= jnp.where(_dormant(predicted, slope), jax.lax.stop_gradient(mean), 0)

@@ -22,7 +22,6 @@ from pnup_ppl.solvers.linalg import (
     combine,
     matmul,
     matvec,
-    reflect,
     solve_lower,
     triangularise,
 )
@@ -51,7 +50,6 @@ def factorise(
     jacobian: Float[Array, "s s b n"],
     *,
     backward: bool,
-    unroll: bool,
 ) -> Factors:
     """Predict and update the covariance in one triangularisation.
 
@@ -80,19 +78,15 @@ def factorise(
     if backward:
         previous = jnp.eye(rank, size, dtype=root.dtype)[..., None, None]
         dense = jnp.concatenate([dense, jnp.broadcast_to(previous, (rank, size, *batch))])
-        lower = namespace(lower).pad(lower, [(0, rank), (0, rank), (0, 0), (0, 0)])
+        lower = namespace(lower).pad(lower, [(0, rank), (0, 0), (0, 0), (0, 0)])
 
-    if unroll:  # the smoother's noise needs some root, not a triangular one
-        joint, rest = reflect(jnp.asarray(lower[:, :size]), dense)
-    else:
-        joint = triangularise(jnp.asarray(lower), dense)
-        rest = joint[size:, size:]
+    joint, rest = triangularise(lower, dense)
     return Factors(
         scale=scale,
         innovation=joint[:s, :s],
         cross=joint[s:size, :s],
         root=_expand(joint[s:size, s:size], scale, jacobian),
-        backward=jnp.concatenate([joint[size:, :size], rest], axis=1) if backward else None,
+        backward=jnp.concatenate([joint[size:], rest], axis=1) if backward else None,
     )
 
 
@@ -125,7 +119,7 @@ def whiten_locally(
     noise, s = transition.noise, len(residual)
     scale = _scales(len(noise) - 1, deviation)
     first = _kron(noise[1:2, :1], s) - noise[0, 0] * _scaled(jacobian, scale)
-    root = triangularise(jnp.asarray(_kron(noise[1:2, 1:2], s)), first)
+    root, _ = triangularise(_kron(noise[1:2, 1:2], s), first)
     return solve_lower(root, residual / scale[1])
 
 

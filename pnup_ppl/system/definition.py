@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.arrays import Numeric, as_real, float_type, is_traced, static
 from pnup_ppl.errors import warn
-from pnup_ppl.execution import fusing
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.template import Template, is_distribution
 from pnup_ppl.program import Program
@@ -51,9 +50,6 @@ class TracedOde:
     def has_thresholds(self) -> bool:
         programs = self.initial_program, self.field_program
         return self.has_jumps or any(map(inspection.has_thresholds, programs))
-
-    def is_fusible(self, copies: int) -> bool:
-        return fusing.is_fusible(self.field_program.trace.jaxpr, fusing.LARGE_REDUCTION / copies)
 
     def initial_value(self, inputs: Float[Array, "m"]) -> Float[Array, "d"]:
         return self.initial_program(inputs, self.constants, self.initial_constants)

@@ -14,8 +14,8 @@ def batch_first(x):
     return np.moveaxis(x.reshape(*x.shape[:-2], -1), -1, 0)
 
 
-@pytest.mark.parametrize("path", [linalg.triangularise_unrolled, linalg.triangularise_lapack])
-@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (4, 4), (7, 3)])
+@pytest.mark.parametrize("path", [linalg.by_reflections, linalg.by_lapack])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (4, 4), (7, 3), (23, 9)])
 def test_triangularise_is_the_cholesky_factor_however_the_rows_are_scaled(x64, path, rows, columns):
     rng = np.random.default_rng(rows)
     lower = np.abs(np.tril(rng.normal(size=(50, rows, rows))))
@@ -23,8 +23,19 @@ def test_triangularise_is_the_cholesky_factor_however_the_rows_are_scaled(x64, p
     dense = rng.normal(size=(50, rows, columns))
     scale = 10.0 ** rng.integers(-30, 30, size=(50, rows, 1))
     expected = np.linalg.cholesky(lower @ lower.mT + dense @ dense.mT)
-    result = jax.jit(path)(batch_last(scale * lower), batch_last(scale * dense))
+    result, _ = jax.jit(path)(batch_last(scale * lower), batch_last(scale * dense))
     assert_allclose(batch_first(result) / scale, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("path", [linalg.by_reflections, linalg.by_lapack])
+def test_the_rows_after_the_triangle_keep_their_covariance(x64, path):
+    rng = np.random.default_rng(0)
+    lower, dense = np.abs(np.tril(rng.normal(size=(50, 11, 6)))), rng.normal(size=(50, 11, 6))
+    first, rest = map(batch_first, jax.jit(path)(batch_last(lower), batch_last(dense)))
+    gram = first @ first.mT
+    gram[:, 6:, 6:] += rest @ rest.mT
+    assert_allclose(gram, lower @ lower.mT + dense @ dense.mT, atol=1e-12)
+    assert_allclose(np.triu(first, 1), 0, atol=1e-14)
 
 
 @pytest.mark.parametrize("size", [1, 3, 20])
