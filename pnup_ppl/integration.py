@@ -15,10 +15,12 @@ from pnup_ppl.arrays import Numeric, is_traced
 from pnup_ppl.errors import warn
 from pnup_ppl.failures import Batch
 from pnup_ppl.mixture.moments import error_scale, mixture_moments, standard_errors
+from pnup_ppl.mixture.tally import Tally, moments_of, standard_errors_of
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.quadrature.build import build_nodes, count_nodes
 from pnup_ppl.quadrature.rules import Gauss, ImportanceGaussHermite, RandomRule, Rule
 from pnup_ppl.quadrature.variables import Discrete, Lot, reuse_factor
+from pnup_ppl.streaming import keeps_components, stream
 from pnup_ppl.task import Task
 
 
@@ -31,17 +33,19 @@ class Integration(NamedTuple):
     num_solves: int
     signed: bool
     method: str
+    tallies: list[Tally] | None = None
+    """The sums that stand for the solutions, if those were not kept."""
 
 
-def integrate(rule: Rule | Adaptive, task: Task) -> Integration:
-    """Return the rule's nodes with their solutions."""
+def integrate(rule: Rule | Adaptive, task: Task, keep: bool | None) -> Integration:
+    """Return the rule's nodes with their solutions. `keep` is `keep_components`."""
     if not isinstance(rule, Adaptive):
-        return _with_fixed_rule(rule, task)
+        return _with_fixed_rule(rule, task, keep)
     variables = task.inputs.variables()
     if variables and not inside_transformation():
         return _adaptively(rule, task)
     if all(isinstance(variable, Discrete) for variable in variables):
-        exact = _with_fixed_rule(Gauss(1), task)
+        exact = _with_fixed_rule(Gauss(1), task, keep)
         return exact._replace(error=np.float64(0), converged=np.True_, method="all values")
     m = len(variables)
     sampled = m > 4 or any(isinstance(variable, Lot) for variable in variables)
@@ -53,34 +57,42 @@ def integrate(rule: Rule | Adaptive, task: Task) -> Integration:
     )
 
 
-def _with_fixed_rule(rule: Rule, task: Task) -> Integration:
+def _with_fixed_rule(rule: Rule, task: Task, keep: bool | None) -> Integration:
     inputs = task.inputs
     if not isinstance(rule, RandomRule):
         inputs = inputs.by_importance(tabulated_too=isinstance(rule, ImportanceGaussHermite))
     variables = inputs.variables()
     count = count_nodes(rule, variables)
-    _check_memory(count, task)
+    keep = inside_transformation() or (keeps_components(count, task) if keep is None else keep)
+    _check_memory(count, task, keep=keep)
     points, weights = build_nodes(rule, variables, task.seed, 0)
-    values = inputs.values(points)
-    batch = Batch(values, inputs.reweigh(points, weights), task.solve(values))
+    values, weights = inputs.values(points), inputs.reweigh(points, weights)
+    runs = rule.blocks if isinstance(rule, RandomRule) else None
+    if keep:
+        batch, tallies = Batch(values, weights, task.solve(values)), None
+    else:
+        batch, tallies = stream(task, values, weights, runs)
     error = None
-    if isinstance(rule, RandomRule) and (is_traced(batch) or not batch.paths.failed.all()):
-        error = _standard_error(batch, rule.blocks) if variables else np.float64(0)
+    if runs and (is_traced(batch) or not batch.paths.failed.all()):
+        error = _standard_error(batch, tallies, runs) if variables else np.float64(0)
         error = error * reuse_factor(variables, count)
-    return Integration(batch, error, None, count, rule.signed, str(rule))
+    return Integration(batch, error, None, count, rule.signed, str(rule), tallies)
 
 
-def _standard_error(batch: Batch, blocks: int) -> Float[Numeric, ""]:
+def _standard_error(batch: Batch, tallies: list[Tally] | None, blocks: int) -> Float[Numeric, ""]:
     kept = (jax.lax.stop_gradient(batch) if is_traced(batch) else batch).survivors()
     blocks = min(blocks, len(kept.weights))
-    if blocks < 2:
+    if blocks < 2 or (tallies and len(tallies) == 1 and blocks < len(kept.weights)):
         return np.float64(np.inf)
+    if tallies:
+        moments = moments_of(tallies)[0]
+        return (standard_errors_of(tallies, moments) / error_scale(moments)).max()
     moments = mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance)
     return (standard_errors(kept.weights, kept.paths, moments, blocks) / error_scale(moments)).max()
 
 
 def _adaptively(rule: Adaptive, task: Task) -> Integration:
-    _check_memory(2, task)
+    _check_memory(2, task, keep=True)
     ledger = Ledger(task, rule.max_nodes)
     best = refine(ledger, rule.tol)
     batch = ledger.batch(best.rows, best.weights, whole=True)
@@ -104,9 +116,12 @@ def _adaptively(rule: Adaptive, task: Task) -> Integration:
     return Integration(batch, error, error <= rule.tol, ledger.spent, signed, method)
 
 
-def _check_memory(count: int, task: Task) -> None:
+def _check_memory(count: int, task: Task, *, keep: bool) -> None:
+    checks.memory(count * task.inputs.size, f"rule: the inputs at {count:,} nodes", "use fewer")
+    count = count if keep else min(count, 2)
     checks.memory(
         count * task.floats_per_node,
         f"rule: the solutions at {count:,} nodes and {len(task.times.ts):,} times",
-        "use fewer nodes or fewer output times",
+        "use fewer nodes or fewer output times"
+        + ", or leave out keep_components in a call outside jax.jit" * (count > 2),
     )

@@ -18,13 +18,18 @@ def inside_transformation() -> bool:
         return current != get_opaque_trace_state()
 
 
+def is_double() -> bool:
+    """Tell whether JAX is in 64-bit mode at this moment."""
+    return bool(jax.config.read("jax_enable_x64"))
+
+
 def working_precision() -> AbstractContextManager[object]:
     """Return a context in which JAX computes in float64 wherever that is possible.
 
     It is not possible inside a transformation that the caller started in 32-bit mode: JAX lowers
     and transposes the traced program after this context has closed, and then rejects its types.
     """
-    if inside_transformation() and not jax.config.read("jax_enable_x64"):
+    if inside_transformation() and not is_double():
         _warn_of_single_precision()
         return jax.enable_x64(False)
     return jax.enable_x64(True)

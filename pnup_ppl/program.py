@@ -9,13 +9,14 @@ code is reused exactly when the trace is the same.
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from pnup_ppl.arrays import Numeric, is_traced, run_now, static
 
@@ -27,14 +28,14 @@ class _Trace:
 
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
-        self._key = _jaxpr_key(jaxpr)
-        self._hash = hash(self._key)
+        self.key = _jaxpr_key(jaxpr)
+        self._hash = hash(self.key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Trace) and self._key == other._key
+        return isinstance(other, _Trace) and self.key == other.key
 
     def __deepcopy__(self, memo: Any) -> _Trace:
         return self  # immutable
@@ -71,6 +72,11 @@ class Program:
     def shape(self) -> tuple[int, ...]:
         """The shape of the result."""
         return self.trace.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of the equations that is the same in every process."""
+        return hashlib.sha256(repr(_portable(self.trace.key)).encode()).hexdigest()
 
     def __call__(self, *arguments: Any) -> Numeric:
         flat = [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
@@ -129,6 +135,14 @@ def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
 
     inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+
+
+def _portable(key: Any) -> Any:
+    """Leave out the parts of a key that have only an identity, such as functions."""
+    if isinstance(key, tuple):
+        return tuple(map(_portable, key))
+    plain = bytes | str | int | float | np.generic | np.dtype | Primitive | jax.core.ShapedArray
+    return str(key) if isinstance(key, plain) else None
 
 
 def _option_key(value: Any) -> Hashable:

@@ -9,18 +9,22 @@ import numpy as np
 
 from pnup_ppl import checks
 from pnup_ppl.adaptive.rule import Adaptive
-from pnup_ppl.arrays import finalise, nan_unless
+from pnup_ppl.arrays import Numeric, finalise, nan_unless
+from pnup_ppl.execution.options import read_execution
+from pnup_ppl.execution.progress import tracking
 from pnup_ppl.failures import POLICIES, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.integration import integrate
-from pnup_ppl.mixture.moments import mixture_moments
+from pnup_ppl.mixture.moments import Components, Spread, mixture_moments
 from pnup_ppl.mixture.result import Mixture
 from pnup_ppl.mixture.signed import without_negative_variance
-from pnup_ppl.precision import working_precision
+from pnup_ppl.mixture.tally import moments_of
+from pnup_ppl.precision import is_double, working_precision
 from pnup_ppl.quadrature.build import as_seed
 from pnup_ppl.quadrature.rules import Rule
 from pnup_ppl.sampling import Sampler
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.filters import read_solver
+from pnup_ppl.solvers.interface import Times
 from pnup_ppl.system.definition import define_system
 from pnup_ppl.system.layout import Layout
 from pnup_ppl.system.times import read_times
@@ -39,6 +43,11 @@ def propagate(
     names: Iterable[str] | None = None,
     key: Any = None,
     on_failure: str = "raise",
+    keep_components: bool | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    devices: Any = None,
+    executor: Any = None,
 ) -> Mixture:
     """Return the distribution of the solution of y' = f(t, y, params) under uncertain inputs.
 
@@ -57,6 +66,13 @@ def propagate(
         names: A name for each state.
         key: A JAX random key or an integer, for random rules and draws. The default is fixed.
         on_failure: "raise", or "drop" to leave out failed nodes whatever their weight.
+        keep_components: Whether the result holds each node's solution. By default it does, unless
+            that takes over 256 MiB. Moments, quantiles and draws do not need them.
+        chunk_size: The nodes that one compiled call solves. The default suits a CPU.
+        progress: True or False to show or hide a progress bar. By default, long runs show one in
+            a terminal or a notebook.
+        devices: JAX devices to share the nodes among, such as `jax.devices()`.
+        executor: A Dask `distributed.Client`, whose workers then solve the nodes.
 
     Raises:
         SolverError: Nodes with a total weight of 1e-6 or more failed. Inside a JAX transformation
@@ -64,22 +80,46 @@ def propagate(
     """
     rule, solver, seed = Adaptive() if rule is None else rule, read_solver(solver), as_seed(key)
     checks.choice(on_failure, "on_failure", POLICIES)
+    execution, x64 = read_execution(chunk_size, progress, devices, executor), is_double()
     with working_precision():
-        times = read_times(ts, t0, solver.jumps)
-        ode, inputs, layout = define_system(f, y0, params, solver.jumps, names)
-        task = Task(ode, inputs, times, seed, solver.for_state(layout), on_failure)
-        return mixture_of(task, rule, layout)
+        problem = f, y0, params, read_times(ts, t0, solver.jumps), seed, solver, on_failure
+        task, layout = _define(*problem, names)
+        task = task.running(execution, executor, lambda: _define(*problem)[0], x64)
+        return mixture_of(task, rule, layout, keep_components)
 
 
-def mixture_of(task: Task, rule: Rule | Adaptive, layout: Layout) -> Mixture:
+def _define(
+    f: Callable[..., Any],
+    y0: Any,
+    params: Any,
+    times: Times,
+    seed: Numeric,
+    solver: Solver,
+    on_failure: str,
+    names: Iterable[str] | None = None,
+) -> tuple[Task, Layout]:
+    ode, inputs, layout = define_system(f, y0, params, solver.jumps, names)
+    return Task(ode, inputs, times, seed, solver.for_state(layout), on_failure), layout
+
+
+def mixture_of(task: Task, rule: Rule | Adaptive, layout: Layout, keep: bool | None) -> Mixture:
     """Solve at the rule's nodes, and mix the solutions."""
+    checks.choice(keep, "keep_components", (None, True, False))
     inputs, on_failure, solver = task.inputs, task.on_failure, task.solver.summary()
-    batch, error, converged, num_solves, signed, method = integrate(rule, task)
+    with tracking(task.execution.progress):
+        batch, error, converged, num_solves, signed, method, tallies = integrate(rule, task, keep)
     raise_if_unacceptable(batch, inputs, on_failure, "nodes")
     warn_of_doubts(batch, inputs, "nodes")
 
     success, kept = batch.acceptable(on_failure) & inputs.valid, batch.survivors()
-    moments = mixture_moments(kept.weights, kept.paths.mean, kept.paths.variance, signed=signed)
+    parts: Components | Spread
+    if tallies:
+        moments, parts = moments_of(tallies)
+    else:
+        parts = Components(kept.paths.mean, kept.paths.variance, kept.paths.covariance)
+        moments = mixture_moments(kept.weights, parts.means, parts.variances, signed=signed)
+        if keep is not None and not keep:
+            parts = parts.spread(kept.weights, signed=signed)
     if signed:
         moments, sound = without_negative_variance(moments, method, accounted=error is not None)
         success = success & sound
@@ -87,8 +127,6 @@ def mixture_of(task: Task, rule: Rule | Adaptive, layout: Layout) -> Mixture:
     result = Mixture(
         ts=task.times.as_given,
         weights=kept.weights,
-        component_means=kept.paths.mean,
-        component_variances=kept.paths.variance,
         quadrature_error=None if error is None else error[()],
         converged=converged,
         failed_weight=batch.failed_weight,
@@ -96,7 +134,7 @@ def mixture_of(task: Task, rule: Rule | Adaptive, layout: Layout) -> Mixture:
         success=success,
         num_steps=kept.paths.num_steps.max(),
         num_solves=np.int32(num_solves),
-        _covariances=kept.paths.covariance,
+        _parts=parts,
         _values=kept.values,
         _moments=moments,
         _sampler=Sampler(task, moments.solver_matters),

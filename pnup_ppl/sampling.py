@@ -18,6 +18,8 @@ from jaxtyping import Bool, Float
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric
+from pnup_ppl.execution.chunks import join
+from pnup_ppl.execution.progress import tracking
 from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.mixture.quantiles import FIRST_DRAWS
 from pnup_ppl.quadrature.build import build_nodes, generator
@@ -27,8 +29,6 @@ from pnup_ppl.task import Task
 
 # The rules of a propagation use the first streams of its seed.
 _PAIR_STREAM, _INPUT_STREAM, _NOISE_STREAM = 99, 100, 101
-_BLOCK = 1024
-"""Nodes solved at a time, which bounds the memory for covariances that are then thrown away."""
 
 
 class Draws(NamedTuple):
@@ -96,7 +96,7 @@ class Sampler:
             "The covariances of the mixture",
             "use fewer output times",
         )
-        with self.precision(), jax.core.eval_context():
+        with self.precision(), jax.core.eval_context(), self.tracking():
             return self._judge(values, self.host_task.solve(values)).survivors()
 
     def crossed(
@@ -130,16 +130,19 @@ class Sampler:
         """Return a context in which JAX computes as it did for the result."""
         return jax.enable_x64(self.task.ode.dtype == np.float64)
 
+    def tracking(self) -> contextlib.AbstractContextManager[object]:
+        """Return a context in which all solves share one progress bar."""
+        return tracking(self.task.execution.progress)
+
     def _solve_all(
         self, values: Float[np.ndarray, "n m"], rng: np.random.Generator | None
     ) -> Batch:
         n = len(values)
         self._check_memory(n)
-        with self.precision(), jax.core.eval_context():
-            blocks = [
-                self._solve(block, rng) for block in np.split(values, range(_BLOCK, n, _BLOCK))
-            ]
-        return self._judge(values, jax.tree.map(lambda *parts: np.concatenate(parts), *blocks))
+        task, seeds = self.host_task, rng and rng.integers(2**32, size=(n, 2), dtype=np.uint32)
+        with self.precision(), jax.core.eval_context(), self.tracking():
+            paths = join(task.map(_draw, task.blocks(np.arange(n)), values, seeds), n)
+        return self._judge(values, paths)
 
     def _judge(self, values: Float[np.ndarray, "n m"], paths: Paths) -> Batch:
         batch = Batch(values, np.full(len(values), 1 / len(values)), paths)
@@ -147,13 +150,6 @@ class Sampler:
         raise_if_unacceptable(batch, inputs, self.task.on_failure, noun)
         warn_of_doubts(batch, inputs, noun)
         return batch
-
-    def _solve(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator | None) -> Paths:
-        # A looser tolerance would be cheaper, but could step over a pulse that the result has seen.
-        seeds = rng.integers(2**32, size=(len(values), 2), dtype=np.uint32) if rng else None
-        paths = self.host_task.solve(values, seeds)
-        draw = paths.mean if paths.draw is None else paths.draw
-        return paths._replace(mean=None, variance=None, covariance=None, draw=draw)
 
     @functools.cached_property
     def _kept(self) -> dict[int, Draws]:
@@ -170,3 +166,9 @@ class Sampler:
     def _check_memory(self, n: int) -> None:
         floats = n * len(self.task.times.ts) * self.task.size
         checks.memory(floats, f"{n:,} trajectories", "use fewer draws or fewer output times")
+
+
+def _draw(task: Task, values: Float[np.ndarray, "n m"], seeds: np.ndarray | None) -> Paths:
+    # A looser tolerance would be cheaper, but could step over a pulse that the result has seen.
+    paths = task.solve_here(values, seeds)
+    return paths.without_solutions()._replace(draw=paths.mean if paths.draw is None else paths.draw)

@@ -1,44 +1,69 @@
-"""Split a batch of nodes into chunks that fit the cache, and give each core its share."""
+"""Split a batch of nodes into chunks that fit the cache, and spread them over cores and devices."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from pnup_ppl.arrays import float_type, namespace
+from pnup_ppl.arrays import namespace
+from pnup_ppl.execution.progress import tracking
+from pnup_ppl.execution.threads import cores, on_threads
 from pnup_ppl.precision import inside_transformation
 
 Result = TypeVar("Result")
 
 CHUNK_SIZES = (1, 4, 16, 64)
 """A plain call pads its nodes to one of these sizes, so few shapes are ever compiled."""
-_CHUNK_BYTES = 256 * 2**20
+_CACHE_BYTES, _CHUNK_BYTES = 2**20, 256 * 2**20
+
+
+class Footprint(NamedTuple):
+    """The floats that one node needs."""
+
+    step: int
+    """In the largest array of a step."""
+    whole: int
+
+
+class Chunking(NamedTuple):
+    """How one process runs the kernel."""
+
+    size: int | None = None
+    """The nodes in a chunk, if the user has chosen."""
+    devices: tuple[Any, ...] = ()
+    least: int = 1
+    """Choose the size as for this many nodes, so that a short last batch compiles nothing."""
+
+    def size_for(self, nodes: int, floats: Footprint) -> int:
+        most = min(_CACHE_BYTES // (8 * floats.step), _CHUNK_BYTES // (8 * floats.whole))
+        sizes = [n for n in CHUNK_SIZES if n == 1 or n <= most]
+        return self.size or next((n for n in sizes if n >= max(nodes, self.least)), sizes[-1])
+
+
+AUTOMATIC = Chunking()
 
 
 def map_in_chunks(
     function: Callable[..., Result],
     arguments: tuple[Any, ...],
-    *,
-    floats_per_node: int,
-    sizes: tuple[int, ...] = CHUNK_SIZES,
+    floats: Footprint,
+    chunking: Chunking,
 ) -> Result:
     """Return `function(*arguments)`, where all arguments and results have a leading node axis.
 
     A plain call returns NumPy arrays.
     """
     nodes = len(arguments[0])
-    affordable = [n for n in sizes if n == 1 or 8 * floats_per_node * n <= _CHUNK_BYTES]
-    size = next((n for n in affordable if n >= nodes), affordable[-1])
+    size = chunking.size_for(nodes, floats)
     if not inside_transformation():
-        return _map_on_threads(function, _split(arguments, size), nodes)
+        return _map_on_threads(function, arguments, size, chunking.devices)
     if nodes <= size:
         return function(*arguments)
-    results = jax.lax.map(lambda chunk: function(*chunk), _split(arguments, size))
+    rows = np.minimum(np.arange(nodes + -nodes % size), nodes - 1).reshape(-1, size)
+    results = jax.lax.map(lambda chunk: function(*chunk), _take(arguments, rows))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:nodes], results)
 
 
@@ -48,35 +73,37 @@ def in_one_batch(function: Callable[..., Result], *arguments: Any) -> Result:
     return result if inside_transformation() else jax.tree.map(np.array, result)
 
 
-def _split(arguments: tuple[Any, ...], size: int) -> tuple[Any, ...]:
-    """Reshape to (chunks, size, ...), filling the last chunk with copies of the last node."""
-    nodes = len(arguments[0])
-    rows = np.minimum(np.arange(nodes + -nodes % size), nodes - 1).reshape(-1, size)
+def join(parts: Iterable[Result], nodes: int) -> Result:
+    """Concatenate the first `nodes` rows of the parts, holding one part at a time."""
+    whole: Any = None
+    start = 0
+    for part in parts:
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((nodes, *x.shape[1:]), x.dtype), part)
+        for array, piece in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            array[start : start + len(piece)] = piece[: nodes - start]
+        start += len(piece)
+    return whole
+
+
+def _take(arguments: tuple[Any, ...], rows: np.ndarray) -> tuple[Any, ...]:
     return jax.tree.map(lambda x: namespace(x).asarray(x)[rows], arguments)
 
 
-def _map_on_threads(function: Callable[..., Result], chunks: tuple[Any, ...], nodes: int) -> Result:
-    count, size = chunks[0].shape[:2]
-    double = float_type() == np.float64
+def _map_on_threads(
+    function: Callable[..., Result], arguments: tuple[Any, ...], size: int, devices: tuple[Any, ...]
+) -> Result:
+    nodes = len(arguments[0])
 
-    def run(i: int) -> Result:
-        with jax.enable_x64(double):  # the setting is local to a thread
-            return jax.tree.map(np.asarray, function(*jax.tree.map(lambda x: x[i], chunks)))
+    def run(start: int) -> Result:
+        # The last chunk is filled with copies of the last node.
+        chunk = _take(arguments, np.minimum(np.arange(start, start + size), nodes - 1))
+        if devices:
+            chunk = jax.device_put(chunk, devices[start // size % len(devices)])
+        result = jax.tree.map(np.asarray, function(*chunk))
+        progress.advance(min(size, nodes - start))
+        return result
 
-    def store(i: int, part: Result) -> None:
-        for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
-            target = whole[i * size : (i + 1) * size]
-            target[...] = piece[: len(target)]
-
-    first = run(0)  # alone, so that the function compiles once
-    result = jax.tree.map(lambda x: np.empty((nodes, *x.shape[1:]), x.dtype), first)
-    store(0, first)
-    with ThreadPoolExecutor(_cores()) as pool:
-        list(pool.map(lambda i: store(i, run(i)), range(1, count)))
-    return result
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    with tracking() as progress:
+        progress.expect(nodes)
+        return join(on_threads(run, range(0, nodes, size), max(cores(), len(devices))), nodes)

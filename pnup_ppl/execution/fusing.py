@@ -1,10 +1,10 @@
 """Have XLA compile many small operations into one function.
 
 On a CPU, XLA dispatches each operation of a loop on its own, and hands some to other threads. That
-costs as much as the arithmetic, and at few nodes several times as much. From JAX 0.12 on it compiles
-a small loop as a whole, if the loop calls no library. JAX 0.10 does so only for a call that carries
-a mark. It cannot compile a marked call that sorts, scatters, calls a library or has a large
-reduction, and it aborts on one that leaves an argument unused.
+costs as much as the arithmetic, and at few nodes several times as much. From JAX 0.12 on it
+compiles a small loop as a whole, if the loop calls no library. JAX 0.10 does so only for a call
+that carries a mark. It cannot compile a marked call that sorts, scatters, calls a library or has a
+large reduction, and it aborts on one that leaves an argument unused.
 """
 
 from __future__ import annotations
@@ -68,7 +68,8 @@ def fused(function: Callable[..., Result], *arguments: Any, forward_mode: bool) 
     equations = list(_equations(closed.jaxpr))
     names, room = {x.primitive.name for x in equations}, _room(equations)
     if room > 1 and names <= _FUSIBLE | {_IN_PLACE}:
-        leaves, witness = using_all(passed)
+        # XLA would move a constant into the call, and leave its argument unused after all.
+        leaves, witness = using_all(jax.tree.map(jax.lax.optimization_barrier, passed))
         lasting = forward_mode and _IN_PLACE not in names
         leaves[-1] = _MARK.bind(leaves[-1], witness, room=room, forward_mode=lasting)
     else:

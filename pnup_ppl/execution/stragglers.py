@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pnup_ppl.execution.chunks import CHUNK_SIZES, map_in_chunks
+from pnup_ppl.execution.chunks import CHUNK_SIZES, Chunking, Footprint, map_in_chunks
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.solvers.interface import Paths, Status
 
@@ -24,15 +24,13 @@ _MAX_SOLVED_ALONE = 8
 
 
 def map_around_stragglers(
-    kernel: Kernel, arguments: tuple[Any, ...], floats_per_node: int
+    kernel: Kernel, arguments: tuple[Any, ...], floats: Footprint, chunking: Chunking
 ) -> Paths:
     """Return the kernel's paths for all nodes, none of them unfinished."""
     traced = inside_transformation()
     # A trace has to compile the second pass whether it is needed or not. One chunk is not worth it.
     impatient = np.bool_(not traced or len(arguments[0]) > CHUNK_SIZES[-1])
-    paths = map_in_chunks(
-        lambda *chunk: kernel(*chunk, impatient), arguments, floats_per_node=floats_per_node
-    )
+    paths = map_in_chunks(lambda *chunk: kernel(*chunk, impatient), arguments, floats, chunking)
     if traced:
         return _finish_in_trace(kernel, arguments, paths) if impatient else paths
 
@@ -41,10 +39,12 @@ def map_around_stragglers(
         return paths
     rest = jax.tree.map(lambda x: x[rows], arguments)
     if len(rows) > _MAX_SOLVED_ALONE:
-        again = map_around_stragglers(kernel, rest, floats_per_node)
+        again = map_around_stragglers(
+            kernel, rest, floats, chunking._replace(least=len(paths.status))
+        )
     else:
         again = map_in_chunks(
-            lambda *one: kernel(*one, np.False_), rest, floats_per_node=floats_per_node, sizes=(1,)
+            lambda *one: kernel(*one, np.False_), rest, floats, chunking._replace(size=1)
         )
     for whole, part in zip(jax.tree.leaves(paths), jax.tree.leaves(again), strict=True):
         whole[rows] = part

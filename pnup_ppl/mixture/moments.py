@@ -13,6 +13,8 @@ from pnup_ppl.solvers.interface import Paths
 
 NEGLIGIBLE_SHARE = 1e-3
 """A solver error below this share of the parametric spread cannot be seen in any sample."""
+DENSE_FLOATS = 2**21
+"""A covariance up to this size is formed unasked, before the components are dropped."""
 FADED = 0.02
 """Below this share of its peak, a spread is mostly far tail, and not worth solves of its own."""
 
@@ -48,6 +50,36 @@ class Moments(NamedTuple):
     def solver_matters(self) -> Bool[Numeric, ""]:
         """Whether the numerical std is more than negligible at any time and state."""
         return (self.numerical > NEGLIGIBLE_SHARE**2 * self.parametric).any()
+
+
+class Spread(NamedTuple):
+    """The two parts of the covariance, where no components are kept to form them from."""
+
+    parametric: Float[Numeric, "T d d"] | None
+    """None if it was too large."""
+    numerical: Float[Numeric, "T d s"] | None
+    """In the form that `dense_covariance` takes."""
+
+
+class Components(NamedTuple):
+    """The solution at each node."""
+
+    means: Float[Numeric, "n T d"]
+    variances: Float[Numeric, "n T d"]
+    covariances: Float[Numeric, "n T d s"] | None
+
+    def numerical(self, weights: Float[Numeric, "n"], *, signed: bool) -> Numeric | None:
+        """Return the mean of the covariances."""
+        if self.covariances is None:
+            return None
+        if signed:
+            weights = weights_for_variances(weights, self.variances)
+        return namespace(weights, self).einsum("...n,...ntij->...tij", weights, self.covariances)
+
+    def spread(self, weights: Float[Numeric, "n"], *, signed: bool) -> Spread:
+        fits = self.means[0].size * self.means.shape[-1] <= max(DENSE_FLOATS, self.means.size)
+        parametric = covariance_of_means(weights, self.means) if fits else None
+        return Spread(parametric, self.numerical(weights, signed=signed))
 
 
 def mixture_moments(

@@ -16,10 +16,11 @@ from pnup_ppl.errors import SolverError, warn
 from pnup_ppl.mixture import quantiles
 from pnup_ppl.mixture.distribution import mixture_distribution
 from pnup_ppl.mixture.moments import (
+    Components,
     Moments,
+    Spread,
     covariance_of_means,
     dense_covariance,
-    weights_for_variances,
 )
 from pnup_ppl.mixture.signed import semi_definite
 from pnup_ppl.quadrature.build import as_seed, generator
@@ -48,8 +49,6 @@ class Mixture:
 
     ts: Float[Numeric, "T"]
     weights: Float[Numeric, "n"]
-    component_means: Float[Numeric, "n T d"]
-    component_variances: Float[Numeric, "n T d"]
     quadrature_error: Float[Numeric, ""] | None
     """The estimated scaled error of mean and std. None if the rule gives no estimate."""
     converged: Bool[Numeric, ""] | None
@@ -64,7 +63,7 @@ class Mixture:
     """The most steps that any node took."""
     num_solves: Int[Numeric, ""]
     """All solves behind the moments, with those that `Adaptive` made on its way."""
-    _covariances: Float[Numeric, "n T d s"] | None
+    _parts: Components | Spread
     _values: Float[Numeric, "n m"]
     _moments: Moments
     _sampler: Sampler
@@ -101,19 +100,18 @@ class Mixture:
     @property
     def parametric_covariance(self) -> Float[Numeric, "T d d"]:
         """The covariance of the nodes' means: what the priors contribute."""
-        covariance = covariance_of_means(*map(_on_host, (self.weights, self.component_means)))
+        weights, parts = jax.tree.map(_on_host, (self.weights, self._parts))
+        covariance = parts.parametric if isinstance(parts, Spread) else None
+        if covariance is None:
+            covariance = covariance_of_means(weights, _on_host(self.component_means))
         return self._checked(covariance, self._moments.parametric, self.converged is not None)
 
     @property
     def numerical_covariance(self) -> Float[Numeric, "T d d"]:
         """The mean of the nodes' covariances: what the solver's steps contribute."""
-        blocks = None
-        if self._covariances is not None:
-            weights = _on_host(self.weights)
-            if self._signed:
-                weights = weights_for_variances(weights, _on_host(self.component_variances))
-            parts = weights, _on_host(self._covariances)
-            blocks = namespace(parts).einsum("...n,...ntij->...tij", *parts)
+        weights, parts = jax.tree.map(_on_host, (self.weights, self._parts))
+        is_spread = isinstance(parts, Spread)
+        blocks = parts.numerical if is_spread else parts.numerical(weights, signed=self._signed)
         covariance = dense_covariance(blocks, _on_host(self._moments.numerical))
         return self._checked(covariance, self._moments.numerical, True)
 
@@ -128,8 +126,21 @@ class Mixture:
         return self._layout.unflatten(self._moments.numerical)
 
     @property
+    def has_components(self) -> bool:
+        """Whether each node's solution was kept; see `keep_components`."""
+        return isinstance(self._parts, Components)
+
+    @property
+    def component_means(self) -> Float[Numeric, "n T d"]:
+        return self._components().means
+
+    @property
+    def component_variances(self) -> Float[Numeric, "n T d"]:
+        return self._components().variances
+
+    @property
     def component_covariances(self) -> Float[Numeric, "n T d d"]:
-        return dense_covariance(self._covariances, self.component_variances)
+        return dense_covariance(self._components().covariances, self.component_variances)
 
     def quantile(self, q: Any, *, method: str = "propagated") -> Any:
         """Return the quantile q at each time. An array of q adds a leading axis.
@@ -215,7 +226,8 @@ class Mixture:
         tol, most = checks.positive(tol, "tol"), checks.integer(max_solves, "max_solves", 1)
         self._require_solvable()
         moments = jax.tree.map(np.asarray, self._moments)
-        return sobol_indices(self._sampler, moments, self._layout, tol, most)
+        with self._sampler.tracking():
+            return sobol_indices(self._sampler, moments, self._layout, tol, most)
 
     def as_distribution(self) -> dist.MixtureSameFamily:
         """Return the literal mixture, with batch shape (T,) and event shape (d,).
@@ -287,6 +299,14 @@ class Mixture:
         if not text.is_printable(self, self.ts):
             return f"Mixture({self._recipe}; traced or batched)"
         return text.describe_mixture(self, self._moments, self._recipe)
+
+    def _components(self) -> Components:
+        if isinstance(self._parts, Spread):
+            raise ValueError(
+                f"This needs the solution at each of the {self.weights.shape[-1]:,} nodes, but the "
+                "result did not keep them; propagate with keep_components=True"
+            )
+        return self._parts
 
     def _checked(
         self, covariance: Float[Numeric, "T d d"], variance: Float[Numeric, "T d"], quiet: bool

@@ -7,12 +7,13 @@ from typing import Any
 
 from pnup_ppl import checks
 from pnup_ppl.adaptive.rule import Adaptive
+from pnup_ppl.execution.options import read_execution
 from pnup_ppl.failures import POLICIES
 from pnup_ppl.mixture.result import Mixture
 from pnup_ppl.model.plan import Plan
 from pnup_ppl.model.posterior import read_posterior
 from pnup_ppl.model.runs import Model
-from pnup_ppl.precision import working_precision
+from pnup_ppl.precision import is_double, working_precision
 from pnup_ppl.propagation import mixture_of
 from pnup_ppl.quadrature.build import as_seed
 from pnup_ppl.quadrature.rules import Rule
@@ -33,12 +34,17 @@ def propagate_model(
     names: Iterable[str] | None = None,
     key: Any = None,
     on_failure: str = "raise",
+    keep_components: bool | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    devices: Any = None,
+    executor: Any = None,
 ) -> Mixture:
     """Return the distribution of an ODE site, over the latent sites that it depends on.
 
     Observations and factors condition nothing here; fit the model and pass `posterior` for that.
     For a plate of subjects, the plate's axes follow the time axis. The solver is the one given to
-    `ode`, and `rule`, `names`, `key` and `on_failure` are as for `propagate`.
+    `ode`, and the arguments from `rule` on are as for `propagate`.
 
     Args:
         model: A NumPyro model that calls `ode`.
@@ -61,10 +67,13 @@ def propagate_model(
             raise TypeError(f"{name} must be a dict by name, got {type(value).__name__}")
     seed, draws = as_seed(key), read_posterior(posterior)
     checks.choice(on_failure, "on_failure", POLICIES)
+    execution, x64 = read_execution(chunk_size, progress, devices, executor), is_double()
     with working_precision():
-        plan = Plan(Model(model, tuple(model_args), model_kwargs or {}, params or {}), site, draws)
+        problem = Model(model, tuple(model_args), model_kwargs or {}, params or {}), site, draws
+        plan = Plan(*problem)
         task = plan.task(seed, on_failure)
+        task = task.running(execution, executor, lambda: Plan(*problem).task(seed, on_failure), x64)
         plan.warn_of_ignored_evidence(forecast=posterior is not None)
         if rule is None:
             rule = Adaptive(_FORECAST_TOL) if plan.from_posterior else Adaptive()
-        return mixture_of(task, rule, plan.layout().named(names))
+        return mixture_of(task, rule, plan.layout().named(names), keep_components)

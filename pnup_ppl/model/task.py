@@ -67,10 +67,10 @@ class ModelTask(Task):
         return self.ode.has_thresholds or inspection.has_thresholds(self.arguments)
 
     @property
-    def size(self) -> int:
-        return self.arguments.shape[0] * self.ode.size
+    def subjects(self) -> int:
+        return self.arguments.shape[0]
 
-    def solve(
+    def solve_here(
         self, values: Float[Numeric, "n m"], seeds: UInt32[Numeric, "n 2"] | None = None
     ) -> Paths:
         n, (subjects, m) = len(values), self.arguments.shape
@@ -78,7 +78,7 @@ class ModelTask(Task):
             offsets = np.arange(subjects, dtype=np.uint32)[:, None]
             seeds = (seeds[:, None] ^ offsets).reshape(-1, 2)
         inputs = self.arguments.map(values.astype(self.ode.dtype)).reshape(n * subjects, m)
-        paths = super().solve(inputs, seeds)
+        paths = super().solve_here(inputs, seeds)
         return paths if subjects == 1 else _side_by_side(paths, subjects)
 
 

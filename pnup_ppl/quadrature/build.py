@@ -44,11 +44,11 @@ def count_nodes(rule: Rule, variables: Sequence[Variable]) -> int:
         )
     m = len(variables)
     count = rule.count(variables) if m else 1
-    if count > checks.MAX_NODES:
+    if count > rule.limit:
         shown = f"{count:,}" if count < 10**18 else f"about 1e{math.log10(count):.0f}"
         raise ValueError(
             f"rule: {rule} on {m} uncertain inputs needs {shown} nodes, over the limit of "
-            f"{checks.MAX_NODES:,}; use Adaptive(), QuasiMonteCarlo(4096) or MonteCarlo(10_000)"
+            f"{rule.limit:,}; use Adaptive(), QuasiMonteCarlo(4096) or MonteCarlo(10_000)"
         )
     return count
 

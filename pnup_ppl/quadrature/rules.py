@@ -37,6 +37,8 @@ class Rule(abc.ABC):
 
     signed: ClassVar[bool] = False
     """Whether a weight can be negative."""
+    limit: ClassVar[int] = checks.MAX_NODES
+    """More nodes than this are taken for a mistake."""
 
     @abc.abstractmethod
     def count(self, variables: Sequence[Variable]) -> int:
@@ -194,6 +196,8 @@ class RandomRule(Rule):
     """n equally weighted points."""
 
     n: int
+
+    limit = 2**24
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", checks.integer(self.n, f"{type(self).__name__}: n", 1))

@@ -13,6 +13,7 @@ from jaxtyping import Float, UInt32
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, namespace
+from pnup_ppl.execution.chunks import AUTOMATIC, Chunking
 from pnup_ppl.solvers.interface import Ode, Paths, Times
 from pnup_ppl.solvers.parts.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.parts.tolerance import Tolerances
@@ -51,6 +52,7 @@ class Solver(abc.ABC):
         seeds: UInt32[Numeric, "n 2"] | None = None,
         *,
         joint: bool = False,
+        chunking: Chunking = AUTOMATIC,
     ) -> Paths:
         """Solve every node. With `seeds`, also draw a trajectory from each solution.
 

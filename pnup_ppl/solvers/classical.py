@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, UInt32
 
 from pnup_ppl.arrays import Numeric
-from pnup_ppl.execution.chunks import in_one_batch, map_in_chunks
+from pnup_ppl.execution.chunks import AUTOMATIC, Chunking, Footprint, in_one_batch, map_in_chunks
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.solvers.base import MAX_ADAPTIVE_STEPS, Solver
@@ -68,17 +68,18 @@ class Classical(Solver):
         seeds: UInt32[Numeric, "n 2"] | None = None,
         *,
         joint: bool = False,
+        chunking: Chunking = AUTOMATIC,
     ) -> Paths:
         from pnup_ppl.solvers.diffrax_kernel import solve_at_own_times, solve_chunk
 
         max_steps = self.max_steps or MAX_ADAPTIVE_STEPS
-        floats = ode.size * (len(times.ts) + ode.size)
+        floats = Footprint(ode.size, ode.size * (len(times.ts) + ode.size))
 
         def run(shared: tuple[Any, ...], inputs: Numeric) -> Paths:
             if not times.shared:
                 return in_one_batch(solve_at_own_times, self.solver, max_steps, *shared, inputs)
             kernel = functools.partial(solve_chunk, self.solver, max_steps, *shared)
-            return map_in_chunks(kernel, (inputs,), floats_per_node=floats)
+            return map_in_chunks(kernel, (inputs,), floats, chunking)
 
         shared = ode, self._adaptive_steps(times)
         if inside_transformation():

@@ -11,7 +11,7 @@ from jaxtyping import Float, UInt32
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, is_traced
-from pnup_ppl.execution.chunks import in_one_batch, map_in_chunks
+from pnup_ppl.execution.chunks import AUTOMATIC, Chunking, Footprint, in_one_batch, map_in_chunks
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.execution.stragglers import map_around_stragglers
 from pnup_ppl.precision import inside_transformation
@@ -91,10 +91,11 @@ class OdeFilter(Solver):
         seeds: UInt32[Numeric, "n 2"] | None = None,
         *,
         joint: bool = False,
+        chunking: Chunking = AUTOMATIC,
     ) -> Paths:
         stepping = self._stepping(times)
         variant = self._variant(ode, stepping, joint)
-        floats = self._floats_per_node(ode, times, variant)
+        floats = self._footprint(ode, times, variant)
 
         def run(shared: tuple[Any, ...], inputs: Numeric) -> Paths:
             ode, stepping, seeds = shared
@@ -102,9 +103,9 @@ class OdeFilter(Solver):
             if not times.shared:
                 return in_one_batch(kernel, inputs, seeds, np.False_)
             if self.dt is None:
-                return map_around_stragglers(kernel, (inputs, seeds), floats)
+                return map_around_stragglers(kernel, (inputs, seeds), floats, chunking)
             return map_in_chunks(
-                lambda *chunk: kernel(*chunk, np.False_), (inputs, seeds), floats_per_node=floats
+                lambda *chunk: kernel(*chunk, np.False_), (inputs, seeds), floats, chunking
             )
 
         if inside_transformation() and variant.length is None:
@@ -138,17 +139,19 @@ class OdeFilter(Solver):
         length = int(steps) if reversible else None
         return variant._replace(shared_grid=True, length=length, crowded=crowded)
 
-    def _floats_per_node(self, ode: Ode, times: Times, variant: Variant) -> int:
-        """Return the size of what a node keeps for the outputs, and of a step's working arrays."""
-        block = (self.order + 1) ** 2 * self.covariance_size(ode.size)
-        floats = block * (len(times.ts) * (1 + 5 * variant.smooth + 18 * variant.joint) + 16)
+    def _footprint(self, ode: Ode, times: Times, variant: Variant) -> Footprint:
+        """Return the size of a step's square root, and of all that a node keeps."""
+        marginal = self.covariance_size(ode.size)
+        block = (self.order + 1) ** 2 * marginal
+        states = variant.crowded + 6 * variant.smooth + 18 * variant.joint
+        floats = len(times.ts) * (states * block + 3 * marginal) + 16 * block
         checks.memory(
             floats,
             f"solver: the filter states of one node, for {ode.size:,} states at "
             f"{len(times.ts):,} times,",
             "use fewer output times, a lower order, smooth=False, or DiagonalEK1 in place of EK1",
         )
-        return floats
+        return Footprint(block, floats)
 
     def _expose_poles(self, ode: Ode, times: Times, inputs: np.ndarray, paths: Paths) -> Paths:
         """Fail those coarse nodes whose solution blows up under adaptive steps.

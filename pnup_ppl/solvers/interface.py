@@ -155,6 +155,9 @@ class Paths(NamedTuple):
         spreads = {"variance": self.variance, "covariance": self.covariance, "chain": self.chain}
         return self._replace(**jax.lax.stop_gradient(spreads))
 
+    def without_solutions(self) -> Paths:
+        return self._replace(mean=None, variance=None, covariance=None)
+
     def without_failures(self) -> Paths:
         """Blank out the failed nodes, whose numbers and derivatives mean nothing."""
         xp, results = namespace(self), ("mean", "variance", "covariance", "diffusion", "chain")
