@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pnup_ppl import checks
+from pnup_ppl.arrays import make_read_only
 from pnup_ppl.execution.chunks import CHUNK_SIZES
 from pnup_ppl.failures import Batch, raise_if_unacceptable
 from pnup_ppl.mixture.moments import FADED, Moments, error_scale, mixture_moments
@@ -18,6 +20,7 @@ from pnup_ppl.solvers.interface import NEGLIGIBLE_WEIGHT, Paths
 from pnup_ppl.task import Task
 
 Rows = Int[np.ndarray, "n"]
+_FEW_NUMBERS = 4096
 
 
 class Estimate(NamedTuple):
@@ -85,9 +88,8 @@ class Ledger:
         second is scrambled apart and takes the variables in another order, so that this shows.
         """
         variables = self.inputs.variables()
-        k, rngs = len(variables), [generator(self._task.seed, stream) for stream in (0, 1)]
-        one, other = (sobol_normals((n + 1) // 2, k, rng) for rng in rngs)
-        z = np.stack([one, other[:, rngs[1].permutation(k)]], axis=1).reshape(-1, k)[:n]
+        points = _few_points if n * len(variables) <= _FEW_NUMBERS else _two_sequences
+        z = points(n, len(variables), tuple(self._task.seed.tolist()))
         if n > self.sobol_count:
             values = self.inputs.values(from_normal(variables, z[self.sobol_count :]).points)
             self._sobol_rows = np.append(self._sobol_rows, self.order(values))
@@ -135,6 +137,18 @@ class Ledger:
         if n < self.spent:
             new = jax.tree.map(lambda *parts: np.concatenate(parts), self._solved, new)
         self._solved = new
+
+
+def _two_sequences(n: int, k: int, seed: tuple[int, ...]) -> Float[np.ndarray, "n k"]:
+    rngs = [generator(seed, stream) for stream in (0, 1)]
+    one, other = (sobol_normals((n + 1) // 2, k, rng) for rng in rngs)
+    z = np.stack([one, other[:, rngs[1].permutation(k)]], axis=1).reshape(-1, k)[:n]
+    make_read_only(z)
+    return z
+
+
+_few_points = functools.lru_cache(maxsize=16)(_two_sequences)
+"""Scrambling takes a millisecond, which a small propagation would notice."""
 
 
 def has_holes(batch: Batch) -> bool:

@@ -12,9 +12,11 @@ from pnup_ppl.precision import inside_transformation
 
 Result = TypeVar("Result")
 
-# The newer code generator of JAX 0.10 compiles these loops more slowly than its older one, and
-# they run no faster. Later releases have dropped the option.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has it
+if jax.__version_info__ < (0, 11):
+    # The newer code generator of JAX 0.10 compiles more slowly than its older one, which a fused
+    # step uses anyway. Later releases have dropped the option.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def compiled(num_static: int) -> Callable[[Callable[..., Result]], Callable[..., Result]]:

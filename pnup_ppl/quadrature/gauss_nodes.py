@@ -31,9 +31,16 @@ class Recurrence(NamedTuple):
         chaospy takes its weights from eigenvectors, so the tiny ones are mostly rounding error.
         They matter where a solution grows exponentially in the tail.
         """
-        (nodes,), _ = _import_chaospy().coefficients_to_quadrature(np.array(self))
-        weights = 1 / (self.polynomials(nodes) ** 2).sum(axis=1)
-        return nodes, weights / weights.sum()
+        return _gauss(np.array(self, float).tobytes())
+
+
+@functools.lru_cache(maxsize=1024)
+def _gauss(coefficients: bytes) -> tuple[np.ndarray, np.ndarray]:
+    recurrence = Recurrence(*np.frombuffer(coefficients).reshape(2, -1))
+    (nodes,), _ = _import_chaospy().coefficients_to_quadrature(np.array(recurrence))
+    weights = 1 / (recurrence.polynomials(nodes) ** 2).sum(axis=1)
+    make_read_only(rule := (nodes, weights / weights.sum()))
+    return rule
 
 
 @functools.lru_cache(maxsize=1024)

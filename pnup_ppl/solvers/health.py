@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.solvers.interface import Status
+from pnup_ppl.solvers.linalg import first_that_holds, fold, largest
 
 MAX_DEFECT = 0.3
 """The largest h·|f(y) − y'| of a usable solve, as a share of that state's peak magnitude."""
@@ -66,11 +67,11 @@ class Health(NamedTuple):
     ) -> tuple[Int[Array, "n"], Float[Array, "n"]]:
         """Return each node's status and the time it reached. `factor` scales the variances."""
         peak, defect, variance = self.maxima
-        largest = peak.max(axis=_STATES)
-        lost = defect > MAX_DEFECT * jnp.maximum(peak, _NOISE_FLOOR * largest)
+        size = largest(peak)
+        lost = defect > MAX_DEFECT * jnp.maximum(peak, _NOISE_FLOOR * size)
         std = jnp.sqrt(factor * variance.max(axis=_STATES))
         status = jnp.select(
-            [~finite, lost.any(axis=_STATES), (std > MAX_STD * largest) & (largest > 0)],
+            [~finite, lost.any(axis=_STATES), (std > MAX_STD * size) & (size > 0)],
             [Status.NOT_FINITE, Status.DIVERGED, Status.COARSE],
             Status.SOLVED,
         )
@@ -90,11 +91,9 @@ def stall_reason(
     elapsed. A discontinuity stops the steps too, but with an ordinary slope.
     """
     limits = jnp.finfo(y.dtype)
-    states = tuple(range(y.ndim - 1))
-    growth = (jnp.sign(y) * slope).max(axis=states) * elapsed
-    largest = abs(y).max(axis=states)
-    exploding = (growth * limits.eps**0.4 > largest) | (largest > limits.max**0.5)
-    return jnp.select(
+    growth, size = largest(jnp.sign(y) * slope) * elapsed, largest(abs(y))
+    exploding = (growth * limits.eps**0.4 > size) | (size > limits.max**0.5)
+    return first_that_holds(
         [exploding, met_nan], [Status.BLEW_UP, Status.NOT_FINITE], Status.STEP_VANISHED
     )
 
@@ -110,7 +109,7 @@ def growth_rate(
     size = len(among)
     own = jnp.stack([jacobian[i, i] for i in range(size)])
     others = jnp.where(among & ~jnp.eye(size, dtype=bool)[..., None, None], jacobian, 0)
-    free = among & (others >= 0).all(axis=1)
+    free = among & fold(jnp.logical_and, others >= 0, axis=1)
     mean, half_gap = (own[:, None] + own) / 2, (own[:, None] - own) / 2
     rates = mean + jnp.sqrt(half_gap**2 + abs(others * others.swapaxes(0, 1)))
-    return jnp.where(free[:, None] & free, rates, -jnp.inf).max(axis=(0, 1, 2))
+    return largest(jnp.where(free[:, None] & free, rates, -jnp.inf))

@@ -22,7 +22,7 @@ from pnup_ppl.arrays import Numeric
 Tree = TypeVar("Tree")
 
 _MAX_UNROLLED_SUM = 16
-_MAX_UNROLLED_TOTAL = 80
+_REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.logical_and: jnp.all}
 _MAX_UNROLLED_SOLVE = 8
 _MAX_UNROLLED_ROWS, _STAGE, _MAX_STAGES = 4, 5, 4
 
@@ -31,11 +31,36 @@ def _total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def total(x: Array, axis: int = 0) -> Array:
-    """Sum over a short axis term by term. XLA would not vectorise a reduction across the batch."""
-    if x.shape[axis] > _MAX_UNROLLED_TOTAL:
-        return x.sum(axis=axis)
-    return _total(jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
+def once(x: Array, divisor: Numeric = 1) -> Array:
+    """Return x / divisor, in an array of its own.
+
+    XLA computes a cheap array anew wherever an entry is used, and chains of those grow costly. It
+    does not do so for a quotient whose divisor has the full shape. Infinity becomes NaN.
+    """
+    return x / (divisor + 0 * jax.lax.stop_gradient(x))
+
+
+def fold(operation: Any, x: Array, axis: int | None = None) -> Array:
+    """Reduce over one axis, or all but the nodes'. `operation` is a key of `_REDUCTIONS`.
+
+    A few terms are taken one by one, as XLA would not vectorise their reduction across the batch.
+    """
+    terms = x.reshape(-1, x.shape[-1]) if axis is None else x
+    axis = axis or 0
+    if terms.shape[axis] > _MAX_UNROLLED_SUM:
+        return _REDUCTIONS[operation](terms, axis)
+    return functools.reduce(operation, jnp.unstack(terms, axis=axis))
+
+
+def largest(x: Float[Array, "... n"]) -> Float[Array, "n"]:
+    return fold(jnp.maximum, x)
+
+
+def first_that_holds(conditions: list[Array], values: list[Any], otherwise: Any) -> Array:
+    """`jnp.select` without its search, which XLA would not vectorise."""
+    for condition, value in zip(conditions[::-1], values[::-1], strict=True):
+        otherwise = jnp.where(condition, value, otherwise)
+    return otherwise
 
 
 def select(chosen: Bool[Array, "n"], new: Tree, old: Tree) -> Tree:
@@ -152,17 +177,8 @@ def _reflect(
         for x in (dense, column)
     )
     norm = jnp.sqrt(diagonal**2 + _total(x * x for x in row))
-    v = _divide_once(row, diagonal + norm)
-    share = _divide_once(
+    v = once(row, diagonal + norm)
+    share = once(
         column + _total(dense[:, j] * v[j] for j in range(len(v))), norm / (diagonal + norm)
     )
     return dense - share[:, None] * v, share - column
-
-
-def _divide_once(x: Array, divisor: Array) -> Array:
-    """Return x / divisor in an array of its own.
-
-    XLA would multiply by the reciprocal, deem that cheap, and compute x anew wherever an entry is
-    used. It does not do so for a divisor of the full shape.
-    """
-    return x / (divisor + 0 * jax.lax.stop_gradient(x))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Key
 
 from pnup_ppl.arrays import is_traced, safe_sqrt
 from pnup_ppl.solvers.dynamics import Dynamics, zero_if_not_finite
-from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, matvec, total
+from pnup_ppl.solvers.linalg import combine, diagonal_matrix, fold, gram, matmul, matvec, once
 from pnup_ppl.solvers.parts.calibration import Calibration, DynamicDiffusion, local_scale
 from pnup_ppl.solvers.parts.linearisation import Linearisation
 from pnup_ppl.solvers.parts.process import Process, Transition, powers
@@ -42,7 +42,7 @@ class Belief(NamedTuple):
 
     @property
     def variance(self) -> Float[Array, "s b n"]:
-        return total(self.root[0] ** 2, axis=1)
+        return fold(jnp.add, self.root[0] ** 2, axis=1)
 
     @property
     def marginal(self) -> Marginal:
@@ -65,7 +65,7 @@ class Step(NamedTuple):
     @property
     def misfit(self) -> Float[Array, "n"]:
         """Return zᵀS⁻¹z."""
-        return (self.whitened**2).sum(axis=(0, 1))
+        return fold(jnp.add, self.whitened**2)
 
 
 class Marginal(NamedTuple):
@@ -154,10 +154,10 @@ class Stepper:
         backward: bool = False,
     ) -> Step:
         """Take step number `index`, of length h, to time t. `belief` is measured in h already."""
-        predicted = combine(transition.matrix, belief.mean)
+        predicted = once(combine(transition.matrix, belief.mean))
         point = self._within_domain(t, predicted[0], margin)
         slope, jacobian = self._linearise(functools.partial(self.dynamics.slopes, t), point)
-        slope, jacobian = h * slope, h * jacobian
+        slope, jacobian = once(h * slope), once(h * jacobian)
 
         dynamic, local, error = isinstance(self.calibration, DynamicDiffusion), None, None
         model, root = transition, belief.root
@@ -177,7 +177,7 @@ class Stepper:
         if dynamic:
             mean -= jnp.where(_dormant(predicted, slope), jax.lax.stop_gradient(mean), 0)
 
-        drawn = belief.error
+        mean, drawn = once(mean), belief.error
         if drawn is not None:  # e ↦ (I − K·H)·(A·e + Q^(1/2)·w)
             noise = combine(transition.noise, self.normals(0, index, drawn.shape[:-1]))
             drawn = combine(transition.matrix, drawn) + factors.scale * noise
@@ -263,7 +263,7 @@ def _local_error(
     weights = jnp.ones_like(y) if tolerance is None else tolerance(y, slope, jacobian)
     dormant = _dormant(predicted, slope)
     inflow = matvec(abs(jacobian), jnp.where(dormant, 0, weights))
-    weights = jnp.where(dormant, inflow + jnp.finfo(y.dtype).eps ** 2 * weights, weights)
+    weights = once(jnp.where(dormant, inflow + jnp.finfo(y.dtype).eps ** 2 * weights, weights))
     scale = local_scale(
         whiten_locally(transition, weights, jacobian, slope - predicted[1]), y, weights
     )

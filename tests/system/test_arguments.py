@@ -142,7 +142,10 @@ def fills_a_numpy_array(t, y, p):
             {"y0": dist.Normal(np.ones(11), 1), "rule": pnup.Gauss(10)},
             "rule: .* 12 uncertain inputs needs 1,000,000,000,000 nodes.*QuasiMonteCarlo",
         ),
-        ({"rule": pnup.MonteCarlo(1e6), "ts": np.arange(1000)}, "rule: .*GiB.*fewer nodes"),
+        (
+            {"rule": pnup.MonteCarlo(1e6), "ts": np.arange(1000), "keep_components": True},
+            "rule: .*GiB.*fewer nodes",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

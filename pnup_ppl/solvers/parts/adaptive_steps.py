@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import factorial
+from math import factorial, log
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.solvers.health import MAX_DEFECT, growth_rate, stall_reason
 from pnup_ppl.solvers.interface import Status, Times
-from pnup_ppl.solvers.linalg import all_finite
+from pnup_ppl.solvers.linalg import all_finite, first_that_holds
 from pnup_ppl.solvers.parts.tolerance import Tolerances, least_size, rounding_error
 from pnup_ppl.solvers.stepper import Belief, Step, Tolerance
 
@@ -29,6 +29,7 @@ class Control(NamedTuple):
     dt: Float[Array, "n"]
     """The step to try next."""
     last_error: Float[Array, "n"]
+    """The logarithm of the last accepted step's error."""
     least: Float[Array, "n"]
     """The size assumed for a state that is still at zero."""
     attempts: Int[Array, "n"]
@@ -58,7 +59,7 @@ class AdaptiveSteps(NamedTuple):
 
     def start(self, nodes: int) -> Control:
         one = jnp.ones(nodes, self.max_dt.dtype)
-        return Control(one, one, one, jnp.zeros(nodes, int), -jnp.inf * one, 0 * one)
+        return Control(one, 0 * one, one, jnp.zeros(nodes, int), -jnp.inf * one, 0 * one)
 
     def restart(self, control: Control, t: Array, belief: Belief, peak: Array) -> Control:
         """Choose a first step, over which the last Taylor term stays within the tolerance."""
@@ -69,7 +70,7 @@ class AdaptiveSteps(NamedTuple):
         excess = (abs(mean[-1]) / tolerance).max(axis=(0, 1)) / factorial(order)
         dt = self.unit * jnp.minimum(excess ** (-1 / order), 4)
         dt = jnp.maximum(dt, 32 * self.resolution(t))
-        return control._replace(dt=dt, last_error=jnp.ones_like(dt), least=least)
+        return control._replace(dt=dt, last_error=jnp.zeros_like(dt), least=least)
 
     def margin(self, control: Control, peak: Float[Array, "s b n"]) -> Float[Array, "s b n"]:
         """Return how far below zero the solver's own error may take a state."""
@@ -105,7 +106,7 @@ class AdaptiveSteps(NamedTuple):
         t, target, longest = jax.lax.stop_gradient((t, target, self.max_dt))
         finite = all_finite(step.belief.mean)
         accepted = finite & (step.error <= 1)
-        error, past = jnp.log(step.error), jnp.log(control.last_error)
+        error, past = jnp.log(step.error), control.last_error
         change = jnp.where(accepted, _PAST_GAIN * past - _PRESENT_GAIN * error, -error)
         factor = _SAFETY * jnp.exp(change / len(step.belief.mean))
         factor = jnp.where(
@@ -115,7 +116,7 @@ class AdaptiveSteps(NamedTuple):
         taken = jnp.minimum(target - t, control.dt)
         return accepted, Control(
             dt=jnp.minimum(factor * taken, longest),
-            last_error=jnp.where(accepted, jnp.maximum(step.error, 1e-4), control.last_error),
+            last_error=jnp.where(accepted, jnp.maximum(error, log(1e-4)), past),
             least=control.least,
             attempts=control.attempts + 1,
             nan_time=jnp.where(finite, control.nan_time, target),
@@ -140,7 +141,7 @@ class AdaptiveSteps(NamedTuple):
         """Return why a node cannot go on from `belief`, or `UNFINISHED` if it can."""
         elapsed = (t - self.times.t0) / unit
         stalled = stall_reason(belief.y, belief.mean[1], elapsed, control.nan_time >= t)
-        return jnp.select(
+        return first_that_holds(
             [~(control.dt >= self.resolution(t)), control.attempts >= self.max_steps],
             [stalled, Status.OUT_OF_STEPS],
             Status.UNFINISHED,

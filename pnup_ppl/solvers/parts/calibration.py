@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from pnup_ppl.solvers.linalg import fold, largest
+
 
 class ConstantDiffusion(NamedTuple):
     """One diffusion for all states and times, by quasi-maximum likelihood.
@@ -65,5 +67,7 @@ def local_scale(
     A floor below the rounding error of y keeps an exact fit from making the step singular.
     """
     limits = jnp.finfo(y.dtype)
-    floor = 0.01 * limits.eps * (abs(y) / weights).max(axis=(0, 1)) + limits.tiny**0.25
-    return jnp.sqrt((whitened**2).mean(axis=(0, 1)) + jax.lax.stop_gradient(floor) ** 2)
+    floor = 0.01 * limits.eps * largest(abs(y) / weights) + limits.tiny**0.25
+    return jnp.sqrt(
+        fold(jnp.add, whitened**2) / whitened[..., 0].size + jax.lax.stop_gradient(floor) ** 2
+    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pnup_ppl.arrays import Numeric
-from pnup_ppl.solvers.linalg import matvec
+from pnup_ppl.solvers.linalg import largest, matvec
 
 SMALLEST_SHARE = 1e-6
 """By default a state is held to rtol until it falls to this share of its own peak."""
@@ -36,7 +36,7 @@ class Tolerances(NamedTuple):
         limits = jnp.finfo(y.dtype)
         asked = jnp.maximum(self.rtol, _ROUNDING * limits.eps) * abs(y) + self.absolute(peak, least)
         # The filter divides by the tolerance, and squares the ratio of any two.
-        return asked + limits.tiny**0.25 * asked.max(axis=_STATES) + limits.tiny**0.6
+        return asked + limits.tiny**0.25 * largest(asked) + limits.tiny**0.6
 
 
 def rounding_error(
@@ -54,7 +54,7 @@ def rounding_error(
     damping = 1 + jnp.stack([abs(jacobian[i, i]) for i in range(len(y))])
     cancellation = _ROUNDING * eps * matvec(abs(jacobian), abs(y)) / damping
     timing = 10 * _ROUNDING * eps * elapsed * abs(slope)
-    return cancellation + jnp.minimum(timing, _ROUNDING * eps * abs(y).max(axis=_STATES))
+    return cancellation + jnp.minimum(timing, _ROUNDING * eps * largest(abs(y)))
 
 
 def least_size(
