@@ -21,6 +21,9 @@ lint: $(READY)
 	$(BIN)/mypy
 
 bench: $(READY)
+	PYTHONPATH=. $(BIN)/python benchmarks/monte_carlo.py --figure docs/monte-carlo.png
+	$(BIN)/python benchmarks/first_call.py
+	PYTHONPATH=. $(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/fixed_step.py
 	$(BIN)/python benchmarks/work_precision.py --figure docs/work-precision.png
 	$(BIN)/python benchmarks/large_systems.py

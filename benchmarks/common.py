@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import platform
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
@@ -53,6 +55,12 @@ def median_times(
     while len(rounds) < at_least or time.perf_counter() < deadline:
         rounds.append([timed(function)[0] for function in functions])
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def peak_memory() -> int:
+    """Return the most bytes that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def field_of(problem: Problem) -> Callable[..., jax.Array]:

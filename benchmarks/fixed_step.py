@@ -1,58 +1,82 @@
 """Fixed-step EK1 beside probdiffeq's dense EK1 under jit and vmap, in one run.
 
-Lotka–Volterra over 400 steps, with means and standard deviations at every step. Ours is timed
-through `jax.jit` of `propagate`, with the prior as the argument. The peer is handed the same nodes
-and forms the same mixture moments. Run with `make bench`.
+Both give means and standard deviations at every step. Ours is timed through `jax.jit` of
+`propagate`, with the prior as the argument. The peer is handed the same nodes and forms the same
+mixture moments. The nodes scale the initial value by factors between 0.95 and 1.05.
 """
 
 from __future__ import annotations
 
 import argparse
 import functools
+import statistics
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from common import begin, median_times, print_header, print_row, timed
+from common import begin, field_of, median_times, print_header, print_row, rounded, timed
 from probdiffeq import ivpsolve, probdiffeq
 
 import pnup_ppl as pnup
 from pnup_ppl import problems
+from pnup_ppl.problems import Problem
 
-# Uniform priors, because 32 Hermite nodes reach negative populations, where both solvers diverge.
-PROBLEM = problems.lotka_volterra(problems.uniform)
-STEPS = 400
-TS = np.linspace(0, 2, STEPS + 1)
-PRIOR = PROBLEM.y0.low, PROBLEM.y0.high
+ORDERS = 1, 2, 4
+LOTKA_VOLTERRA = problems.lotka_volterra(problems.known)._replace(ts=np.linspace(0, 2, 401))
+SIR = Problem(
+    problems.sir().f, [0.99, 0.01, 0.0], np.linspace(0, 60, 401), {"beta": 0.5, "gamma": 1 / 6}
+)
+LORENZ_8, LORENZ_30 = (problems.lorenz96(d)._replace(ts=np.linspace(0, 0.5, 51)) for d in (8, 30))
+# Each row is a system and a number of nodes.
+GROUPS = {
+    "small": [(problem, n) for problem in (LOTKA_VOLTERRA, SIR) for n in (4, 64, 1024)],
+    "large": [(LORENZ_8, 4), (LORENZ_8, 64), (LORENZ_30, 4), (LORENZ_30, 16)],
+    "smoother": [(LOTKA_VOLTERRA, 4), (LOTKA_VOLTERRA, 64), (LORENZ_8, 16)],
+}
 
 
-def ours(order: int, nodes_per_input: int) -> Callable[..., pnup.Mixture]:
+class Timing(NamedTuple):
+    own: float
+    peer: float
+    own_first: float
+    peer_first: float
+
+    def __str__(self) -> str:
+        return f"{self.peer / self.own:.1f}× ({rounded(1e3 * self.own)})"
+
+
+def ours(problem: Problem, order: int, nodes: int, smooth: bool) -> Callable[..., pnup.Mixture]:
     def run(low: jax.Array, high: jax.Array) -> pnup.Mixture:
-        rule, solver = pnup.Gauss(nodes_per_input), pnup.EK1(order, dt=TS[1])
-        y0 = dist.Uniform(low, high)
-        return pnup.propagate(PROBLEM.f, y0, TS, PROBLEM.params, rule=rule, solver=solver)
+        return pnup.propagate(
+            problem.f,
+            lambda p: p["factor"] * np.array(problem.y0),
+            problem.ts,
+            problem.params | {"factor": dist.Uniform(low, high)},
+            rule=pnup.Gauss(nodes) if nodes <= 64 else pnup.QuasiMonteCarlo(nodes),
+            solver=pnup.EK1(order, dt=problem.ts[1], smooth=smooth),
+        )
 
     return run
 
 
-def peer(order: int) -> Callable[..., tuple[jax.Array, ...]]:
-    ode = probdiffeq.ode(
-        lambda y, *, t: jnp.stack(PROBLEM.f(t, y, PROBLEM.params)),
-        jacobian=probdiffeq.jacobian_materialize(),
-    )
+def peer(problem: Problem, order: int, smooth: bool) -> Callable[..., tuple[jax.Array, ...]]:
+    field = field_of(problem)
+    ode = probdiffeq.ode(lambda y, *, t: field(t, y), jacobian=probdiffeq.jacobian_materialize())
     model = probdiffeq.state_space_model_dense()
+    strategy = probdiffeq.strategy_smoother_fixedinterval if smooth else probdiffeq.strategy_filter
     solver = probdiffeq.solver_mle(
         constraint=model.constraint_ode_ts1(ode),
-        strategy=probdiffeq.strategy_filter(),
+        strategy=strategy(),
         correct_asymptotic_underconfidence=False,
     )
 
     def solve(y0: jax.Array) -> tuple[jax.Array, jax.Array]:
-        derivatives, _ = probdiffeq.jetexpand_ode_unroll(num=order)(ode, (y0,), t=TS[0])
+        derivatives, _ = probdiffeq.jetexpand_ode_unroll(num=order)(ode, (y0,), t=problem.ts[0])
         prior = model.prior_wiener_integrated(derivatives)
-        solution = ivpsolve.solve_fixed_grid(solver=solver)(prior, grid=TS)
+        solution = ivpsolve.solve_fixed_grid(solver=solver)(prior, grid=problem.ts)
         return solution.u.mean[0], solution.u.std[0]
 
     def run(y0s: jax.Array, weights: jax.Array) -> tuple[jax.Array, ...]:
@@ -64,35 +88,42 @@ def peer(order: int) -> Callable[..., tuple[jax.Array, ...]]:
     return run
 
 
-def compare(order: int, nodes_per_input: int, seconds: float) -> None:
-    """Print one row of the table, after checking that both sides give the same numbers."""
-    propagate = functools.partial(jax.jit(ours(order, nodes_per_input)), *PRIOR)
-    our_first, result = timed(propagate)
-    reference = functools.partial(jax.jit(peer(order)), result.nodes["y0"], result.weights)
+def compare(problem: Problem, order: int, nodes: int, smooth: bool, seconds: float) -> Timing:
+    """Time both sides, after checking that they give the same numbers."""
+    propagate = functools.partial(jax.jit(ours(problem, order, nodes, smooth)), 0.95, 1.05)
+    own_first, result = timed(propagate)
+    y0s = np.outer(result.nodes["factor"], problem.y0)
+    reference = functools.partial(jax.jit(peer(problem, order, smooth)), y0s, result.weights)
     peer_first, (mean, std, means, stds) = timed(reference)
 
-    our_stds = np.sqrt(result.component_variances)
     np.testing.assert_allclose(result.component_means, means, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(our_stds, stds, rtol=1e-7)
-    np.testing.assert_allclose([result.mean, result.std], [mean, std], rtol=1e-9)
+    np.testing.assert_allclose(np.sqrt(result.component_variances), stds, rtol=1e-5, atol=1e-14)
+    np.testing.assert_allclose([result.mean, result.std], [mean, std], rtol=1e-9, atol=1e-9)
 
-    own, other = median_times([propagate, reference], seconds, at_least=7)
-    times = f"{1e3 * own:.2f}", f"{1e3 * other:.1f}", f"{other / own:.1f}×"
-    print_row(order, f"{len(result.weights):,}", *times, f"{our_first:.1f}", f"{peer_first:.1f}")
+    own, other = median_times([propagate, reference], seconds, at_least=1 if nodes > 64 else 3)
+    return Timing(own, other, own_first - own, peer_first - other)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--orders", type=int, nargs="+", default=[1, 4])
-    parser.add_argument("--seconds", type=float, default=5.0, help="timing budget for each row")
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
+    parser.add_argument("--seconds", type=float, default=2.0, help="timing budget for each cell")
     options = parser.parse_args()
 
     begin("probdiffeq")
-    times = "pnup_ppl, ms", "probdiffeq, ms", "speed-up"
-    print_header("order", "nodes", *times, "first call: pnup_ppl, s", "probdiffeq, s")
-    for order in options.orders:
-        for nodes_per_input in (2, 8, 32):
-            compare(order, nodes_per_input, options.seconds)
+    for group in options.groups:
+        print_header("states", "nodes", *(f"order {order}" for order in ORDERS))
+        timings = []
+        for problem, nodes in GROUPS[group]:
+            row = [compare(problem, q, nodes, group == "smoother", options.seconds) for q in ORDERS]
+            print_row(len(problem.y0), f"{nodes:,}", *row)
+            timings += row
+        ratios = [x.peer / x.own for x in timings]
+        own, other = np.median(timings, axis=0)[2:]
+        print(
+            f"\n{group}: geometric mean {statistics.geometric_mean(ratios):.1f}×, least "
+            f"{min(ratios):.1f}×. Median compilation: {own:.1f} s, and {other:.1f} s for the peer."
+        )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ the peer is loaded. The peer is probdiffeq's isotropic EK0, whose states share o
 from __future__ import annotations
 
 import functools
-import resource
 import subprocess
 import sys
 
@@ -21,6 +20,7 @@ from common import (
     begin,
     error_by_range,
     median_times,
+    peak_memory,
     print_header,
     print_row,
     reference,
@@ -45,9 +45,7 @@ def measure_size(name: str, size: int) -> None:
         pnup.propagate, *problem[:3], {"forcing": dist.Normal(8, 0.5)}, **options
     )
     first, result = timed(ours)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = peak_memory()
 
     def peer_at(forcing: jax.Array) -> tuple[jax.Array, ...]:
         solve = adaptive_probdiffeq(problem._replace(params={"forcing": forcing}), dense=False)

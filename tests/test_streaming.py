@@ -26,7 +26,8 @@ def assert_same(kept, dropped):
     for name in MEMBERS:
         expected = getattr(kept, name)
         assert_allclose(getattr(dropped, name), expected, 1e-11, 1e-13 * np.max(expected))
-    assert dropped.quadrature_error == pytest.approx(kept.quadrature_error, rel=1e-9)
+    errors = np.array([dropped.quadrature_error, kept.quadrature_error], float)  # None is NaN
+    assert_allclose(*errors, rtol=1e-9)
     assert dropped.failed_weight == kept.failed_weight
 
 

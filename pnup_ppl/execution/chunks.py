@@ -96,6 +96,7 @@ def _map_on_threads(
     nodes = len(arguments[0])
 
     def run(start: int) -> Result:
+        progress.stop_if_ended()
         # The last chunk is filled with copies of the last node.
         chunk = _take(arguments, np.minimum(np.arange(start, start + size), nodes - 1))
         if devices:

@@ -32,11 +32,15 @@ class Progress:
         with self._lock:
             self._total = max(self._total, self._done + solves)
 
+    def stop_if_ended(self) -> None:
+        """Raise in a thread that has outlived its call, as after Ctrl-C."""
+        if self._ended:
+            raise CancelledError
+
     def advance(self, solves: int) -> None:
-        """Count finished solves. In a thread that has outlived its call, raise instead."""
+        """Count finished solves."""
         with self._lock:
-            if self._ended:
-                raise CancelledError
+            self.stop_if_ended()
             now = time.monotonic()
             self._done, self._due = self._done + solves, min(self._due, now + QUIET_SECONDS)
             if self._bar is not None:

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import contextvars
+import functools
 import itertools
 import os
+import queue
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +25,39 @@ Result = TypeVar("Result")
 _ALONE = contextvars.ContextVar("alone", default=False)
 _AHEAD = 8
 """Jobs started for each thread beyond the oldest unfinished one, so a slow job stalls no other."""
+_GRACE_SECONDS = 1.0
+
+
+class _Pool:
+    """Unlike `ThreadPoolExecutor`, it lets Python exit while a compiled call is still running."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._threads = size, list[threading.Thread]()
+        self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def submit(self, job: Callable[[], Result]) -> Future[Result]:
+        self._queue.put((job, future := Future[Result]()))
+        if len(self._threads) < self._size:
+            inherit = contextvars.copy_context().run
+            thread = threading.Thread(target=inherit, args=(self._work,), daemon=True)
+            thread.start()
+            self._threads.append(thread)
+        return future
+
+    def close(self) -> None:
+        for _ in range(self._size):
+            self._queue.put(None)
+        deadline = time.monotonic() + _GRACE_SECONDS
+        for thread in self._threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+
+    def _work(self) -> None:
+        for job, future in iter(self._queue.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                except BaseException as error:
+                    future.set_exception(error)
 
 
 def cores() -> int:
@@ -56,12 +94,9 @@ def on_threads(
         with jax.enable_x64(double), jax.default_device(device):  # both are local to a thread
             return run_alone(function, job)
 
-    pool = ThreadPoolExecutor(threads, "pnup_ppl")
-    try:
-        futures = (pool.submit(contextvars.copy_context().run, run, job) for job in jobs)
+    with contextlib.closing(_Pool(threads)) as pool:
+        futures = (pool.submit(functools.partial(run, job)) for job in jobs)
         yield from in_order(futures, _AHEAD * threads)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def in_order(futures: Iterator[Any], most: int) -> Iterator[Any]:

@@ -129,17 +129,19 @@ def test_the_bar_counts_a_streamed_rule_as_a_whole(capsys):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
-def test_ctrl_c_ends_a_run_of_hours_and_leaves_the_package_usable():
-    script = """
+@pytest.mark.parametrize("run", ["4_000_000, 1e-4", "64, 1e-8"], ids=["many nodes", "one chunk"])
+def test_ctrl_c_ends_a_run_of_hours_and_leaves_the_package_usable(run):
+    script = f"""
     import signal
     signal.signal(signal.SIGINT, signal.default_int_handler)
     def run(n, dt):
-        return pnup.propagate(*problem, rule=pnup.MonteCarlo(n), solver=pnup.EK1(1, dt))
+        solver = pnup.EK1(1, dt, max_steps=2**29)
+        return pnup.propagate(*problem, rule=pnup.MonteCarlo(n), solver=solver)
 
     before = run(64, 0.02)
     print("ready", flush=True)
     try:
-        run(4_000_000, 1e-4)
+        run({run})
     except KeyboardInterrupt:
         print("usable" if (run(64, 0.02).mean == before.mean).all() else "spoilt")
     """

@@ -69,14 +69,11 @@ def test_a_lambda_gives_the_local_result_and_compiles_once_on_each_worker(client
 
     before = client.run(count_compilations)
     first, second = run(1.0, executor=client), run(1.5, executor=client)
-    median = second.quantile(0.5)
-    after = client.run(count_compilations)
-    # The draws behind a quantile simulate the solver's error, which is a kernel of its own.
-    assert all(1 <= after[worker] - before[worker] <= 2 for worker in before)
-    run(2.0, executor=client).quantile(0.5)
     run(2.0, executor=client, keep_components=False)
+    after = client.run(count_compilations)
+    assert [after[worker] - before[worker] for worker in before] == [1, 1]
+    median = second.quantile(0.5)
     assert not [x for x in compilations if "solve_chunk" in x["fun_name"]]
-    assert max(client.run(count_compilations)[worker] - before[worker] for worker in before) == 2
 
     assert_same(first, run(1.0))
     assert_array_equal(median, run(1.5).quantile(0.5))

@@ -32,7 +32,7 @@ def test_the_rows_after_the_triangle_keep_their_covariance(x64, path):
     rng = np.random.default_rng(0)
     lower, dense = np.abs(np.tril(rng.normal(size=(50, 11, 6)))), rng.normal(size=(50, 11, 6))
     first, rest = map(batch_first, jax.jit(path)(batch_last(lower), batch_last(dense)))
-    gram = first @ first.mT
+    gram = np.array(first @ first.mT)
     gram[:, 6:, 6:] += rest @ rest.mT
     assert_allclose(gram, lower @ lower.mT + dense @ dense.mT, atol=1e-12)
     assert_allclose(np.triu(first, 1), 0, atol=1e-14)

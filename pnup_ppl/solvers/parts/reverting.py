@@ -43,7 +43,7 @@ class _Reverting(Process):
             jnp.polyval(jnp.asarray(series, x.dtype)[..., None, None], x / 2**doublings)
             for series in _series(coefficients)
         )
-        short = Transition(matrix, triangularise(jnp.zeros_like(matrix), response))
+        short = Transition(matrix, triangularise(jnp.zeros_like(matrix), response)[0])
         return jax.lax.fori_loop(
             0,
             doublings.max().astype(int),
@@ -108,7 +108,7 @@ def _doubled(step: Transition) -> Transition:
     """Take a step twice, and express the result in units of the longer step."""
     order = len(step.matrix) - 1
     unit = powers(jnp.full(1, 2, step.matrix.dtype), order)
-    root = triangularise(step.noise_root, matmul(step.matrix, step.noise_root))
+    root, _ = triangularise(step.noise_root, matmul(step.matrix, step.noise_root))
     rescale = unit / (2 ** (order + 0.5) * noise_scale(order)[:, None, None])
     return Transition(
         unit[:, None] * matmul(step.matrix, step.matrix) / unit, rescale[:, None] * root
