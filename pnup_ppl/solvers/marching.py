@@ -18,7 +18,7 @@ from pnup_ppl.solvers.linalg import all_finite, select
 from pnup_ppl.solvers.parts.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.parts.calibration import ConstantDiffusion
 from pnup_ppl.solvers.parts.fixed_steps import FixedSteps
-from pnup_ppl.solvers.slots import Slots, next_slot
+from pnup_ppl.solvers.slots import OwnSlots, SharedSlots, Slots, next_slot
 from pnup_ppl.solvers.smoothing import SmootherOutput
 from pnup_ppl.solvers.stepper import Belief, Marginal, Stepper
 
@@ -106,7 +106,9 @@ class March:
 
         # Two loops rather than a branch, which jax.vmap would evaluate at every step.
         count, stored = len(self._times.ts), self._output.stored
-        state = self._start(), Slots.empty(count, stored)
+        in_step = isinstance(self._stepping, FixedSteps) and self._times.shared
+        kind = SharedSlots if in_step and not self._breaks.exist else OwnSlots
+        state = self._start(), kind.empty(count, stored)
         if self._breaks.exist:
             carry, slots = jax.lax.while_loop(lambda x: going(x[0]), restart_and_advance, state)
         else:

@@ -20,7 +20,7 @@ _MAX_LINEAR_SEARCH = 128
 _SPREADS = ("root", "gain", "covariance", "deviation")
 
 
-class Slots(NamedTuple):
+class OwnSlots(NamedTuple):
     """One record for each node and output time. A record is a pytree of floats, node axis last."""
 
     rows: tuple[Float[Array, "n T k"], ...]
@@ -29,12 +29,12 @@ class Slots(NamedTuple):
     current: Int[Array, "n"]
 
     @classmethod
-    def empty(cls, count: int, like: Any) -> Slots:
+    def empty(cls, count: int, like: Any) -> OwnSlots:
         rows = _as_rows(like)
         empty = tuple(jnp.zeros((len(row), count, row.shape[1]), row.dtype) for row in rows)
         return cls(empty, jnp.zeros(len(rows[0]), int))
 
-    def store(self, record: Any, following: Int[Array, "n"]) -> Slots:
+    def store(self, record: Any, following: Int[Array, "n"]) -> OwnSlots:
         """Write each node's record into its current slot, and move on to the `following` one."""
         rows = tuple(
             array.at[np.arange(len(row)), self.current].set(
@@ -42,7 +42,7 @@ class Slots(NamedTuple):
             )
             for array, row in zip(self.rows, _as_rows(record), strict=True)
         )
-        return Slots(rows, following)
+        return OwnSlots(rows, following)
 
     def owners(self) -> Int[Array, "T n"]:
         """Return the slot that serves each output."""
@@ -60,6 +60,47 @@ class Slots(NamedTuple):
     def read_all(self, like: Any) -> Any:
         """Return the records with a leading axis for the slots."""
         return jax.vmap(lambda rows: _as_record(rows, like), 1)(list(self.rows))
+
+
+class SharedSlots(NamedTuple):
+    """`OwnSlots` for nodes that all take the same steps. They need no scatter and no transposing.
+
+    A node that has failed stays behind, and what its slots hold means nothing.
+    """
+
+    records: Any
+    written: Bool[Array, "T"]
+    current: Int[Array, "n"]
+
+    @classmethod
+    def empty(cls, count: int, like: Any) -> SharedSlots:
+        records = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
+        nodes = jax.tree.leaves(like)[0].shape[-1]
+        return cls(records, jnp.zeros(count, bool), jnp.zeros(nodes, int))
+
+    def store(self, record: Any, following: Int[Array, "n"]) -> SharedSlots:
+        put = functools.partial(
+            jax.lax.dynamic_update_index_in_dim, index=self.current.max(), axis=0
+        )
+        return SharedSlots(
+            jax.tree.map(put, self.records, record), put(self.written, True), following
+        )
+
+    def owners(self) -> Int[Array, "T n"]:
+        owners = jax.lax.cummax(jnp.where(self.written, jnp.arange(len(self.written)), 0))
+        return jnp.broadcast_to(owners[:, None], (len(owners), len(self.current)))
+
+    def passed(self) -> Bool[Array, "T n"]:
+        return jnp.arange(len(self.written))[:, None] < self.current
+
+    def read(self, slot: Int[Array, "n"], like: Any) -> Any:
+        return jax.tree.map(lambda x: x[slot[0]], self.records)
+
+    def read_all(self, like: Any) -> Any:
+        return self.records
+
+
+Slots = OwnSlots | SharedSlots
 
 
 def _as_record(rows: list[Float[Array, "n k"]], like: Any) -> Any:

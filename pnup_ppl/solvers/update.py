@@ -18,14 +18,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pnup_ppl.arrays import Numeric, namespace
-from pnup_ppl.solvers.linalg import (
-    combine,
-    matmul,
-    matvec,
-    solve_lower,
-    triangularise,
-)
+from pnup_ppl.solvers.linalg import combine, matmul, matvec, solve_lower
 from pnup_ppl.solvers.parts.process import Transition, noise_scale
+from pnup_ppl.solvers.triangular import triangularise
 
 
 class Factors(NamedTuple):

@@ -1,5 +1,6 @@
 """The filter and the smoother against independent implementations and closed forms."""
 
+import functools
 import math
 
 import jax
@@ -227,3 +228,20 @@ def test_requests_over_the_limits_are_refused_before_compiling(compilations):
     with pytest.raises(ValueError, match=r"3,000 states.*GiB.*DiagonalEK1"):
         pnup.solve(decay, np.ones(3000), TS, {"k": 1.0})
     assert not compilations
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_large_system_agrees_with_its_independent_parts(x64, smooth):
+    """Twelve equal oscillators take the factorisation by panels, and one takes the other."""
+
+    def run(copies, k):
+        def field(t, y, k):
+            return jnp.stack([y[:, 1], -k * jnp.sin(y[:, 0])], axis=1)
+
+        solver = pnup.EK1(2, 0.1, smooth=smooth)
+        solution = pnup.solve(field, np.ones((copies, 2)), TS + 0.03, k, solver=solver, t0=0)
+        return jnp.stack([solution.mean[:, -1], solution.std[:, -1]])
+
+    one, many = (jax.jvp(functools.partial(run, n), (2.0,), (1.0,)) for n in (1, 12))
+    assert_allclose(many, one, rtol=1e-8)

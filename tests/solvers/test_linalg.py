@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pnup_ppl.solvers import linalg
+from pnup_ppl.solvers import linalg, triangular
 
 
 def batch_last(x):
@@ -14,8 +14,8 @@ def batch_first(x):
     return np.moveaxis(x.reshape(*x.shape[:-2], -1), -1, 0)
 
 
-@pytest.mark.parametrize("path", [linalg.by_reflections, linalg.by_lapack])
-@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (4, 4), (7, 3), (23, 9)])
+@pytest.mark.parametrize("path", [triangular.by_reflections, triangular.by_lapack])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (4, 4), (7, 3), (23, 9), (70, 80)])
 def test_triangularise_is_the_cholesky_factor_however_the_rows_are_scaled(x64, path, rows, columns):
     rng = np.random.default_rng(rows)
     lower = np.abs(np.tril(rng.normal(size=(50, rows, rows))))
@@ -27,13 +27,14 @@ def test_triangularise_is_the_cholesky_factor_however_the_rows_are_scaled(x64, p
     assert_allclose(batch_first(result) / scale, expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("path", [linalg.by_reflections, linalg.by_lapack])
-def test_the_rows_after_the_triangle_keep_their_covariance(x64, path):
+@pytest.mark.parametrize("path", [triangular.by_reflections, triangular.by_lapack])
+@pytest.mark.parametrize(("rows", "k"), [(11, 6), (80, 70)])
+def test_the_rows_after_the_triangle_keep_their_covariance(x64, path, rows, k):
     rng = np.random.default_rng(0)
-    lower, dense = np.abs(np.tril(rng.normal(size=(50, 11, 6)))), rng.normal(size=(50, 11, 6))
+    lower, dense = np.abs(np.tril(rng.normal(size=(50, rows, k)))), rng.normal(size=(50, rows, k))
     first, rest = map(batch_first, jax.jit(path)(batch_last(lower), batch_last(dense)))
     gram = np.array(first @ first.mT)
-    gram[:, 6:, 6:] += rest @ rest.mT
+    gram[:, k:, k:] += rest @ rest.mT
     assert_allclose(gram, lower @ lower.mT + dense @ dense.mT, atol=1e-12)
     assert_allclose(np.triu(first, 1), 0, atol=1e-14)
 

@@ -20,8 +20,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pnup_ppl import checks
-from pnup_ppl.solvers.linalg import matmul, matvec, select, solve_lower, triangularise
+from pnup_ppl.solvers.linalg import matmul, matvec, select, solve_lower
 from pnup_ppl.solvers.parts.process import Bridge, Process, Transition, noise_scale, powers
+from pnup_ppl.solvers.triangular import triangularise
 
 _SHORT = 0.25
 """The largest x for the power series."""
