@@ -6,6 +6,7 @@ scaled error of 1e-3 needs, and its time includes making them with SciPy, as our
 
 from __future__ import annotations
 
+import compileall
 import json
 import statistics
 import subprocess
@@ -92,6 +93,9 @@ def main() -> None:
     from common import begin, print_header, print_row
 
     begin("diffrax")
+    import pnup_ppl
+
+    compileall.compile_dir(pnup_ppl.__path__[0], quiet=1)  # as pip does on installing
     rounds = [
         [json.loads(subprocess.check_output([sys.executable, __file__, x])) for x in SIDES]
         for _ in range(ROUNDS)

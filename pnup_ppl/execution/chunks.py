@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from pnup_ppl import checks
 from pnup_ppl.arrays import namespace
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.execution.threads import cores, on_threads
@@ -32,15 +33,20 @@ class Chunking(NamedTuple):
     """How one process runs the kernel."""
 
     size: int | None = None
-    """The nodes in a chunk, if the user has chosen."""
+    """The most nodes in a chunk, if the user has chosen."""
     devices: tuple[Any, ...] = ()
     least: int = 1
     """Choose the size as for this many nodes, so that a short last batch compiles nothing."""
 
     def size_for(self, nodes: int, floats: Footprint) -> int:
-        most = min(_CACHE_BYTES // (8 * floats.step), _CHUNK_BYTES // (8 * floats.whole))
-        sizes = [n for n in CHUNK_SIZES if n == 1 or n <= most]
-        return self.size or next((n for n in sizes if n >= max(nodes, self.least)), sizes[-1])
+        if self.size is None:
+            most = min(_CACHE_BYTES // (8 * floats.step), _CHUNK_BYTES // (8 * floats.whole))
+            sizes = [n for n in CHUNK_SIZES if n == 1 or n <= most]
+        else:
+            sizes = [*(4**k for k in range(self.size.bit_length()) if 4**k < self.size), self.size]
+        size = next((n for n in sizes if n >= max(nodes, self.least)), sizes[-1])
+        checks.memory(size * floats.whole, f"chunk_size: {size:,} nodes at once", "use fewer")
+        return size
 
 
 AUTOMATIC = Chunking()

@@ -13,8 +13,6 @@ from pnup_ppl.execution.chunks import AUTOMATIC, Chunking
 from pnup_ppl.execution.cluster import Cluster, check_client
 from pnup_ppl.precision import inside_transformation
 
-_MAX_CHUNK = 2**16
-
 
 @dataclasses.dataclass(frozen=True)
 class Execution:
@@ -38,7 +36,7 @@ def read_execution(chunk_size: Any, progress: Any, devices: Any, executor: Any) 
             raise TypeError(f"{name} cannot be used inside jax.jit, grad or vmap; leave it out")
     if executor is not None:
         check_client(executor)
-    size = None if chunk_size is None else checks.integer(chunk_size, "chunk_size", 1, _MAX_CHUNK)
+    size = None if chunk_size is None else checks.integer(chunk_size, "chunk_size", 1)
     return Execution(Chunking(size, _read_devices(devices)), progress)
 
 

@@ -17,8 +17,6 @@ from typing import Any, TypeVar
 
 import jax
 
-from pnup_ppl.precision import is_double
-
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
@@ -26,6 +24,8 @@ _ALONE = contextvars.ContextVar("alone", default=False)
 _AHEAD = 8
 """Jobs started for each thread beyond the oldest unfinished one, so a slow job stalls no other."""
 _GRACE_SECONDS = 1.0
+_THREAD_SETTINGS: tuple[Any, ...] = jax.enable_x64, jax.default_device, jax.log_compiles
+"""JAX keeps these for each thread, so a new one must be given the caller's."""
 
 
 class _Pool:
@@ -88,10 +88,12 @@ def on_threads(
     if _ALONE.get():
         yield from map(function, jobs)
         return
-    double, device = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]
+    settings = [(setting, setting.value) for setting in _THREAD_SETTINGS]
 
     def run(job: Job) -> Result:
-        with jax.enable_x64(double), jax.default_device(device):  # both are local to a thread
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
             return run_alone(function, job)
 
     with contextlib.closing(_Pool(threads)) as pool:

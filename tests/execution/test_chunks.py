@@ -49,7 +49,7 @@ def test_the_chunk_size_changes_only_the_rounding(solver):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"chunk_size": 0}, "chunk_size must be an integer from 1"),
+        ({"chunk_size": 0}, "chunk_size must be an integer of at least 1"),
         ({"progress": "yes"}, "progress must be one of None, True, False"),
         ({"keep_components": "no"}, "keep_components must be one of"),
         ({"devices": 2}, r"devices must be JAX devices, such as jax.devices\(\)"),
@@ -61,6 +61,14 @@ def test_the_chunk_size_changes_only_the_rounding(solver):
 def test_bad_options_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pnup.propagate(*PROBLEM, **options)
+
+
+def test_a_chunk_is_no_larger_than_the_nodes_need_or_the_memory_allows():
+    result = pnup.propagate(*PROBLEM, chunk_size=10**9, **QUICK)
+    assert_allclose(result.std, pnup.propagate(*PROBLEM, **QUICK).std, rtol=1e-12)
+    options = {"rule": pnup.MonteCarlo(10**6), "solver": pnup.EK1(8, smooth=True)}
+    with pytest.raises(ValueError, match=r"chunk_size: 1,000,000 nodes at once.*GiB"):
+        pnup.propagate(*PROBLEM, chunk_size=10**6, **options)
 
 
 def test_devices_are_refused_inside_jit():
