@@ -1,8 +1,9 @@
 """Fixed-step EK1 beside probdiffeq's dense EK1 under jit and vmap, in one run.
 
 Both give means and standard deviations at every step. Ours is timed through `jax.jit` of
-`propagate`, with the prior as the argument. The peer is handed the same nodes and forms the same
-mixture moments. The nodes scale the initial value by factors between 0.95 and 1.05.
+`propagate`, with the prior as the argument, and also as a plain call if there are several
+chunks. The peer is handed the same nodes and forms the same mixture moments. The nodes scale the
+initial value by factors between 0.95 and 1.05.
 """
 
 from __future__ import annotations
@@ -41,11 +42,14 @@ GROUPS = {
 class Timing(NamedTuple):
     own: float
     peer: float
+    plain: float
+    """Our time in a plain call, which has a thread per core. Infinite if it was not timed."""
     own_first: float
     peer_first: float
 
     def __str__(self) -> str:
-        return f"{self.peer / self.own:.1f}× ({rounded(1e3 * self.own)})"
+        threads = f", plain {self.peer / self.plain:.1f}×" if self.plain < np.inf else ""
+        return f"{self.peer / self.own:.1f}× ({rounded(1e3 * self.own)} ms){threads}"
 
 
 def ours(problem: Problem, order: int, nodes: int, smooth: bool) -> Callable[..., pnup.Mixture]:
@@ -100,8 +104,12 @@ def compare(problem: Problem, order: int, nodes: int, smooth: bool, seconds: flo
     np.testing.assert_allclose(np.sqrt(result.component_variances), stds, rtol=1e-5, atol=1e-14)
     np.testing.assert_allclose([result.mean, result.std], [mean, std], rtol=1e-9, atol=1e-9)
 
-    own, other = median_times([propagate, reference], seconds, at_least=1 if nodes > 64 else 3)
-    return Timing(own, other, own_first - own, peer_first - other)
+    runs = [propagate, reference]
+    if nodes > 64 or len(problem.y0) > 8:  # then there are several chunks
+        runs.append(functools.partial(ours(problem, order, nodes, smooth), 0.95, 1.05))
+        np.testing.assert_allclose(runs[-1]().std, std, rtol=1e-9, atol=1e-9)
+    own, other, plain, *_ = *median_times(runs, seconds, at_least=1 if nodes > 64 else 3), np.inf
+    return Timing(own, other, plain, own_first - own, peer_first - other)
 
 
 def main() -> None:
@@ -118,11 +126,13 @@ def main() -> None:
             row = [compare(problem, q, nodes, group == "smoother", options.seconds) for q in ORDERS]
             print_row(len(problem.y0), f"{nodes:,}", *row)
             timings += row
-        ratios = [x.peer / x.own for x in timings]
-        own, other = np.median(timings, axis=0)[2:]
+        jitted = statistics.geometric_mean(x.peer / x.own for x in timings)
+        best = [x.peer / min(x.own, x.plain) for x in timings]
+        own, other = np.median([x[3:] for x in timings], axis=0)
         print(
-            f"\n{group}: geometric mean {statistics.geometric_mean(ratios):.1f}×, least "
-            f"{min(ratios):.1f}×. Median compilation: {own:.1f} s, and {other:.1f} s for the peer."
+            f"\n{group}: geometric mean {jitted:.1f}× under jit, and "
+            f"{statistics.geometric_mean(best):.1f}× in our faster form; least {min(best):.1f}×. "
+            f"Median compilation: {own:.1f} s, and {other:.1f} s for the peer."
         )
 
 

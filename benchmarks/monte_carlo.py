@@ -29,6 +29,7 @@ from tests.support import MOMENT_CASES, moment_problem, scaled_error
 
 HEADLINE = "lotka_volterra/gaussian"
 TOL, RTOL, DRAWS, LSODA_SAMPLE, CHUNK = 1e-3, 1e-6, 100_000, 300, 256
+FINE = 1e-10
 LOOSER = 10.0 ** -np.arange(2, 12.1, 0.5)
 
 
@@ -67,27 +68,28 @@ class Case:
         return np.concatenate(list(parts))[: len(points)]
 
     def plain(self, points: np.ndarray) -> Callable[[], Any]:
-        return functools.partial(jax.jit(lambda x: moments(self.solve(x, RTOL))), points)
+        rtol = min(RTOL, self._loosest(points[:1024]))
+        return functools.partial(jax.jit(lambda x: moments(self.solve(x, rtol))), points)
 
     def tuned(self, points: np.ndarray) -> Callable[[], Any]:
-        """The solver may move the moments by a fifth of the error allowed."""
-        fine = moments(self.in_chunks(points[:1024], 1e-9))
-        rtol = next(
-            x
-            for x in LOOSER
-            if self.distance(moments(self.in_chunks(points[:1024], x)), fine) < TOL / 5
-        )
+        rtol = self._loosest(points[:1024])
         return lambda: moments(self.in_chunks(points, rtol))
+
+    def _loosest(self, points: np.ndarray) -> float:
+        """Return the rtol that moves the moments by under a fifth of the error allowed."""
+        fine = moments(self.in_chunks(points, FINE))
+        return next(
+            x for x in LOOSER if self.distance(moments(self.in_chunks(points, x)), fine) < TOL / 5
+        )
 
     def sobol_points(self) -> np.ndarray:
         """Return the fewest, as a power of two, that suffice for three of five keys."""
-        n = 64
-        while True:
+        for n in 2 ** np.arange(6, 18):
             sets = [self.points(pnup.QuasiMonteCarlo(n), key) for key in range(5)]
-            errors = [self.error(moments(self.in_chunks(x, RTOL))) for x in sets]
+            errors = [self.error(moments(self.in_chunks(x, FINE))) for x in sets]
             if np.median(errors) <= TOL:
                 return sets[np.argsort(errors)[2]]
-            n *= 2
+        raise RuntimeError("no number of Sobol points reaches the reference")
 
     def distance(self, one: Any, other: Any) -> float:
         return scaled_error(one, np.array(other), self.truth["std"])
@@ -130,6 +132,7 @@ def headline(figure: str | None) -> None:
     random, sobol = case.points(pnup.MonteCarlo(DRAWS)), case.sobol_points()
     runs = {
         "`propagate`, all defaults": case.ours(),
+        "the same with `solver=EK1(rtol=1e-4)`": case.ours(solver=pnup.EK1(rtol=1e-4)),
         "the same with `solver=Classical()`": case.ours(solver=pnup.Classical()),
         f"diffrax, {DRAWS:,} draws": case.plain(random),
         f"diffrax, {DRAWS:,} draws, tuned": case.tuned(random),
@@ -156,7 +159,7 @@ def headline(figure: str | None) -> None:
     if figure:
         _, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
         labels = [name.replace("`", "") for name in runs]
-        bars = ax.barh(labels, 1e3 * times, color=["C0"] * 2 + ["C7"] * 6, log=True)
+        bars = ax.barh(labels, 1e3 * times, color=["C0"] * 3 + ["C7"] * 6, log=True)
         ax.bar_label(bars, [rounded(1e3 * time) for time in times], padding=3)
         ax.set(xlabel="time after compilation, ms", xlim=(0.3, 1e4 * times.max()))
         ax.invert_yaxis()
@@ -173,7 +176,7 @@ def every_case(seconds: float) -> None:
         sobol = case.sobol_points()
         runs = case.ours(), case.plain(sobol), case.tuned(sobol)
         errors = [case.error(timed(run)[1]) for run in runs]
-        assert max(errors[:2]) <= TOL and errors[2] <= 1.3 * TOL, errors
+        assert errors[0] <= TOL and max(errors[1:]) <= 1.2 * TOL, errors
         own, *others = median_times(runs, seconds)
         print_row(
             name.replace("_", " ").replace("/", ", "), rounded(1e3 * own), f"{errors[0]:.0e}",

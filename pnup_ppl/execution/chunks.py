@@ -27,6 +27,8 @@ class Footprint(NamedTuple):
     step: int
     """In the largest array of a step."""
     whole: int
+    vectorised: bool = True
+    """If not, a batch gains nothing, and single nodes share the cores best."""
 
 
 class Chunking(NamedTuple):
@@ -41,7 +43,7 @@ class Chunking(NamedTuple):
     def size_for(self, nodes: int, floats: Footprint) -> int:
         if self.size is None:
             most = min(_CACHE_BYTES // (8 * floats.step), _CHUNK_BYTES // (8 * floats.whole))
-            sizes = [n for n in CHUNK_SIZES if n == 1 or n <= most]
+            sizes = [n for n in CHUNK_SIZES if n == 1 or (n <= most and floats.vectorised)]
         else:
             sizes = [*(4**k for k in range(self.size.bit_length()) if 4**k < self.size), self.size]
         size = next((n for n in sizes if n >= max(nodes, self.least)), sizes[-1])

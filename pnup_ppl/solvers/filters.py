@@ -11,7 +11,14 @@ from jaxtyping import Float, UInt32
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, is_traced
-from pnup_ppl.execution.chunks import AUTOMATIC, Chunking, Footprint, in_one_batch, map_in_chunks
+from pnup_ppl.execution.chunks import (
+    AUTOMATIC,
+    CHUNK_SIZES,
+    Chunking,
+    Footprint,
+    in_one_batch,
+    map_in_chunks,
+)
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.execution.stragglers import map_around_stragglers
 from pnup_ppl.precision import inside_transformation
@@ -29,6 +36,7 @@ from pnup_ppl.solvers.parts.linearisation import (
 )
 from pnup_ppl.solvers.parts.process import Process
 from pnup_ppl.solvers.parts.wiener import IntegratedWiener
+from pnup_ppl.solvers.triangular import suits_reflections
 
 _MAX_FIXED_STEPS = 1_000_000
 _WIENER = IntegratedWiener()
@@ -151,7 +159,8 @@ class OdeFilter(Solver):
             f"{len(times.ts):,} times,",
             "use fewer output times, a lower order, smooth=False, or DiagonalEK1 in place of EK1",
         )
-        return Footprint(block, floats)
+        rows = (self.order + 1 + self.order * variant.smooth) * (marginal // ode.size)
+        return Footprint(block, floats, suits_reflections(rows, CHUNK_SIZES[-1]))
 
     def _expose_poles(self, ode: Ode, times: Times, inputs: np.ndarray, paths: Paths) -> Paths:
         """Fail those coarse nodes whose solution blows up under adaptive steps.
