@@ -161,7 +161,7 @@ def headline(figure: str | None) -> None:
         labels = [name.replace("`", "") for name in runs]
         bars = ax.barh(labels, 1e3 * times, color=["C0"] * 3 + ["C7"] * 6, log=True)
         ax.bar_label(bars, [rounded(1e3 * time) for time in times], padding=3)
-        ax.set(xlabel="time after compilation, ms", xlim=(0.3, 1e4 * times.max()))
+        ax.set(xlabel="time after compilation, ms", xlim=(0.3, 3e4 * times.max()))
         ax.invert_yaxis()
         ax.figure.savefig(figure, dpi=90)
 

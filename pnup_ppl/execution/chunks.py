@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import namespace
+from pnup_ppl.execution import blas
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.execution.threads import cores, on_threads
 from pnup_ppl.precision import inside_transformation
@@ -67,7 +69,8 @@ def map_in_chunks(
     nodes = len(arguments[0])
     size = chunking.size_for(nodes, floats)
     if not inside_transformation():
-        return _map_on_threads(function, arguments, size, chunking.devices)
+        with nullcontext() if floats.vectorised or nodes == 1 else blas.single_threaded():
+            return _map_on_threads(function, arguments, size, chunking.devices)
     if nodes <= size:
         return function(*arguments)
     rows = np.minimum(np.arange(nodes + -nodes % size), nodes - 1).reshape(-1, size)

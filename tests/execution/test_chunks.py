@@ -9,7 +9,10 @@ import textwrap
 import time
 
 import jax
+import numpy as np
+import numpyro.distributions as dist
 import pytest
+import threadpoolctl
 from numpy.testing import assert_allclose
 
 import pnup_ppl as pnup
@@ -69,6 +72,24 @@ def test_a_chunk_is_no_larger_than_the_nodes_need_or_the_memory_allows():
     options = {"rule": pnup.MonteCarlo(10**6), "solver": pnup.EK1(8, smooth=True)}
     with pytest.raises(ValueError, match=r"chunk_size: 1,000,000 nodes at once.*GiB"):
         pnup.propagate(*PROBLEM, chunk_size=10**6, **options)
+
+
+def test_a_large_dense_system_leaves_the_blas_threads_as_it_found_them():
+    def threads():
+        return {x["filepath"]: x["num_threads"] for x in threadpoolctl.threadpool_info()}
+
+    before, rates = threads(), np.linspace(0, 1, 30)
+    result = pnup.propagate(
+        lambda t, y, scale: -rates * y,
+        lambda scale: scale * np.ones(30),
+        [0, 1],
+        dist.Normal(1, 0.1),
+        rule=pnup.Gauss(9),
+        solver=pnup.EK1(2, 0.02),
+        keep_components=False,
+    )
+    assert_allclose([result.mean[-1], result.std[-1]], np.outer([1, 0.1], np.exp(-rates)), 1e-5)
+    assert before.items() <= threads().items()
 
 
 def test_devices_are_refused_inside_jit():
