@@ -101,7 +101,7 @@ def compare(problem: Problem, order: int, nodes: int, smooth: bool, seconds: flo
     peer_first, (mean, std, means, stds) = timed(reference)
 
     np.testing.assert_allclose(result.component_means, means, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(np.sqrt(result.component_variances), stds, rtol=1e-5, atol=1e-14)
+    np.testing.assert_allclose(np.sqrt(result.component_variances), stds, rtol=1e-7, atol=1e-14)
     np.testing.assert_allclose([result.mean, result.std], [mean, std], rtol=1e-9, atol=1e-9)
 
     runs = [propagate, reference]

@@ -2,7 +2,6 @@
 
 from pnup_ppl.adaptive.rule import Adaptive
 from pnup_ppl.errors import AccuracyWarning, SolverError
-from pnup_ppl.mixture.result import Mixture
 from pnup_ppl.model.observed import Observed
 from pnup_ppl.model.path import Path
 from pnup_ppl.model.primitive import ode
@@ -18,6 +17,7 @@ from pnup_ppl.quadrature.rules import (
     Unscented,
 )
 from pnup_ppl.questions.sensitivity import Sensitivity
+from pnup_ppl.result import Mixture, load
 from pnup_ppl.solution import Solution, solve
 from pnup_ppl.solvers.classical import Classical
 from pnup_ppl.solvers.filters import EK0, EK1, DiagonalEK1
@@ -51,6 +51,7 @@ __all__ = [
     "SparseGrid",
     "SphericalCubature",
     "Unscented",
+    "load",
     "ode",
     "propagate",
     "propagate_model",

@@ -35,6 +35,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_single(result: Any) -> bool:
+    """Tell whether a result holds the concrete numbers of one call, outside any `vmap`."""
+    return not is_traced(result) and np.ndim(result.ts) == 1
+
+
 def run_now(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """Call a JAX function. Concrete arguments give NumPy results, even inside a trace."""
     if is_traced(arguments):

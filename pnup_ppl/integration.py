@@ -14,7 +14,8 @@ from pnup_ppl.adaptive.rule import Adaptive, refine
 from pnup_ppl.arrays import Numeric, is_traced
 from pnup_ppl.errors import warn
 from pnup_ppl.failures import Batch
-from pnup_ppl.mixture.moments import error_scale, mixture_moments, standard_errors
+from pnup_ppl.mixture.accuracy import error_scale, standard_errors
+from pnup_ppl.mixture.moments import mixture_moments
 from pnup_ppl.mixture.tally import Tally, moments_of, standard_errors_of
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.quadrature.build import build_nodes, count_nodes
@@ -103,9 +104,14 @@ def _adaptively(rule: Adaptive, task: Task) -> Integration:
             remedy = "Memory ran out before max_nodes did; use fewer output times"
         elif ledger.budget == checks.MAX_NODES:
             remedy = "max_nodes is at its limit; narrow the priors or shorten the span"
-        doubt = " An error this large can mean that the moments do not exist." * (
-            best.error > 0.1 and ledger.spent > 4096
-        )
+        doubt = ""
+        if ledger.spent > 4096 and best.error > 0.1:
+            doubt = " An error this large can mean that the moments do not exist."
+        elif ledger.spent > 4096 and best.error > max(10 * rule.tol, 0.01):
+            doubt = (
+                " A few extreme trajectories may dominate the variance, and then more nodes help "
+                "slowly. Quantiles and probabilities do not depend on it."
+            )
         warn(
             f"Adaptive did not converge: after {ledger.spent:,} solves, the mean and std are still "
             f"uncertain by about {best.error:.2g} standard deviations, over tol={rule.tol:g}. "

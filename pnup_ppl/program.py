@@ -42,8 +42,8 @@ class _Trace:
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
-            "A Mixture holds the traced ODE and cannot be pickled; keep its arrays, such as "
-            "result.mean, or write result.to_arviz() to a file"
+            "A Mixture holds the traced ODE and cannot be pickled; write it with "
+            "result.save(path), and read it with pnup.load(path)"
         )
 
 

@@ -10,18 +10,19 @@ import numpy as np
 from pnup_ppl import checks
 from pnup_ppl.adaptive.rule import Adaptive
 from pnup_ppl.arrays import Numeric, finalise, nan_unless
+from pnup_ppl.draws.sampler import Sampler
+from pnup_ppl.errors import recording
 from pnup_ppl.execution.options import read_execution
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.failures import POLICIES, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.integration import integrate
 from pnup_ppl.mixture.moments import Components, Spread, mixture_moments
-from pnup_ppl.mixture.result import Mixture
 from pnup_ppl.mixture.signed import without_negative_variance
 from pnup_ppl.mixture.tally import moments_of
 from pnup_ppl.precision import is_double, working_precision
-from pnup_ppl.quadrature.build import as_seed
 from pnup_ppl.quadrature.rules import Rule
-from pnup_ppl.sampling import Sampler
+from pnup_ppl.result import Mixture
+from pnup_ppl.seeds import as_seed
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.filters import read_solver
 from pnup_ppl.solvers.interface import Times
@@ -81,11 +82,11 @@ def propagate(
     rule, solver, seed = Adaptive() if rule is None else rule, read_solver(solver), as_seed(key)
     checks.choice(on_failure, "on_failure", POLICIES)
     execution, x64 = read_execution(chunk_size, progress, devices, executor), is_double()
-    with working_precision():
+    with working_precision(), recording([]) as log:
         problem = f, y0, params, read_times(ts, t0, solver.jumps), seed, solver, on_failure
         task, layout = _define(*problem, names)
         task = task.running(execution, executor, lambda: _define(*problem)[0], x64)
-        return mixture_of(task, rule, layout, keep_components)
+        return mixture_of(task, rule, layout, keep_components, log)
 
 
 def _define(
@@ -98,12 +99,14 @@ def _define(
     on_failure: str,
     names: Iterable[str] | None = None,
 ) -> tuple[Task, Layout]:
-    ode, inputs, layout = define_system(f, y0, params, solver.jumps, names)
+    ode, inputs, layout = define_system(f, y0, params, solver.jumps, names, times=times)
     return Task(ode, inputs, times, seed, solver.for_state(layout), on_failure), layout
 
 
-def mixture_of(task: Task, rule: Rule | Adaptive, layout: Layout, keep: bool | None) -> Mixture:
-    """Solve at the rule's nodes, and mix the solutions."""
+def mixture_of(
+    task: Task, rule: Rule | Adaptive, layout: Layout, keep: bool | None, log: list[str]
+) -> Mixture:
+    """Solve at the rule's nodes, and mix the solutions. `log` records the call's warnings."""
     checks.choice(keep, "keep_components", (None, True, False))
     inputs, on_failure, solver = task.inputs, task.on_failure, task.solver.summary()
     with tracking(task.execution.progress):
@@ -124,6 +127,8 @@ def mixture_of(task: Task, rule: Rule | Adaptive, layout: Layout, keep: bool | N
         moments, sound = without_negative_variance(moments, method, accounted=error is not None)
         success = success & sound
     moments, error = nan_unless(success, (moments, error))
+    sampler = Sampler(task, moments.solver_matters)
+    sampler.warnings.extend(log)
     result = Mixture(
         ts=task.times.as_given,
         weights=kept.weights,
@@ -137,7 +142,7 @@ def mixture_of(task: Task, rule: Rule | Adaptive, layout: Layout, keep: bool | N
         _parts=parts,
         _values=kept.values,
         _moments=moments,
-        _sampler=Sampler(task, moments.solver_matters),
+        _source=sampler,
         _layout=layout,
         _signed=signed,
         _recipe=f"{method}, {solver}" if inputs.size else solver,

@@ -14,7 +14,7 @@ from pnup_ppl.arrays import Numeric, finalise, nan_unless, safe_sqrt, static
 from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.mixture.moments import dense_covariance
 from pnup_ppl.precision import working_precision
-from pnup_ppl.report import text
+from pnup_ppl.report import summary
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.filters import read_solver
 from pnup_ppl.system.definition import define_system
@@ -28,9 +28,11 @@ class Solution:
     """The solver's Gaussian belief about one trajectory. It is immutable and a JAX pytree."""
 
     ts: Float[Numeric, "T"]
+    """The T output times."""
     diffusion: Float[Numeric, ""] | None
     """The calibrated κ² of the prior, if it is constant."""
     num_steps: Int[Numeric, ""]
+    """The number of steps taken."""
     success: Bool[Numeric, ""]
     """False if the solve failed inside a JAX transformation. Mean and covariance are then NaN."""
     coarse: Bool[Numeric, ""]
@@ -42,22 +44,24 @@ class Solution:
 
     @property
     def mean(self) -> Any:
+        """The mean at each time, in the form of the state."""
         return self._layout.unflatten(self._mean)
 
     @property
     def std(self) -> Any:
+        """The solver's estimate of its own error, in the form of the state."""
         return self._layout.unflatten(safe_sqrt(self._variance))
 
     @property
     def covariance(self) -> Float[Numeric, "T d d"]:
+        """The covariance at each time, over the flat state."""
         return dense_covariance(self._covariance, self._variance)
 
     def __repr__(self) -> str:
-        if not text.is_printable(self, self.ts):
-            return "Solution(traced or batched)"
-        return text.describe_solution(
-            self.ts, self._layout.names, self._mean, self._variance, self.num_steps, self.success
-        )
+        return summary.of_solution(self).text()
+
+    def _repr_html_(self) -> str:
+        return summary.of_solution(self).html()
 
 
 def solve(
@@ -77,7 +81,7 @@ def solve(
     solver = read_solver(solver)
     with working_precision():
         times = read_times(ts, t0, solver.jumps)
-        ode, inputs, layout = define_system(f, y0, params, solver.jumps)
+        ode, inputs, layout = define_system(f, y0, params, solver.jumps, times=times)
         if inputs.priors:
             raise TypeError(
                 f"solve needs known values in y0 and params, but {inputs.priors[0].name} is a "

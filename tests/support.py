@@ -9,7 +9,8 @@ import pnup_ppl as pnup
 from pnup_ppl import problems
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.prior import read_prior
-from pnup_ppl.quadrature.build import as_seed, build_nodes
+from pnup_ppl.quadrature.build import build_nodes
+from pnup_ppl.seeds import as_seed
 
 ROOT = Path(__file__).parent.parent
 EK1_CASES = json.loads((ROOT / "tests/reference/ek1.json").read_text())

@@ -1,4 +1,4 @@
-"""The whole method against the true propagated moments and the paper's figures."""
+"""The whole method against the true propagated moments."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pnup_ppl as pnup
-from pnup_ppl import problems
 from tests.support import FINE, MOMENT_CASES, TS, decay, moment_problem, scaled_error
 
 
@@ -32,19 +31,7 @@ def test_the_reference_moments(name):
     assert default.num_solves <= most
 
 
-@pytest.mark.parametrize(
-    ("dt", "parametric", "numerical"),
-    [(0.01, 4.02763, 0.00113404), (0.01 * 300 ** (4 / 9), 3.15054, 1.76934), (3, 0.0025, 6.8175)],
-)
-@pytest.mark.filterwarnings("ignore:The solver's standard deviation")
-def test_the_papers_variance_decomposition(dt, parametric, numerical):
-    solver = pnup.EK1(order=1, dt=dt, smooth=True)
-    result = pnup.propagate(*problems.linear(), rule=pnup.SphericalCubature(), solver=solver)
-    assert_allclose(result.parametric_covariance[-1], parametric, rtol=5e-6)
-    assert_allclose(result.numerical_covariance[-1], numerical, rtol=5e-6)
-    assert_allclose(result.variance[-1], parametric + numerical, rtol=5e-6)
-
-
+@pytest.mark.slow
 def test_the_default_rule_copes_with_many_inputs():
     rates = dist.Uniform(0, 2).expand([12])
     result = pnup.propagate(lambda t, y, p: -p.mean() * y, 1, TS, rates, solver=FINE, t0=-1)

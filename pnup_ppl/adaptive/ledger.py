@@ -13,9 +13,10 @@ from pnup_ppl import checks
 from pnup_ppl.arrays import make_read_only
 from pnup_ppl.execution.chunks import CHUNK_SIZES
 from pnup_ppl.failures import Batch, raise_if_unacceptable
-from pnup_ppl.mixture.moments import FADED, Moments, error_scale, mixture_moments
-from pnup_ppl.quadrature.build import generator
+from pnup_ppl.mixture.accuracy import FADED, error_scale
+from pnup_ppl.mixture.moments import Moments, mixture_moments
 from pnup_ppl.quadrature.rules import from_normal, sobol_normals
+from pnup_ppl.seeds import generator
 from pnup_ppl.solvers.interface import NEGLIGIBLE_WEIGHT, Paths
 from pnup_ppl.task import Task
 

@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from pnup_ppl.adaptive.ledger import Estimate, Ledger
 from pnup_ppl.failures import Batch
-from pnup_ppl.mixture.moments import Moments, standard_errors, std_change
+from pnup_ppl.mixture.accuracy import standard_errors, std_change
+from pnup_ppl.mixture.moments import Moments
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
 from pnup_ppl.quadrature.variables import Lot, reuse_factor
 

@@ -18,7 +18,8 @@ from pnup_ppl.adaptive.choice import Falls, choose
 from pnup_ppl.adaptive.expansion import Expansion, Index, parents, shifted
 from pnup_ppl.adaptive.ledger import Estimate, Ledger, Yardstick, has_holes
 from pnup_ppl.failures import Batch
-from pnup_ppl.mixture.moments import Moments, block_error, standard_errors, std_change
+from pnup_ppl.mixture.accuracy import block_error, standard_errors, std_change
+from pnup_ppl.mixture.moments import Moments
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
 
 MOST_INPUTS = 64

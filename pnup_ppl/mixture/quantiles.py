@@ -37,31 +37,28 @@ def enough_draws(
     q: Float[np.ndarray, "k"],
     *,
     heavy: bool = False,
+    can_grow_to: Callable[[int], bool] = lambda size: True,
 ) -> tuple[Float[np.ndarray, "n T d"], float]:
     """Return `draws(n)` and its quantiles' scaled error, doubling n until that is small.
 
     Each quarter of a Sobol sequence is a quasi-random sample in its own right, so the spread of
     the quarters' quantiles gives a standard error.
     """
-    size, tail = FIRST_DRAWS, min(q.min(), 1 - q.max())
-    while size * tail < _TAIL_DRAWS and size < MOST_DRAWS:
-        size *= 2
-    error = _standard_error(sample := draws(size), q, heavy)
-    while error > TARGET_ERROR and size < MOST_DRAWS:
-        size *= 2
+    size, tail, floor = FIRST_DRAWS, min(q.min(), 1 - q.max()), 0.0
+    while True:
+        error = max(_standard_error(sample := draws(size), q, heavy), floor)
+        reaches_tail = size * tail >= _TAIL_DRAWS
+        enough = (reaches_tail and error <= TARGET_ERROR) or size >= MOST_DRAWS
+        if enough or not can_grow_to(2 * size):
+            return sample, error
         # The estimate is noisy itself, so do not believe a fall faster than n^(−3/4).
-        error = max(_standard_error(sample := draws(size), q, heavy), 0.6 * error)
-    return sample, error
+        size, floor = 2 * size, 0.6 * error if reaches_tail else 0.0
 
 
 def of_draws(
-    draws: Callable[[int], Float[np.ndarray, "n T d"]],
-    q: Float[np.ndarray, "k"],
-    *,
-    heavy: bool = False,
+    sample: Float[np.ndarray, "n T d"], error: float, q: Float[np.ndarray, "k"]
 ) -> Float[np.ndarray, "k T d"]:
-    """Estimate quantiles from `draws(n)`, with a warning if no n allowed is enough."""
-    sample, error = enough_draws(draws, q, heavy=heavy)
+    """Estimate quantiles from what `enough_draws` found, with a warning if that is too little."""
     tail = min(q.min(), 1 - q.max())
     if len(sample) * tail < _TAIL_DRAWS:
         warn(

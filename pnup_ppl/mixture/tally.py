@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.mixture.moments import Moments, Spread, block_error, std_change
+from pnup_ppl.mixture.accuracy import block_error, std_change
+from pnup_ppl.mixture.moments import Moments, Spread
 from pnup_ppl.solvers.interface import Paths
 
 Table = Float[np.ndarray, "T d"]

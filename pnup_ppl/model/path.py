@@ -31,7 +31,7 @@ class Path(Solution):
     _is_stand_in: bool = static()
 
     @classmethod
-    def of(cls, request: Request, paths: Paths) -> Path:
+    def _of(cls, request: Request, paths: Paths) -> Path:
         # A product, so that the gradient is NaN too, even where a likelihood hides the value.
         void = namespace(paths).where(paths.failed, np.nan, 1).astype(paths.mean.dtype)
         moments = jax.tree.map(lambda x: (void * x.T).T, paths[:3])
@@ -40,7 +40,7 @@ class Path(Solution):
         return cls(*solution, _request=request, _shift=None, _is_stand_in=False)
 
     @classmethod
-    def stand_in(cls, request: Request, value: Float[Numeric, ""]) -> Path:
+    def _stand_in(cls, request: Request, value: Float[Numeric, ""]) -> Path:
         """Return a path of the right shapes whose members all depend on `value`."""
         mean = jnp.full((*request.ts.shape, request.ode.size), value, request.ode.dtype)
         one = mean[..., 0, 0]
@@ -70,26 +70,26 @@ class Path(Solution):
             return read_observed(self._request, mean, chain, noise_std, states, matrix)
 
     @property
-    def recorded(self) -> Array:
+    def _recorded(self) -> Array:
         """The value of the site: the mean, and for a dict state the flat one, which ArviZ reads."""
         return self._mean if self._layout.is_dict else self.mean
 
-    def in_jax(self) -> Path:
+    def _in_jax(self) -> Path:
         """Return a copy with JAX arrays in the model's own precision."""
         arrays = {name: vars(self)[name] for name in ("ts", "_mean", "_variance", "_covariance")}
         return dataclasses.replace(self, **jax.tree.map(jnp.asarray, arrays))
 
-    def substituted(self, value: Any, name: str) -> Path:
+    def _substituted(self, value: Any, name: str) -> Path:
         """Return a copy whose mean is the value that a handler gave to the site."""
-        if np.shape(value) != self.recorded.shape:
+        if np.shape(value) != self._recorded.shape:
             raise ValueError(
                 f"The site {name!r} was given a value of shape {np.shape(value)}, but its path has "
-                f"shape {self.recorded.shape}; leave {name!r} out, so that it is solved afresh"
+                f"shape {self._recorded.shape}; leave {name!r} out, so that it is solved afresh"
             )
         mean = jnp.asarray(value, self._mean.dtype).reshape(self._mean.shape)
         return dataclasses.replace(self, _mean=mean, _shift=mean - self._mean)
 
-    def filled(self, value: float) -> Path:
+    def _filled(self, value: float) -> Path:
         """Return a copy with `value` in place of NaN."""
         mean, variance = (jnp.nan_to_num(x, nan=value) for x in (self._mean, self._variance))
         return dataclasses.replace(self, _mean=mean, _variance=variance)

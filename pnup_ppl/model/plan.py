@@ -17,7 +17,8 @@ from pnup_ppl.model.conditional import read_conditional, seed_prior
 from pnup_ppl.model.dependence import SEED, trace_dependence
 from pnup_ppl.model.posterior import Posterior
 from pnup_ppl.model.runs import Model, Run, Site, prior_of
-from pnup_ppl.model.task import Column, ModelTask, SiteInputs, split_columns
+from pnup_ppl.model.task import ModelTask, SiteInputs
+from pnup_ppl.parameters.inputs import Column, split_columns
 from pnup_ppl.parameters.prior import Prior, read_prior
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.program import Program

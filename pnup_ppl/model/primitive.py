@@ -60,12 +60,12 @@ def ode(
         request = read_request(f, y0, ts, params, read_solver(solver), t0)
         path = next((x.intercept(request) for x in active(Interceptor)[-1:]), None)
         if path is None:
-            path = Path.of(request, paths := request.solve())
-    path = path.in_jax()
-    recorded = path.recorded
+            path = Path._of(request, paths := request.solve())
+    path = path._in_jax()
+    recorded = path._recorded
     given = numpyro.deterministic(name, recorded)
     if given is not recorded:
-        return path.substituted(given, name)
+        return path._substituted(given, name)
     if paths is None or is_traced(paths.status):
         return path
     return _judged(path, jax.lax.stop_gradient(paths), name)
@@ -89,4 +89,4 @@ def _judged(path: Path, paths: Paths, name: str) -> Path:
         return path
     # A density is being evaluated, and NumPyro's distributions raise on a NaN that they can see.
     numpyro.factor(f"{name}_failed", -jnp.inf)
-    return path.filled(_HARMLESS)
+    return path._filled(_HARMLESS)

@@ -7,16 +7,17 @@ from typing import Any
 
 from pnup_ppl import checks
 from pnup_ppl.adaptive.rule import Adaptive
+from pnup_ppl.errors import recording
 from pnup_ppl.execution.options import read_execution
 from pnup_ppl.failures import POLICIES
-from pnup_ppl.mixture.result import Mixture
 from pnup_ppl.model.plan import Plan
 from pnup_ppl.model.posterior import read_posterior
 from pnup_ppl.model.runs import Model
 from pnup_ppl.precision import is_double, working_precision
 from pnup_ppl.propagation import mixture_of
-from pnup_ppl.quadrature.build import as_seed
 from pnup_ppl.quadrature.rules import Rule
+from pnup_ppl.result import Mixture
+from pnup_ppl.seeds import as_seed
 
 _FORECAST_TOL = 5e-3
 """Below the Monte Carlo error of a posterior with up to 40,000 independent draws."""
@@ -68,7 +69,7 @@ def propagate_model(
     seed, draws = as_seed(key), read_posterior(posterior)
     checks.choice(on_failure, "on_failure", POLICIES)
     execution, x64 = read_execution(chunk_size, progress, devices, executor), is_double()
-    with working_precision():
+    with working_precision(), recording([]) as log:
         problem = Model(model, tuple(model_args), model_kwargs or {}, params or {}), site, draws
         plan = Plan(*problem)
         task = plan.task(seed, on_failure)
@@ -76,4 +77,4 @@ def propagate_model(
         plan.warn_of_ignored_evidence(forecast=posterior is not None)
         if rule is None:
             rule = Adaptive(_FORECAST_TOL) if plan.from_posterior else Adaptive()
-        return mixture_of(task, rule, plan.layout().named(names), keep_components)
+        return mixture_of(task, rule, plan.layout().named(names), keep_components, log)

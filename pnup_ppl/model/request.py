@@ -57,7 +57,7 @@ def read_request(
     layouts: list[Layout] = []
 
     def build(y0: Any, params: Any) -> tuple[TracedOde, Numeric]:
-        ode, inputs, layout = define_system(f, y0, params, solver.jumps, finite=False)
+        ode, inputs, layout = define_system(f, y0, params, solver.jumps, times=times, finite=False)
         if inputs.priors:
             raise TypeError(
                 f"ode needs values in y0 and params, but {inputs.priors[0].name} is a "

@@ -97,7 +97,7 @@ class _Calls(Interceptor):
         value = self._stand_in(len(self.requests))
         self.requests.append(request)
         self._unnamed = True
-        return None if value is None else Path.stand_in(request, value)
+        return None if value is None else Path._stand_in(request, value)
 
     def process_message(self, site: Site) -> None:
         """The site follows the call at once, and by now has the name that any `scope` gave it."""

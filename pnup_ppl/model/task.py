@@ -4,34 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, UInt32
 
 from pnup_ppl.arrays import Numeric, namespace, static
-from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.parameters.inputs import Column, Inputs, split_columns
 from pnup_ppl.program import Program
 from pnup_ppl.solvers.interface import Paths
 from pnup_ppl.system import inspection
 from pnup_ppl.task import Task
-
-
-class Column(NamedTuple):
-    """One site's place in a flat vector of values."""
-
-    name: str
-    shape: tuple[int, ...]
-    integer: bool
-
-
-def split_columns(columns: tuple[Column, ...], values: Numeric) -> dict[str, Numeric]:
-    stops = np.cumsum([0, *(math.prod(column.shape) for column in columns)])
-    return {
-        name: values[..., start:stop].reshape(values.shape[:-1] + shape)
-        for (name, shape, _), start, stop in zip(columns, stops, stops[1:], strict=False)
-    }
 
 
 @jax.tree_util.register_dataclass

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +19,25 @@ from pnup_ppl.parameters.importance import Importance
 from pnup_ppl.parameters.pools import Pool
 from pnup_ppl.parameters.prior import Prior
 from pnup_ppl.quadrature.variables import Variable
+
+
+class Column(NamedTuple):
+    """One input's place in a flat vector of values."""
+
+    name: str
+    shape: tuple[int, ...]
+    integer: bool = False
+
+
+def split_columns(
+    columns: Iterable[Column], values: Float[Numeric, "*batch m"]
+) -> dict[str, Numeric]:
+    """Split flat values into an array of each column's shape."""
+    start, parts = 0, {}
+    for name, shape, _ in columns:
+        stop = start + math.prod(shape)
+        parts[name], start = values[..., start:stop].reshape(values.shape[:-1] + shape), stop
+    return parts
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +71,11 @@ class Inputs:
 
     def groups(self) -> Iterator[tuple[Prior, slice]]:
         """Yield each prior with the columns of its standard variables."""
-        return self._runs(len(prior.law.variables()) for prior in self.priors)
+        start = 0
+        for prior in self.priors:
+            stop = start + len(prior.law.variables())
+            yield prior, slice(start, stop)
+            start = stop
 
     def by_importance(self, *, tabulated_too: bool) -> Inputs:
         """Swap a Gaussian in for priors known by their density. Its nodes need `reweigh`."""
@@ -90,10 +115,7 @@ class Inputs:
 
     def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
         """Split flat values into an array of each prior's shape."""
-        return {
-            prior.name: values[..., columns].reshape(values.shape[:-1] + prior.shape)
-            for prior, columns in self._runs(prior.size for prior in self.priors)
-        }
+        return split_columns((Column(x.name, x.shape) for x in self.priors), values)
 
     def describe(self, values: Float[np.ndarray, "m"]) -> str:
         """Spell out one node, as in "k=0.5, y0=[1, 2]"."""
@@ -102,9 +124,3 @@ class Inputs:
             f"{name}={np.array2string(value, separator=', ', threshold=12, formatter=short)}"  # type: ignore[arg-type]
             for name, value in self.by_name(values).items()
         )
-
-    def _runs(self, lengths: Iterable[int]) -> Iterator[tuple[Prior, slice]]:
-        start = 0
-        for prior, length in zip(self.priors, lengths, strict=True):
-            yield prior, slice(start, start + length)
-            start += length

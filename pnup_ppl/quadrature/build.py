@@ -4,35 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import UInt32
 
-from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, float_type, is_traced
 from pnup_ppl.quadrature.host import on_host
 from pnup_ppl.quadrature.rules import Nodes, Rule
 from pnup_ppl.quadrature.variables import Discrete, Variable
-
-
-def as_seed(key: Any) -> UInt32[Numeric, "k"]:
-    """Return the bits of a JAX random key of either style, or of an integer seed."""
-    if key is None or isinstance(key, int | np.integer):
-        seed = 0 if key is None else checks.integer(key, "key", 0, 2**64 - 1)
-        return np.array(divmod(seed, 2**32), np.uint32)
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
-    if getattr(key, "dtype", None) != np.uint32 or key.ndim != 1:
-        raise TypeError(f"key must be a single jax.random.key(...) or an integer, got {key!r}")
-    return key if is_traced(key) else np.array(key)
-
-
-def generator(seed: UInt32[Numeric, "k"], stream: int) -> np.random.Generator:
-    """Return one of the independent random streams of a seed."""
-    return np.random.default_rng([stream, *np.asarray(seed).tolist()])
+from pnup_ppl.seeds import generator
 
 
 def count_nodes(rule: Rule, variables: Sequence[Variable]) -> int:

@@ -11,17 +11,16 @@ from jaxtyping import Float
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric, is_traced, nan_unless
+from pnup_ppl.draws.source import Source
 from pnup_ppl.errors import warn
-from pnup_ppl.mixture.moments import block_error
+from pnup_ppl.mixture.accuracy import block_error
 from pnup_ppl.mixture.quantiles import FIRST_DRAWS
 from pnup_ppl.precision import inside_transformation
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
-from pnup_ppl.quadrature.variables import reuse_factor
 from pnup_ppl.questions.functional import Functional
-from pnup_ppl.sampling import Sampler
 
 if TYPE_CHECKING:
-    from pnup_ppl.mixture.result import Mixture
+    from pnup_ppl.questions.propagated import Propagated
 
 _TRACED_DRAWS = 64
 _TARGET = 2e-3
@@ -36,12 +35,17 @@ class Average(NamedTuple):
 
 
 def expectation(
-    result: Mixture, g: Callable[[Any], Any], name: str, with_error: bool, tol: Any, max_draws: Any
+    result: Propagated,
+    g: Callable[[Any], Any],
+    name: str,
+    with_error: bool,
+    tol: Any,
+    max_draws: Any,
 ) -> Any:
     """Answer `Mixture.expect`, or `Mixture.probability` if `name` is "event"."""
     tol = None if tol is None else checks.positive(tol, "tol")
     max_draws = checks.integer(max_draws, "max_draws", FIRST_DRAWS, 2**20)
-    sampler = result._sampler
+    source = result._source
     if is_traced(result):
         function = Functional(g, name, result._layout, result._moments.mean)
         if function.is_stepped or with_error or tol is not None:
@@ -53,25 +57,25 @@ def expectation(
         return function.unflatten(_at_nodes(function, result))
     result._require_solvable()
     if inside_transformation():  # the result is concrete, but g may not be
-        draws = result._trajectories(FIRST_DRAWS)
+        draws = source.trajectories(FIRST_DRAWS)
         function = Functional(g, name, result._layout, jnp.asarray(draws[0]))
         values = function(draws)
         mean = values.mean(axis=0)
         error = block_error((values - mean) / len(values), SOBOL_BLOCKS)
         value, error = function.unflatten(mean), function.unflatten(error)
         return (value, error) if with_error else value
-    with sampler.precision():
-        function = Functional(g, name, result._layout, sampler.first(FIRST_DRAWS).trajectories[0])
-        found = _average(function, sampler, tol, max_draws, event=name == "event")
+    with source.precision():
+        function = Functional(g, name, result._layout, source.trajectories(FIRST_DRAWS)[0])
+        found = _average(function, source, tol, max_draws, event=name == "event")
     value, error = map(function.unflatten, found)
     return (value, error) if with_error else value
 
 
-def _at_nodes(function: Functional, result: Mixture) -> Float[Numeric, "k"]:
+def _at_nodes(function: Functional, result: Propagated) -> Float[Numeric, "k"]:
     """Sum over the nodes, each with opposite pairs of draws of the solver's error."""
     n = len(result.weights)
     rows = np.tile(np.arange(n), -(-_TRACED_DRAWS // n))
-    errors = result._sampler.draw_in_trace(result._values[rows])
+    errors = result._source.sampler("expect on a traced result").draw_in_trace(result._values[rows])
     means, weights = result.component_means[rows], jnp.asarray(result.weights)[rows] * n / len(rows)
     # A failed node has no weight, but g may be NaN at the zeros that stand for it.
     means = jnp.where(weights == 0, result._moments.mean.T[..., None], means.T).T
@@ -81,7 +85,7 @@ def _at_nodes(function: Functional, result: Mixture) -> Float[Numeric, "k"]:
 
 def _average(
     function: Functional,
-    sampler: Sampler,
+    source: Source,
     tol: float | None,
     most_draws: int,
     *,
@@ -89,7 +93,7 @@ def _average(
 ) -> Average:
     """Average over the draws, doubling them until the standard error is small."""
     size, before = FIRST_DRAWS, 0.0
-    values = _evaluate(function, sampler.first(size).trajectories, event)
+    values = _evaluate(function, source.trajectories(size), event)
     while True:
         n, deviations = len(values), values - values.mean(axis=0)
         squares, farthest = (deviations**2).sum(axis=0), abs(deviations).max(axis=0)
@@ -98,16 +102,15 @@ def _average(
         thin = ~rounding & (squares < _FEWEST_TELLING * farthest**2)
         # The blocks can agree by chance, but the error is hardly below one draw's influence.
         error = np.maximum(block_error(deviations / n, SOBOL_BLOCKS), (farthest / 2 + unseen) / n)
-        error = np.maximum(error * reuse_factor(sampler.task.inputs.variables(), n), before / 2)
+        error = np.maximum(error * source.reuse_factor(size), before / 2)
         target = _TARGET * np.sqrt(squares / n) if tol is None else tol
         # Of several results, some may well be certain, as at t0.
         rare = unseen.all() or (thin & (squares >= 0.01 * squares.max())).any()
-        if 2 * size > most_draws or not (rare or (~rounding & (error > target)).any()):
+        wanted = rare or (~rounding & (error > target)).any()
+        if not (wanted and 2 * size <= most_draws and source.can_grow_to(2 * size)):
             break
         size, before = 2 * size, error
-        values = np.concatenate(
-            [values, _evaluate(function, sampler.first(size).trajectories[n:], event)]
-        )
+        values = np.concatenate([values, _evaluate(function, source.trajectories(size)[n:], event)])
 
     if unseen.all():
         warn(

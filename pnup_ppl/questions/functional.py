@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from pnup_ppl.arrays import Numeric, is_traced
+from pnup_ppl.program import Program
+from pnup_ppl.system.calling import checking_indices
+from pnup_ppl.system.indices import check_indices
 from pnup_ppl.system.layout import Layout
 
 _BLOCK = 4096
@@ -43,6 +45,11 @@ class Functional:
         self.is_stepped = kinds != {"f"}
         self._shapes = [np.shape(x) for x in leaves]
         self._structure = jax.tree.structure(result)
+        try:
+            program = Program.of(self._call, example)
+        except Exception:  # written with NumPy, which checks its own indices
+            return
+        check_indices(program, name)
 
     def __call__(self, trajectories: Float[Numeric, "n T d"]) -> Float[Numeric, "n k"]:
         """Return the flattened results."""
@@ -67,14 +74,26 @@ class Functional:
 def _adapt(
     function: Callable[..., Any], layout: Layout, example: Float[Numeric, "T d"]
 ) -> tuple[Callable[..., Any], Any]:
-    """Pass the state's own form or, if the function cannot take that, the flat (T, d) array."""
+    """Pass the first that the function takes: the state's form, the flat array, a dict by name."""
+
+    def by_name(y: Numeric) -> dict[str, Numeric]:
+        return dict(zip(layout.names, y.T, strict=True))
+
     errors = []
-    for form, kind in itertools.product((layout.unflatten, lambda y: y), (np.array, jnp.asarray)):
-        call = functools.partial(_call, function, form, kind)
-        try:
-            return call, call(example)
-        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-            errors.append(error)
+    for form in (layout.unflatten, lambda y: y, by_name):
+        for kind in (np.array, jnp.asarray):
+            call = functools.partial(_call, function, form, kind)
+            try:
+                with checking_indices():
+                    return call, call(example)
+            except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+                errors.append(error)
+                if isinstance(error, IndexError) and "out of bounds" in str(error):
+                    break  # JAX would take the nearest entry instead
+    errors[0].add_note(
+        f"The function gets one trajectory, with its {len(example):,} times first and then its "
+        f"{layout.size:,} states, as in y[:, 0] or y[{layout.names[0]!r}]."
+    )
     raise errors[0]
 
 

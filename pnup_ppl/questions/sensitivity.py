@@ -11,24 +11,59 @@ from jaxtyping import Bool, Float
 
 from pnup_ppl.adaptive.ledger import Ledger
 from pnup_ppl.adaptive.rule import Adaptive, worthwhile_grids
+from pnup_ppl.draws.sampler import Sampler
 from pnup_ppl.errors import warn
 from pnup_ppl.failures import warn_of_doubts
-from pnup_ppl.mixture.moments import Moments, has_faded
+from pnup_ppl.mixture.accuracy import has_faded
+from pnup_ppl.mixture.moments import Moments
 from pnup_ppl.questions.pairs import from_pairs
-from pnup_ppl.sampling import Sampler
+from pnup_ppl.report import summary
+from pnup_ppl.report.plots.shares import draw_indices
 from pnup_ppl.system.layout import Layout
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
     """Each input's share of the parametric variance, by name, in the form of `Mixture.mean`."""
 
-    first: dict[str, Any]
-    """The share that would go if this input were known."""
-    total: dict[str, Any]
-    """The share that would stay if all other inputs were known."""
-    error: dict[str, Any]
-    """The estimated error of both."""
+    ts: Float[np.ndarray, "T"]
+    """The T output times."""
+    _indices: dict[str, Float[np.ndarray, "3 T d"]]
+    _layout: Layout
+
+    @property
+    def first(self) -> dict[str, Any]:
+        """The share that would go if this input were known."""
+        return self._by_input(0)
+
+    @property
+    def total(self) -> dict[str, Any]:
+        """The share that would stay if all other inputs were known."""
+        return self._by_input(1)
+
+    @property
+    def error(self) -> dict[str, Any]:
+        """The estimated error of both."""
+        return self._by_input(2)
+
+    def plot(self, ax: Any = None, *, states: Any = None) -> Any:
+        """Draw the total indices over time, the first-order ones dotted, and return the axes.
+
+        Args:
+            ax: One matplotlib axes for each state. By default, a new figure.
+            states: The states to draw, by name or index. By default, all.
+        """
+        pairs = {name: rows[:2] for name, rows in self._indices.items()}
+        return draw_indices(ax, states, self.ts, self._layout.names, pairs)
+
+    def __repr__(self) -> str:
+        return summary.of_sensitivity(self).text()
+
+    def _repr_html_(self) -> str:
+        return summary.of_sensitivity(self).html()
+
+    def _by_input(self, row: int) -> dict[str, Any]:
+        return {name: self._layout.unflatten(rows[row]) for name, rows in self._indices.items()}
 
 
 def sobol_indices(
@@ -51,12 +86,8 @@ def sobol_indices(
             indices = found
     if (doubtful := (indices[2] > tol).any(axis=0)).any():
         _warn_of_error(indices[2].max(axis=0), doubtful, sampler, moments, layout)
-    return Sensitivity(
-        *(
-            {x.name: layout.unflatten(row) for x, row in zip(priors, rows, strict=True)}
-            for rows in indices
-        )
-    )
+    by_name = {prior.name: indices[:, i] for i, prior in enumerate(priors)}
+    return Sensitivity(sampler.host_task.times.as_given, by_name, layout)
 
 
 def _warn_of_error(

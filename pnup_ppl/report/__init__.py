@@ -1,1 +1,1 @@
-"""Results as text, plots and ArviZ data. Heavy libraries are imported on first use."""
+"""Results as text, plots, ArviZ and xarray data, and files. Heavy libraries load on first use."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from pnup_ppl.errors import warn
 from pnup_ppl.system.layout import Layout
 
 CHAINS = 4
@@ -74,5 +75,22 @@ def as_group(dataset: Any, group: str, others: Any) -> Any:
     if not is_tree:
         return arviz.InferenceData(attrs=others.attrs, **others, **{group: dataset})
     joined = others.copy()
-    joined[group] = xarray.DataTree(dataset)
+    joined[group] = xarray.DataTree(_without_slashes(dataset))
     return joined
+
+
+def _without_slashes(dataset: Any) -> Any:
+    """A tree reads a slash as a path, so write the division sign that looks like it."""
+    for name in [name for name in dataset.variables if "/" in name]:
+        twin = name.replace("/", "\N{DIVISION SLASH}")
+        while twin in dataset:
+            twin += "_"
+        dataset = dataset.rename({name: twin})
+        dataset[twin].attrs["long_name"] = name
+        if twin in dataset.data_vars:
+            warn(
+                f"ArviZ 1.x allows no slash in a name, so {name!r} has a look-alike sign in its "
+                f"place; select it as {twin!a}",
+                UserWarning,
+            )
+    return dataset

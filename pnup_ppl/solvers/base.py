@@ -92,7 +92,7 @@ class Solver(abc.ABC):
             times,
             Tolerances(np.asarray(self.rtol, dtype), atol),
             namespace(longest).asarray(longest, dtype),
-            namespace().int32(self.max_steps or MAX_ADAPTIVE_STEPS),
+            np.int32(self.max_steps or MAX_ADAPTIVE_STEPS),
         )
 
 

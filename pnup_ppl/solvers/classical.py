@@ -28,7 +28,7 @@ class Classical(Solver):
         rtol: The error allowed in a step, relative to each state's size.
         atol: The absolute error allowed on top: one number, or one for each state. The default is
             rtol times a millionth of the state's initial size.
-        jumps: Times at which the field switches, and `Jump`s, which can also change the state.
+        jumps: Times at which the field switches, and any `Jump`, which can also change the state.
         max_steps: The most steps to try. The default is 100,000.
         max_dt: The longest step. The default is 1/32 of the span.
     """

@@ -30,8 +30,7 @@ class FilterOutput:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._ts = stepper, stepper.dynamics.times.ts
         self.initial = stepper.initial(with_error=stepper.keys is not None)
-        self.blank, self.no_link = blank_stride(self.initial), None
-        self.stored = self.initial.marginal
+        self.stored, self.no_link = self.initial.marginal, None
 
     def record(
         self,
@@ -64,8 +63,3 @@ class FilterOutput:
         return jax.vmap(select, (0, 0, None))(
             slots.passed(), slots.read_all(self.stored), last.marginal
         )
-
-
-def blank_stride(belief: Belief) -> Stride:
-    """Return a stride of the right shapes."""
-    return Stride(belief.y[0, 0], belief.y[0, 0], belief, belief.y)

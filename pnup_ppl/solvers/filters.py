@@ -196,7 +196,7 @@ class EK1(OdeFilter):
             default is "constant" if dt is given, and "dynamic" otherwise.
         process: The prior: `IntegratedWiener()`, `IntegratedOrnsteinUhlenbeck(rate)` or
             `Matern(length_scale)`.
-        jumps: Times at which the field switches, and `Jump`s, which can also change the state.
+        jumps: Times at which the field switches, and any `Jump`, which can also change the state.
         max_steps: The most steps to try: by default 100,000, or 1,000,000 if dt is given.
         max_dt: The longest adaptive step. The default is 1/32 of the span.
     """

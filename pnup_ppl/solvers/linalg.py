@@ -10,16 +10,14 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from pnup_ppl.arrays import Numeric
-
-Tree = TypeVar("Tree")
+from pnup_ppl.arrays import Numeric, Tree
 
 _MAX_UNROLLED_SUM = 16
 _REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.logical_and: jnp.all}

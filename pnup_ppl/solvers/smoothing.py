@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.arrays import safe_sqrt
-from pnup_ppl.solvers.filtering import Stride, blank_stride
+from pnup_ppl.solvers.filtering import Stride
 from pnup_ppl.solvers.linalg import combine, diagonal_matrix, gram, matmul, matvec, select
 from pnup_ppl.solvers.slots import Slots
 from pnup_ppl.solvers.stepper import Belief, Marginal, Step, Stepper
@@ -71,8 +71,9 @@ class SmootherOutput:
         eye = diagonal_matrix(zero + 1, len(zero))
         error = None if stepper.keys is None else zero
         self.no_link = Link(eye, _Law(zero, jnp.zeros_like(eye), error))
-        self.blank = Record(blank_stride(self.initial), self.initial, self.no_link, self.no_link)
-        self.stored = self.blank
+        y = self.initial.y  # only the shapes of this record count
+        stride = Stride(y[0, 0], y[0, 0], self.initial, y)
+        self.stored = Record(stride, self.initial, self.no_link, self.no_link)
 
     def record(
         self,
@@ -106,7 +107,7 @@ class SmootherOutput:
         def earlier(law: _Law, output: tuple[Array, ...]) -> tuple[_Law, _Law]:
             """`law` is that of u at the end of the step that holds this output."""
             i, time, slot, passed = output
-            record = slots.read(slot, self.blank)
+            record = slots.read(slot, self.stored)
             within = self._interpolation(record, time, slot).apply(law)
             before = record.onward.apply(record.across.apply(law))
             return select(passed & (slot == i), before, law), select(passed, within, at_end)

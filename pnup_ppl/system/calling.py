@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src import config
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -33,23 +35,37 @@ def check_signature(function: Any, name: str, arguments: tuple[str, ...]) -> Non
         raise TypeError(f"{usage}, but it takes {signature}") from None
 
 
+def checking_indices() -> contextlib.AbstractContextManager[object]:
+    """Return a context in which y[2] of two states raises, where JAX would quietly read y[1].
+
+    The flag is public, but only this private handle sets it for one thread.
+    """
+    return getattr(config, "check_static_indices", contextlib.nullcontext)(True)
+
+
 def call(function: Callable[..., Any], usage: str, *arguments: Any, params: Any) -> Any:
     """Return function(*arguments, params). `usage` names the function in errors."""
     try:
-        try:
-            return function(*arguments, params)
-        except TypeError:
-            # To JAX a list is a tree, but its author may have meant a vector, as in -p["k"] * y.
-            vectors = _lists_as_vectors(params)
-            if jax.tree.structure(vectors) == jax.tree.structure(params):  # type: ignore[operator]
-                raise
-            return function(*arguments, vectors)
+        with checking_indices():
+            return _call_with_lists_or_vectors(function, arguments, params)
     except Exception as error:
         remedy = _remedy(error)
         if remedy is None:
-            error.add_note(f"This came from {usage}; check the order of its arguments too.")
+            hint = "indices count from 0, and " * isinstance(error, IndexError)
+            error.add_note(f"This came from {usage}; {hint}check the order of its arguments too.")
             raise
         raise TypeError(f"{usage} {remedy}") from error
+
+
+def _call_with_lists_or_vectors(function: Callable[..., Any], arguments: Any, params: Any) -> Any:
+    try:
+        return function(*arguments, params)
+    except TypeError:
+        # To JAX a list is a tree, but its author may have meant a vector, as in -p["k"] * y.
+        vectors = _lists_as_vectors(params)
+        if jax.tree.structure(vectors) == jax.tree.structure(params):  # type: ignore[operator]
+            raise
+        return function(*arguments, vectors)
 
 
 def _remedy(error: Exception) -> str | None:

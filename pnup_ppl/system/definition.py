@@ -16,8 +16,10 @@ from pnup_ppl.errors import warn
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.template import Template, is_distribution
 from pnup_ppl.program import Program
+from pnup_ppl.solvers.interface import Times
 from pnup_ppl.system import inspection
 from pnup_ppl.system.calling import call, check_signature
+from pnup_ppl.system.indices import check_indices, instants_within
 from pnup_ppl.system.jumps import Jump, all_times, total_change
 from pnup_ppl.system.layout import Layout
 
@@ -113,11 +115,13 @@ def define_system(
     jumps: tuple[Jump, ...],
     names: Iterable[str] | None = None,
     *,
+    times: Times | None = None,
     finite: bool = True,
 ) -> System:
     """Check the user's problem and trace it. Nothing is compiled here.
 
-    Unless `finite`, a y0 that is NaN or infinite is left for the solve to fail on.
+    With `times`, the tables that f reads by time are checked too. Unless `finite`, a y0 that is NaN
+    or infinite is left for the solve to fail on.
     """
     check_signature(f, "f", ("t", "y", "params"))
     y0_is_function = callable(y0) and not is_distribution(y0)
@@ -153,15 +157,20 @@ def define_system(
     dtype = float_type()
     x = np.zeros(inputs.size, dtype)
     initial_program = Program.of(initial_value, x, tree.constants, given.constants)
+    check_indices(initial_program, "y0(params)", [*tree.constants, *given.constants])
     layout = layouts[0].named(y0.index if names is None and has_labels(y0) else names)
     t, y = np.zeros((), dtype), np.zeros(layout.size, dtype)
     field_program = Program.of(field, t, y, x, tree.constants)
+    check_indices(field_program, "f(t, y, params)", tree.constants, instants_within(times))
     times_program = change_program = None
     if jumps:
         times_program = Program.of(lambda *x: all_times(jumps, filled(*x)), x, tree.constants)
+        check_indices(times_program, "jumps: times(params)", tree.constants)
         if any(jump.change is not None for jump in jumps):
             due = np.zeros(times_program.shape, bool)
             change_program = Program.of(change, due, y, x, tree.constants)
+            each = np.eye(len(due), dtype=bool)
+            check_indices(change_program, "jumps: change(t, y, params)", tree.constants, each)
     ode = TracedOde(
         initial_program,
         field_program,

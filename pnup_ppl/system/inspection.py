@@ -36,12 +36,12 @@ class _Source(enum.Flag):
 
 def has_roots(program: Program) -> bool:
     """Tell whether a function takes a root or a real power anywhere."""
-    return _uses(program.trace.jaxpr, _ROOTS)
+    return uses(program.trace.jaxpr, _ROOTS)
 
 
 def has_thresholds(program: Program) -> bool:
     """Tell whether a function can be flat on one side of a threshold, and move on the other."""
-    return _uses(program.trace.jaxpr, _CHOICES | _SATURATING)
+    return uses(program.trace.jaxpr, _CHOICES | _SATURATING)
 
 
 def has_switches(field: Program) -> bool:
@@ -82,9 +82,10 @@ def switches(field: Program, *arguments: Any) -> tuple[Float[Array, "k"], Float[
     return choices, levels
 
 
-def _uses(jaxpr: Jaxpr, names: set[str]) -> bool:
+def uses(jaxpr: Jaxpr, names: set[str]) -> bool:
+    """Tell whether a function, or any that it calls, has one of these primitives."""
     here = any(equation.primitive.name in names for equation in jaxpr.eqns)
-    return here or any(_uses(inner, names) for inner in subjaxprs(jaxpr))
+    return here or any(uses(inner, names) for inner in subjaxprs(jaxpr))
 
 
 def _sources(field: Program) -> list[_Source]:
@@ -116,19 +117,19 @@ def _joint(sources: Sequence[_Source]) -> _Source:
 
 def _is_choice(equation: Any, inputs: Sequence[_Source]) -> bool:
     """A choice turns a real function of time into something discrete, or has a kink."""
-    if _joint(inputs) != _Source.TIME or not any(map(_is_real, equation.invars)):
+    if _joint(inputs) != _Source.TIME or not any(map(is_real, equation.invars)):
         return False
     name = equation.primitive.name
-    if name in _NO_CHOICES or _bodies(equation):
+    if name in _NO_CHOICES or bodies_of(equation):
         return False
-    return name in _CHOICES or not all(map(_is_real, equation.outvars))
+    return name in _CHOICES or not all(map(is_real, equation.outvars))
 
 
-def _is_real(variable: Any) -> bool:
+def is_real(variable: Any) -> bool:
     return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
-def _bodies(equation: Any) -> list[ClosedJaxpr]:
+def bodies_of(equation: Any) -> list[ClosedJaxpr]:
     """Return the functions that an equation calls on its last operands. Loops stay closed."""
     if equation.primitive.name in _LOOPS:
         return []
@@ -141,12 +142,13 @@ def _bodies(equation: Any) -> list[ClosedJaxpr]:
     ]
 
 
-def _last(values: Sequence[Any], body: ClosedJaxpr) -> Sequence[Any]:
+def passed_to(values: Sequence[Any], body: ClosedJaxpr) -> Sequence[Any]:
+    """Of one value for each operand of a call, return those that its body receives."""
     return values[len(values) - len(body.jaxpr.invars) :]
 
 
 def _calls(equation: Any, inputs: Sequence[_Source]) -> list[tuple[Jaxpr, Sequence[_Source]]]:
-    return [(body.jaxpr, _last(inputs, body)) for body in _bodies(equation)]
+    return [(body.jaxpr, passed_to(inputs, body)) for body in bodies_of(equation)]
 
 
 def _probe(
@@ -154,7 +156,7 @@ def _probe(
 ) -> Iterator[tuple[Array, Array]]:
     """Evaluate a function for the choices inside it."""
     timed = [
-        x for x in _depending_on(_Source.TIME, jaxpr, sources) if _is_choice(*x) or _bodies(x[0])
+        x for x in _depending_on(_Source.TIME, jaxpr, sources) if _is_choice(*x) or bodies_of(x[0])
     ]
     wanted = [
         x
@@ -167,8 +169,10 @@ def _probe(
         if _is_choice(equation, inputs):
             results = [jnp.asarray(next(values)) for _ in equation.outvars]
             yield from _choices(equation.primitive.name, list(map(jnp.asarray, operands)), results)
-        for body in _bodies(equation):
-            yield from _probe(body.jaxpr, _last(inputs, body), body.consts, _last(operands, body))
+        for body in bodies_of(equation):
+            yield from _probe(
+                body.jaxpr, passed_to(inputs, body), body.consts, passed_to(operands, body)
+            )
 
 
 def _choices(name: str, operands: list[Array], results: list[Array]) -> list[tuple[Array, Array]]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from pnup_ppl.arrays import Numeric, as_real, given_epsilon, is_traced
 from pnup_ppl.errors import warn
 from pnup_ppl.parameters.template import is_distribution
+from pnup_ppl.precision import is_double
 from pnup_ppl.solvers.interface import Times
 from pnup_ppl.system.calling import call, check_signature
 from pnup_ppl.system.layout import Layout
@@ -119,7 +120,9 @@ def total_change(
         times = jump.times_for(params)
         own, start = due[start : start + len(times)], start + len(times)
         if jump.change is not None and len(times):
-            change = jump.change_at(times[own.argmax()], y + total, params, layout)
+            # Indexing here would make every call pay for a check of the indices.
+            time = times.sum(where=np.arange(len(times)) == own.argmax())
+            change = jump.change_at(time, y + total, params, layout)
             total += jnp.where(own.any(), own.sum().astype(y.dtype) * change, 0)
     return total
 
@@ -135,7 +138,7 @@ def _check_option(value: Any, name: str, arguments: tuple[str, ...]) -> None:
 
 
 def _read_times(times: Any) -> tuple[float, ...] | Numeric:
-    with jax.enable_x64(jax.config.read("jax_enable_x64") or not is_traced(times)):
+    with jax.enable_x64(is_double() or not is_traced(times)):
         array = as_real(times, "jumps")
     if array.ndim > 1:
         raise ValueError(

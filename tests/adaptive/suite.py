@@ -18,7 +18,7 @@ from pnup_ppl.adaptive.ledger import Ledger
 from pnup_ppl.adaptive.rule import refine
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.prior import read_prior
-from pnup_ppl.quadrature.build import as_seed
+from pnup_ppl.seeds import as_seed
 from pnup_ppl.solvers.filters import EK1
 from pnup_ppl.solvers.interface import Paths
 

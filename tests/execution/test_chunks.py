@@ -97,6 +97,7 @@ def test_devices_are_refused_inside_jit():
         jax.jit(lambda: pnup.propagate(*PROBLEM, devices=jax.devices(), **QUICK))()
 
 
+@pytest.mark.slow
 def test_each_device_takes_its_share():
     script = """
     from pnup_ppl.solvers import filters
@@ -159,6 +160,7 @@ def test_the_bar_counts_a_streamed_rule_as_a_whole(capsys):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize("run", ["4_000_000, 1e-4", "64, 1e-8"], ids=["many nodes", "one chunk"])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_run_of_hours_and_leaves_the_package_usable(run):
     script = f"""
     import signal

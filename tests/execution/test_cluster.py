@@ -1,6 +1,7 @@
 """A real Dask cluster of two worker processes, on loopback."""
 
 import os
+import re
 import sys
 import threading
 import types
@@ -17,6 +18,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pnup_ppl as pnup
 from pnup_ppl import problems
 from pnup_ppl.execution.progress import Progress
+from tests.support import ROOT
+
+pytestmark = pytest.mark.slow
 
 TS = np.linspace(0, 2, 5)
 QUICK = {"rule": pnup.QuasiMonteCarlo(1000), "solver": pnup.EK1(1, 0.01)}
@@ -159,3 +163,12 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, monkeypatch, keep):
     monkeypatch.setattr(Progress, "advance", kill_after_the_first_block)
     assert_same(pnup.propagate(*problem, executor=client, keep_components=keep, **options), local)
     assert not victims
+
+
+def test_the_manuals_example(cluster):
+    page = (ROOT / "docs/scaling.md").read_text("utf-8")
+    example = re.search(r"^```py\n(.*?)^```$", page, re.DOTALL | re.MULTILINE)[1]
+    example = example.replace("tcp://scheduler:8786", cluster.scheduler_address)
+    names = {"pnup": pnup, "problem": (lambda t, y, k: -k * y, 1.0, TS, dist.Uniform(0, 1))}
+    exec(example.replace("2**22", "2**10"), names)
+    assert_allclose([names["low"], names["high"]], np.exp(-np.c_[[0.975, 0.025]] * TS), atol=1e-3)

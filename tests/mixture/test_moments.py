@@ -73,5 +73,5 @@ def test_a_result_is_an_immutable_pytree():
     for twin in (jax.tree.map(lambda x: x, result), copy.deepcopy(result)):
         assert_array_equal(twin.std, result.std)
         assert_array_equal(twin.quantile(0.3), result.quantile(0.3))
-    with pytest.raises(TypeError, match=r"cannot be pickled.*to_arviz"):
+    with pytest.raises(TypeError, match=r"cannot be pickled.*result.save"):
         pickle.dumps(result)

@@ -103,8 +103,10 @@ def test_a_quantile_beyond_the_draws_warns(result):
 
 def test_a_quantile_in_a_thin_region_warns():
     rng = np.random.default_rng(0)
+    median = np.array([0.5])
+    found = quantiles.enough_draws(lambda n: rng.choice([-1.0, 1.0], (n, 9, 1)), median)
     with pytest.warns(pnup.AccuracyWarning, match="between two modes"):
-        quantiles.of_draws(lambda n: rng.choice([-1.0, 1.0], (n, 9, 1)), np.array([0.5]))
+        quantiles.of_draws(*found, median)
 
 
 @pytest.mark.parametrize(

@@ -73,9 +73,10 @@ def test_predictive_and_the_pointwise_likelihood(x64, parallel):
 
 @pytest.mark.parametrize(
     "solver",
-    [FINE, *(pytest.param(x, marks=pytest.mark.slow) for x in (pnup.EK1(), pnup.Classical()))],
+    [FINE, pnup.EK1(), pnup.Classical()],
     ids=lambda x: x.summary(),
 )
+@pytest.mark.slow
 def test_subjects_have_their_own_values_and_times(x64, solver):
     with numpyro.plate("subjects", 3):
         path = ode(
@@ -121,6 +122,7 @@ def test_each_subject_has_its_own_doses_and_gradient(x64):
     assert_allclose(jax.jit(jax.grad(last))(np.ones(3)), np.exp(-RATES * (2 - RATES / 2)), 1e-5)
 
 
+@pytest.mark.slow
 def test_nested_plates_broadcast_as_numpyros_do():
     starts = np.array([[1.0], [2.0]])
     with numpyro.plate("arms", 2, dim=-2):

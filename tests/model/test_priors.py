@@ -100,6 +100,7 @@ def repeated():
         *(shaped, truncated, bounded, grouped, switched, counted, walked, repeated),
     ],
 )
+@pytest.mark.slow
 def test_priors_that_depend_on_earlier_sites_agree_with_predictive(rate):
     def closed_form():
         numpyro.deterministic("y", jnp.exp(-rate() * TS))

@@ -44,6 +44,7 @@ def sparse():
     return run(pnup.SparseGrid(2), dist.Normal(0, 0.5).expand([6]))
 
 
+@pytest.mark.slow
 def test_a_sound_sparse_grid_is_quiet_and_right(sparse):
     assert sparse.weights.min() < 0
     expected = np.expm1(-TS[:, None, None]) ** 2 * np.diag([12 / 16, 1 / 4, 0])

@@ -89,6 +89,7 @@ def test_no_array_grows_with_the_steps(x64, smooth):
     ],
     ids=["Lotka-Volterra", "Robertson with atol", "Robertson", "HIRES", "Van der Pol"],
 )
+@pytest.mark.slow
 def test_stiff_problems_match_radau_in_few_steps(problem, atol, peer_steps):
     """`peer_steps` are those of probdiffeq's EK1 at order 4 and rtol 1e-6."""
     solution = pnup.solve(*problem, solver=pnup.EK1(atol=atol))
@@ -180,6 +181,7 @@ def test_an_absent_population_is_not_seeded():
 
 
 @pytest.mark.parametrize("latent", [False, True])
+@pytest.mark.slow
 def test_a_second_wave_from_below_atol_warns_and_is_right_without_it(latent):
     matrices = [[[-latent, c], [latent, (1 - latent) * c - 1]] for c in (0.0, 2.0)]
     matrices = np.array(matrices) * [[latent], [1]]

@@ -46,6 +46,7 @@ X = np.array([2.0, 3.0, 0.2])
     ],
     ids=["grad", "jacfwd", "smoother", "classical"],
 )
+@pytest.mark.slow
 def test_adaptive_steps(solver, mode):
     jacobian, differences = with_differences(lambda x: logistic(x, solver), mode, X, 1e-4)
     assert_allclose(jacobian[0], differences[0], atol=1e-4)

@@ -85,6 +85,7 @@ def test_the_filter_and_the_smoother_match_the_textbook(family, smooth):
         pnup.Matern(1e10),
     ],
 )
+@pytest.mark.slow
 def test_the_limit_is_the_integrated_wiener_process(process):
     wiener, other = (
         pnup.solve(forced, [1, 0.5], OUTPUTS, solver=pnup.EK1(2, 0.1, process=x))

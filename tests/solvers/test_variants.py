@@ -55,6 +55,7 @@ def test_each_variant_matches_the_textbook(solver, calibration, smooth):
 
 
 @pytest.mark.parametrize("solver", [pnup.EK0(), pnup.DiagonalEK1()], ids=lambda x: x.summary())
+@pytest.mark.slow
 def test_a_thousand_states_form_no_dense_matrix(solver):
     f, y0, ts, _ = problems.lorenz96(1000)
     ts, params = ts[:11], {"forcing": dist.Normal(8, 0.5)}

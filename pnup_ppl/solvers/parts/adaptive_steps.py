@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from pnup_ppl.arrays import Numeric
 from pnup_ppl.solvers.health import MAX_DEFECT, growth_rate, stall_reason
 from pnup_ppl.solvers.interface import Status, Times
 from pnup_ppl.solvers.linalg import all_finite, first_that_holds
@@ -45,7 +46,7 @@ class AdaptiveSteps(NamedTuple):
     times: Times
     tolerances: Tolerances
     max_dt: Float[Array, "*n"]
-    max_steps: Int[Array, ""]
+    max_steps: Int[Numeric, ""]
 
     @property
     def unit(self) -> Float[Array, "*n"]:

@@ -1,8 +1,4 @@
-"""Trajectories at quasi-random inputs, solved on first use and kept.
-
-A quadrature mixture has good moments but is only a few spikes, so quantiles and draws come from
-these further solves, with the same solver.
-"""
+"""The further solves of a result, made on first use with the same solver, and kept."""
 
 from __future__ import annotations
 
@@ -10,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Self
 
 import jax
 import numpy as np
@@ -18,12 +14,16 @@ from jaxtyping import Bool, Float
 
 from pnup_ppl import checks
 from pnup_ppl.arrays import Numeric
+from pnup_ppl.draws.source import Draws, Source
+from pnup_ppl.errors import recording
 from pnup_ppl.execution.chunks import join
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.failures import Batch, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.mixture.quantiles import FIRST_DRAWS
-from pnup_ppl.quadrature.build import build_nodes, generator
+from pnup_ppl.quadrature.build import build_nodes
 from pnup_ppl.quadrature.rules import QuasiMonteCarlo, from_normal, sobol_normals
+from pnup_ppl.quadrature.variables import reuse_factor
+from pnup_ppl.seeds import generator
 from pnup_ppl.solvers.interface import Paths
 from pnup_ppl.task import Task
 
@@ -31,17 +31,10 @@ from pnup_ppl.task import Task
 _PAIR_STREAM, _INPUT_STREAM, _NOISE_STREAM = 99, 100, 101
 
 
-class Draws(NamedTuple):
-    """Equally likely inputs, and a trajectory for each."""
-
-    values: Float[np.ndarray, "n m"]
-    trajectories: Float[np.ndarray, "n T d"]
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sampler:
-    """The further solves of one result."""
+class Sampler(Source):
+    """Draws that are solved as they are asked for."""
 
     task: Task
     noisy: Bool[Numeric, ""]
@@ -53,35 +46,37 @@ class Sampler:
         return jax.tree.map(np.asarray, self.task)
 
     def first(self, size: int) -> Draws:
-        """Return the draws at the first `size` Sobol points, less any that were dropped.
-
-        `size` is `FIRST_DRAWS` times a power of two. Each doubling is solved once, so no answer
-        depends on what was asked before it.
-        """
+        """Each doubling is solved once, so no answer depends on what was asked before it."""
         self._check_memory(size)
         parts, start, stop = [], 0, FIRST_DRAWS
         while stop <= size:
             if stop not in self._kept:
-                self._kept[stop] = self.draw_at(
-                    self._sobol_values(stop)[start:],
-                    generator(self.task.seed, _NOISE_STREAM + stop),
-                )
+                rng = generator(self.task.seed, _NOISE_STREAM + stop)
+                with recording(self.warnings):
+                    self._kept[stop] = self.draw_at(self._sobol_values(stop)[start:], rng)
             parts.append(self._kept[stop])
             start, stop = stop, 2 * stop
         return Draws(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def choose(self, rng: np.random.Generator, n: int) -> Draws:
-        """Return n distinct draws in random order.
+    def can_grow_to(self, size: int) -> bool:
+        return True
 
-        They are a run of the Sobol sequence with a random start. A run is still evenly spread,
-        which a random subset would not be.
-        """
-        size = max(FIRST_DRAWS, 1 << (n - 1).bit_length())
-        while len((draws := self.first(size)).values) < n:
-            size *= 2
-        available = len(draws.values)
-        rows = (rng.integers(available) + rng.permutation(n)) % available
-        return Draws(draws.values[rows], draws.trajectories[rows])
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(self._kept)
+
+    def sampler(self, purpose: str) -> Self:
+        return self
+
+    def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
+        return self.task.inputs.by_name(values)
+
+    @property
+    def heavy(self) -> bool:
+        return self.task.inputs.heavy
+
+    def reuse_factor(self, size: int) -> float:
+        return reuse_factor(self.task.inputs.variables(), size)
 
     def draw_at(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Draws:
         """Solve at the given inputs and draw one trajectory from each solution."""
@@ -127,7 +122,6 @@ class Sampler:
         return jax.numpy.where(paths.failed, 0, errors.T).T
 
     def precision(self) -> contextlib.AbstractContextManager[object]:
-        """Return a context in which JAX computes as it did for the result."""
         return jax.enable_x64(self.task.ode.dtype == np.float64)
 
     def tracking(self) -> contextlib.AbstractContextManager[object]:

@@ -1,0 +1,1 @@
+"""Saved results: `contents` says what a file holds, and `netcdf` writes and reads it safely."""

@@ -1,0 +1,1 @@
+"""Plots in matplotlib. Each takes axes or makes its own, and returns them."""

@@ -1,0 +1,65 @@
+"""One state against another."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from pnup_ppl.arrays import as_real
+from pnup_ppl.report.plots.bands import DOTS
+from pnup_ppl.report.plots.panels import add_legend, as_text, panels_for
+from pnup_ppl.report.plots.series import Series
+
+CLOUD_DRAWS = 400
+
+
+def rows_at(times: Any, ts: np.ndarray) -> list[int]:
+    """Return the places in `ts` of the given times."""
+    rows = []
+    for time in np.ravel(as_real(times, "times")):
+        rows.append(int(abs(ts - time).argmin()))
+        # Either may have come in float32.
+        if not abs(ts[rows[-1]] - time) <= 1e-6 * abs(ts).max():
+            raise ValueError(
+                f"times must be among ts, but {time:g} is not; the nearest is {ts[rows[-1]]:g}"
+            )
+    return rows
+
+
+def points_of(series: Mapping[int, Series], pair: list[int]) -> Float[np.ndarray, "2 k"]:
+    """Pair up the data of two states."""
+    if not series:
+        return np.empty((2, 0))
+    x, y = map(series.get, pair)
+    if x is None or y is None or not np.array_equal(x.times, y.times, equal_nan=True):
+        raise ValueError("data must hold both states at the same times; mark a gap with NaN")
+    return np.stack([x.values.ravel(), y.values.ravel()])
+
+
+def draw_phase(
+    ax: Any,
+    names: Sequence[str],
+    mean: Float[np.ndarray, "T 2"],
+    trajectories: Float[np.ndarray, "n T 2"],
+    clouds: Mapping[int, tuple[float, Float[np.ndarray, "m 2"]]],
+    data: Float[np.ndarray, "2 k"],
+) -> Any:
+    """`clouds` holds a time and its draws, by the row of that time.
+
+    They stand in for ellipses, since a nonlinear flow soon bends those.
+    """
+    (panel,) = panels_for(ax, 1)[1]
+    if len(trajectories):
+        lines = panel.plot(*trajectories.T, color="gray", linewidth=0.5, alpha=0.5)
+        lines[0].set_label("trajectories")
+    panel.plot(*mean.T, "D-k", markersize=4, markevery=list(clouds), label="mean", zorder=3)
+    for time, points in clouds.values():
+        panel.scatter(*points.T, s=7, alpha=0.6, linewidths=0, label=f"t = {time:g}", zorder=2.5)
+    if data.size:
+        panel.plot(*data, color="firebrick", label="data", **DOTS)
+    panel.set(xlabel=as_text(names[0]), ylabel=as_text(names[1]))
+    add_legend(panel, above=ax is None)
+    return panel
