@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint bench clean
+.PHONY: demo test test-slow tutorials paper docs lint bench clean
 
 demo: $(READY)
 	$(BIN)/python tutorials/sir.py demo.png
@@ -14,6 +14,15 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(PYTEST) -m slow
+
+tutorials: $(READY)
+	$(BIN)/python tutorials/run.py $(OPTIONS) tutorials/*.ipynb
+
+paper: $(READY)
+	REFERENCE_DRAWS=100000 $(BIN)/python tutorials/run.py --output build/paper.ipynb tutorials/3-*.ipynb
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
 
 lint: $(READY)
 	$(BIN)/ruff check .

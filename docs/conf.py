@@ -1,0 +1,83 @@
+"""Sphinx settings. The site's root is the repository's, so that relative links work in both.
+
+What only Sphinx can read is added here, and the pages stay plain Markdown.
+"""
+
+from __future__ import annotations
+
+import inspect
+import re
+import shutil
+from typing import Any
+
+import pnup_ppl
+
+project, release = "pnup_ppl", pnup_ppl.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "README"
+include_patterns = ["README.md", "docs/*.md", "tutorials/*.ipynb", "tests/reference/README.md"]
+exclude_patterns = [".*", "build"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+nitpicky = True
+default_role = "literal"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
+nitpick_ignore_regex = [("py:exc", "ValueError")]
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_show_copyright = html_copy_source = False
+
+_WITH_MEMBERS = ("Mixture", "Sensitivity", "Solution", "Path")
+
+
+def _contents(readme: str) -> str:
+    """Return a sidebar with the pages that each table of the README lists."""
+    trees = []
+    for caption, section in re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", readme, re.S | re.M):
+        if pages := re.findall(r"^\| \[.*?\]\((.*?\.(?:md|ipynb))\)", section, re.M):
+            trees.append("\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", *pages]))
+    return "".join(f"\n{tree}\n```\n" for tree in trees)
+
+
+def _reference(page: str) -> str:
+    """Return a section for each row of the page's table."""
+    lines, listed = [], []
+    for purpose, names in re.findall(r"^\| (.*?) \| (`.*`) \|$", page, re.M):
+        lines += [f"\n## {purpose[0].upper()}{purpose[1:]}\n", "```{eval-rst}"]
+        for name in re.findall(r"`(\w+)`", names):
+            kind = "class" if inspect.isclass(getattr(pnup_ppl, name)) else "function"
+            if name in (*_WITH_MEMBERS, "Observed"):  # users do not make these themselves
+                lines.append(f".. auto{kind}:: pnup_ppl.{name}()")
+            else:
+                lines.append(f".. auto{kind}:: pnup_ppl.{name}")
+            if name in _WITH_MEMBERS:
+                lines += ["   :members:", "   :inherited-members:"]
+            listed.append(name)
+        lines.append("```")
+    if differing := set(listed) ^ set(pnup_ppl.__all__):
+        raise ValueError(f"api.md and pnup_ppl.__all__ differ in {sorted(differing)}")
+    return "\n".join(lines)
+
+
+def _extend(app: Any, name: str, source: list[str]) -> None:
+    if name == root_doc:
+        source[0] += _contents(source[0])
+    elif name == "docs/api":
+        source[0] = "# API reference\n" + _reference(source[0])
+    elif name.startswith("tests/"):
+        source[0] = "---\norphan: true\n---\n" + source[0]
+
+
+def _add_index(app: Any, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
+
+
+def setup(app: Any) -> None:
+    app.connect("source-read", _extend)
+    app.connect("build-finished", _add_index)
