@@ -76,8 +76,10 @@ def test_uniform_priors_are_propagated_to_the_accuracy_of_a_thousand_draws(syste
 
 def decomposition(problem, order, longest):
     """The parametric and the numerical variance of the first state at the end, for ten steps."""
-    results = (recipe(problem, dt, order) for dt in np.geomspace(0.01, longest, 10))
+    results = [recipe(problem, dt, order) for dt in np.geomspace(0.01, longest, 10)]
     parts = [(x.parametric_covariance[-1, 0, 0], x.numerical_covariance[-1, 0, 0]) for x in results]
+    totals = [np.ravel(x.variance[-1])[0] for x in results]
+    assert_allclose(totals, np.sum(parts, axis=1), rtol=5e-6)
     return np.transpose(parts)
 
 
