@@ -163,8 +163,18 @@ class Mixture:
 
     @property
     def num_solves(self) -> Int[Numeric, ""]:
-        """All solves behind the moments, with those that `Adaptive` made on its way."""
+        """The nodes solved for the moments, with those that `Adaptive` tried on its way."""
         return self._mixture.num_solves
+
+    @property
+    def num_scout_solves(self) -> Int[Numeric, ""]:
+        """The solves without a covariance that the moments took. Later draws are not counted."""
+        return self._mixture.num_scout_solves
+
+    @property
+    def num_filter_solves(self) -> Int[Numeric, ""]:
+        """The solves by an ODE filter that the moments took."""
+        return self._mixture.num_filter_solves
 
     def quantile(self, q: Any, *, method: str = "propagated") -> Any:
         """Return the quantile q at each time. An array of q adds a leading axis.

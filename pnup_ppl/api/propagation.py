@@ -98,7 +98,7 @@ def mixture_of(
     task: Task, rule: Rule | Adaptive, keep_components: bool | None, warnings: list[str]
 ) -> Mixture:
     """Run the task. `warnings` is recording those of the call, which a saved file will keep."""
-    mixture = integrate(task, rule, keep_components)
+    mixture, draw_solvers = integrate(task, rule, keep_components)
     sampler = Sampler(task, noisy=mixture.moments.solver_matters)
     sampler.warnings.extend(warnings)
     make_read_only(sampler)

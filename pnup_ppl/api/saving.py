@@ -55,6 +55,7 @@ def write(mixture: GaussianMixture, source: Source, path: Any, num_draws: int | 
         "heavy": bool(source.heavy),
         "levels": [[n, len(source.first(n).values), source.reuse_factor(n)] for n in sizes],
         "warnings": source.warnings,
+        "solves": [int(mixture.num_scout_solves), int(mixture.num_filter_solves)],
     }
     netcdf.write(target, dataset, header, [name for name in _READ_BACK if name in dataset])
 
@@ -77,7 +78,10 @@ def read(path: Any) -> tuple[GaussianMixture, StoredDraws]:
     for flag in ("success", "converged"):  # NetCDF has no booleans, so these come back as integers.
         if diagnostics[flag] is not None:
             diagnostics[flag] = bool(diagnostics[flag])
+    scout_solves, filter_solves = header.get("solves") or _solves_by_one_solver(header, arrays)
     mixture = GaussianMixture(
+        num_scout_solves=scout_solves,
+        num_filter_solves=filter_solves,
         ts=arrays["time"],
         weights=arrays["weights"],
         parts=_read_parts(arrays),
@@ -93,6 +97,12 @@ def read(path: Any) -> tuple[GaussianMixture, StoredDraws]:
         **diagnostics,
     )
     return finalise(mixture), source
+
+
+def _solves_by_one_solver(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[int, int]:
+    """Return the counts for a file that lacks them. All its solves were by the user's solver."""
+    count = int(arrays["num_solves"])
+    return (count, 0) if "Classical(" in header["method"] else (0, count)
 
 
 def _solve_draws_to_save(

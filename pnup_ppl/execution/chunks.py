@@ -42,6 +42,9 @@ class Footprint(NamedTuple):
     """The number of floats in all that the solve keeps."""
     vectorised: bool = True
     """If this is false, a batch gains nothing, and single nodes share the cores best."""
+    fixed_size: int | None = None
+    """If set, all batches but a single node have chunks of this size, or of the largest half,
+    quarter and so on that fits. It suits solves so cheap that padding costs less than compiling."""
 
 
 class Chunking(NamedTuple):
@@ -70,7 +73,12 @@ def _automatic_sizes(footprint: Footprint) -> list[int]:
     fit_cache = _CACHE_BYTES // (checks.BYTES_PER_FLOAT * footprint.step_floats)
     fit_memory = _CHUNK_BYTES // (checks.BYTES_PER_FLOAT * footprint.total_floats)
     most = max(1, min(fit_cache, fit_memory))
-    return [size for size in CHUNK_SIZES if size <= most]
+    if footprint.fixed_size is None:
+        return [size for size in CHUNK_SIZES if size <= most]
+    size = footprint.fixed_size
+    while size > most:
+        size //= 2
+    return [1, size]
 
 
 def _sizes_up_to(largest: int) -> list[int]:

@@ -9,9 +9,9 @@ import numpy as np
 from pnup_ppl.core import checks
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.precision import inside_transformation
-from pnup_ppl.integration.adaptive.rule import Adaptive, refine
-from pnup_ppl.integration.adaptive.solve_cache import SolveCache
+from pnup_ppl.integration.adaptive.rule import Adaptive
 from pnup_ppl.integration.fixed_rule import FEWEST_HELD, SolvedRule, check_memory, solve_at_nodes
+from pnup_ppl.integration.search import Search, search
 from pnup_ppl.integration.task import Task
 from pnup_ppl.quadrature.rules import Gauss
 from pnup_ppl.quadrature.variables import Discrete, DrawIndex, Variable
@@ -27,6 +27,10 @@ _TELLING_SOLVES = 4096
 _HOPELESS_ERROR = 0.1
 _SLOW_ERROR = 0.01
 _SLOW_MULTIPLE_OF_TOL = 10
+
+_GROSS_ERROR = 0.1
+"""Whoever sets dt or rtol has chosen the solver's accuracy, and `tol` does not cover it. They are
+warned only if it errs by this much more than it admits. By judgement: that shows in a plot."""
 
 
 def solve_adaptively(rule: Adaptive, task: Task, keep_components: bool | None) -> SolvedRule:
@@ -48,26 +52,43 @@ def solve_adaptively(rule: Adaptive, task: Task, keep_components: bool | None) -
 
 def _search(rule: Adaptive, task: Task) -> SolvedRule:
     check_memory(FEWEST_HELD, task, keep=True)
-    cache = SolveCache(task, rule.max_nodes)
-    best = refine(cache, rule.tol)
-    batch = cache.batch(best.rows, best.weights, whole=True)
-    error = np.float64(best.error)
-    converged = error <= rule.tol
+    found = search(rule, task)
+    spent = found.cache.spent
+    converged = found.error <= rule.tol
     if not converged:
         warn(
-            f"Adaptive did not converge: after {cache.spent:,} solves, the mean and std are still "
-            f"uncertain by about {best.error:.2g} standard deviations, over tol={rule.tol:g}. "
-            f"{_remedy(rule, cache.budget)}, or raise tol."
-            f"{_likely_cause(best.error, rule.tol, cache.spent)}"
+            f"Adaptive did not converge: after {spent:,} solves, the mean and std are still "
+            f"uncertain by about {found.error:.2g} standard deviations, over tol={rule.tol:g}. "
+            f"{_remedy(rule, found.cache.budget)}, or raise tol."
+            f"{_likely_cause(found.error, rule.tol, spent)}"
         )
+    tolerated = _GROSS_ERROR if found.solver.has_own_accuracy else 0
+    if found.disagreement > max(rule.tol, tolerated):
+        warn(_describe_disagreement(found))
     return SolvedRule(
-        batch=batch,
+        batch=found.rule,
+        thinned=found.nodes,
         sums=None,
-        error=error,
-        converged=converged,
-        num_solves=cache.spent,
-        signed=bool((best.weights < 0).any()),
-        description=f"Adaptive(tol={rule.tol:g}) by {best.method}",
+        error=np.float64(found.error),
+        converged=np.bool_(converged),
+        num_solves=spent,
+        solves_by_kind=found.solves,
+        signed=bool((found.nodes.weights < 0).any()),
+        description=f"Adaptive(tol={rule.tol:g}) by {found.method}",
+        solver=found.solver,
+        draw_solvers=found.draw_solvers,
+    )
+
+
+def _describe_disagreement(found: Search) -> str:
+    remedy = "Pass a solver with a smaller rtol or max_dt, and see whether the result changes"
+    if found.solver.has_own_accuracy:
+        remedy = "Use a smaller dt or rtol, or leave them out"
+    return (
+        f"{found.solver.summary()} and the solver that checks it differ by "
+        f"{found.disagreement:.2g} standard deviations, far more than its own estimate of its "
+        f"error. The result is that of the first, and may be off by as much. {remedy}. If the ODE "
+        "is chaotic, no solver can follow it for long, and ts should end earlier."
     )
 
 

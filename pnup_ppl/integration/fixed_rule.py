@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from pnup_ppl.core import checks
 from pnup_ppl.core.arrays import Numeric, is_traced
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.integration.accuracy import error_scale, standard_errors
+from pnup_ppl.integration.draw_solvers import DrawSolvers
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moment_sums import MomentSums, moments_of, standard_errors_of
 from pnup_ppl.integration.moments import mixture_moments
@@ -20,6 +22,7 @@ from pnup_ppl.integration.task import Task
 from pnup_ppl.quadrature.build import build_nodes, count_nodes
 from pnup_ppl.quadrature.rules import ImportanceGaussHermite, RandomRule, Rule
 from pnup_ppl.quadrature.variables import reuse_factor
+from pnup_ppl.solvers.base import Solver
 
 FEWEST_HELD = 2
 """However a rule is solved, memory holds one node's solution beside another's, or beside sums."""
@@ -38,6 +41,13 @@ class SolvedRule(NamedTuple):
     signed: bool
     """Whether a weight can be negative."""
     description: str
+    solves_by_kind: Mapping[str, int]
+    solver: Solver
+    """The user's solver, with the rtol that was used."""
+    thinned: Batch | None = None
+    """The fewer nodes that stand for `batch` in the mixture, if there are such."""
+    draw_solvers: DrawSolvers | None = None
+    """The solvers for further questions, if they have been chosen already."""
 
 
 def solve_at_nodes(rule: Rule, task: Task, keep_components: bool | None) -> SolvedRule:
@@ -72,6 +82,8 @@ def solve_at_nodes(rule: Rule, task: Task, keep_components: bool | None) -> Solv
         num_solves=count,
         signed=rule.signed,
         description=str(rule),
+        solves_by_kind={task.solver.kind: count},
+        solver=task.solver,
     )
 
 

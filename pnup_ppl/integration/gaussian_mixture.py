@@ -37,6 +37,8 @@ class GaussianMixture:
     success: Bool[Numeric, ""]
     num_steps: Int[Numeric, ""]
     num_solves: Int[Numeric, ""]
+    num_scout_solves: Int[Numeric, ""]
+    num_filter_solves: Int[Numeric, ""]
     parts: Components | Spread
     """The solution at each node or, if those were not kept, the covariances formed from them."""
     moments: Moments
@@ -103,7 +105,10 @@ def with_diagnostics(
         )
         success = success & sound
     error = nan_unless(success, solved.error)
-    method = task.solver.summary()
+    coarse_weight = solved.batch.coarse_weight
+    if solved.thinned is not None:
+        coarse_weight = max(coarse_weight, solved.thinned.coarse_weight)
+    method = solved.solver.summary()
     if task.inputs.size:
         method = f"{solved.description}, {method}"
     mixture = GaussianMixture(
@@ -112,10 +117,12 @@ def with_diagnostics(
         quadrature_error=None if error is None else error[()],
         converged=solved.converged,
         failed_weight=solved.batch.failed_weight,
-        coarse_weight=solved.batch.coarse_weight,
+        coarse_weight=coarse_weight,
         success=success,
         num_steps=nodes.solutions.num_steps.max(),
         num_solves=np.int32(solved.num_solves),
+        num_scout_solves=np.int32(solved.solves_by_kind.get("scout", 0)),
+        num_filter_solves=np.int32(solved.solves_by_kind.get("filter", 0)),
         parts=parts,
         moments=nan_unless(success, moments),
         values=nodes.values,

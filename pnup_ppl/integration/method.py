@@ -12,10 +12,13 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.integration.adaptive.rule import Adaptive
 from pnup_ppl.integration.adaptive_rule import solve_adaptively
-from pnup_ppl.integration.failures import raise_if_unacceptable, warn_of_doubts
+from pnup_ppl.integration.draw_solvers import DrawSolvers
+from pnup_ppl.integration.failures import NEGLIGIBLE_WEIGHT, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.integration.fixed_rule import solve_at_nodes
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture, with_diagnostics
 from pnup_ppl.integration.moment_sums import moments_of
@@ -24,9 +27,15 @@ from pnup_ppl.integration.task import Task
 from pnup_ppl.quadrature.rules import Rule
 
 
-def integrate(task: Task, rule: Rule | Adaptive, keep_components: bool | None) -> GaussianMixture:
+class Integral(NamedTuple):
+    mixture: GaussianMixture
+    draw_solvers: DrawSolvers | None
+    """The solvers for further questions, if they have been chosen already."""
+
+
+def integrate(task: Task, rule: Rule | Adaptive, keep_components: bool | None) -> Integral:
     """Integrate the solver's Gaussian solution over the priors."""
-    # Steps 1 and 2. The adaptive rule alternates them, as it chooses nodes from the solutions.
+    # Steps 1 and 2. The adaptive rule chooses its nodes from cheap solves; see `search.py`.
     with tracking(task.execution.progress):
         if isinstance(rule, Adaptive):
             solved = solve_adaptively(rule, task, keep_components)
@@ -34,7 +43,9 @@ def integrate(task: Task, rule: Rule | Adaptive, keep_components: bool | None) -
             solved = solve_at_nodes(rule, task, keep_components)
     raise_if_unacceptable(solved.batch, task.inputs, task.on_failure, "nodes")
     warn_of_doubts(solved.batch, task.inputs, "nodes")
-    nodes = solved.batch.survivors()
+    nodes = solved.batch.survivors() if solved.thinned is None else solved.thinned
+    if solved.thinned is not None and solved.batch.coarse_weight < NEGLIGIBLE_WEIGHT:
+        warn_of_doubts(nodes, task.inputs, "nodes")
 
     # Step 3.
     parts: Components | Spread
@@ -45,4 +56,4 @@ def integrate(task: Task, rule: Rule | Adaptive, keep_components: bool | None) -
         moments = mixture_moments(nodes.weights, parts.means, parts.variances, signed=solved.signed)
         if keep_components is False:
             parts = parts.spread(nodes.weights, signed=solved.signed)
-    return with_diagnostics(task, solved, nodes, moments, parts)
+    return Integral(with_diagnostics(task, solved, nodes, moments, parts), solved.draw_solvers)

@@ -59,6 +59,12 @@ class Task:
         task = jax.tree.map(np.asarray, self) if execution.chunking.devices else self
         return dataclasses.replace(task, execution=execution)
 
+    def with_solver(self, solver: Solver, *, min_nodes: int = 1) -> Self:
+        """Return the task with another solver, and with chunks as for at least `min_nodes`."""
+        chunking = self.execution.chunking._replace(min_nodes=min_nodes)
+        execution = dataclasses.replace(self.execution, chunking=chunking)
+        return dataclasses.replace(self, solver=solver, execution=execution)
+
     def on_cluster(self, client: Any, recipe: Callable[[], Task], x64: bool) -> Self:
         """Return the task, set up to run on the workers of a Dask client.
 
@@ -107,8 +113,9 @@ class Task:
         """
         # All blocks use the chunk size of the longest, so that a short one compiles nothing.
         longest = max(map(len, blocks)) * self.subjects
-        chunking = self.execution.chunking._replace(min_nodes=longest)
-        work = functools.partial(_with_chunking, function, chunking)
+        chunking = self.execution.chunking
+        chunking = chunking._replace(min_nodes=max(longest, chunking.min_nodes))
+        work = functools.partial(_with_options, function, self.solver, chunking)
         jobs = (tuple(x if x is None else x[rows] for x in arrays) for rows in blocks)
         with tracking() as progress:
             progress.expect(sum(map(len, blocks)) * self.subjects)
@@ -163,7 +170,10 @@ def _without_priors(task: Task) -> Task:
     return dataclasses.replace(task, problem=dataclasses.replace(task.problem, inputs=Inputs(())))
 
 
-def _with_chunking(
-    function: Callable[..., Result], chunking: Chunking, task: Task, *arrays: Any
+def _with_options(
+    function: Callable[..., Result], solver: Solver, chunking: Chunking, task: Task, *arrays: Any
 ) -> Result:
-    return function(dataclasses.replace(task, execution=Execution(chunking)), *arrays)
+    """A worker has made its task with the user's solver, which need not be the one in use."""
+    return function(
+        dataclasses.replace(task, solver=solver, execution=Execution(chunking)), *arrays
+    )

@@ -65,6 +65,9 @@ def of_mixture(mixture: GaussianMixture, inputs: Sequence[str]) -> Summary:
         uncertain += ", ..."
     work = f"{_count(len(mixture.weights), 'node')}, {_count(mixture.num_steps, 'step')}"
     facts = [f"uncertain: {uncertain}", f"{mixture.method}: {work}"]
+    if mixture.num_scout_solves:
+        scouted, filtered = int(mixture.num_scout_solves), int(mixture.num_filter_solves)
+        facts.append(f"solves: {scouted:,} by the scout, {filtered:,} by the filter")
     cautions = []
     if mixture.quadrature_error is not None:
         error = f"quadrature error: about {float(mixture.quadrature_error):.1g}"

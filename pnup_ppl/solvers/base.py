@@ -35,6 +35,13 @@ _LARGEST_MAX_STEPS = 2**29
 number, which seeds that step's draws, still fits into 32 bits."""
 
 
+class UnsetRtol(float):
+    """An rtol that the user did not set, so that `Adaptive` may put another in its place."""
+
+
+DEFAULT_RTOL = UnsetRtol(1e-6)
+
+
 class Solver(abc.ABC):
     """A frozen dataclass of options that solves batches of nodes."""
 
@@ -74,13 +81,32 @@ class Solver(abc.ABC):
     ) -> Float[np.ndarray, "T d"]:
         """Return the size of the error that jumps from node to node with the choice of steps."""
 
+    @property
+    def kind(self) -> str:
+        """The count to which its solves are added: "filter" with a covariance, else "scout"."""
+        return "filter" if self.covariance_size(1) else "scout"
+
+    @property
+    def has_own_rtol(self) -> bool:
+        """Whether the user has set `rtol`."""
+        return not isinstance(self.rtol, UnsetRtol)
+
+    @property
+    def has_own_accuracy(self) -> bool:
+        """Whether the user has decided how fine the steps are."""
+        return self.has_own_rtol
+
+    def with_rtol(self, rtol: float) -> Self:
+        """Return a copy with an rtol that was chosen for the user."""
+        return dataclasses.replace(self, rtol=UnsetRtol(rtol))
+
     def for_state(self, layout: Layout) -> Self:
         """Return a hashable copy for a traced ODE: `atol` is flat, and the ODE has the jumps."""
         return dataclasses.replace(self, atol=_flat_atol(self.atol, layout), jumps=())
 
     def _check_options(self, **checked: Any) -> None:
         """Check the shared options, and store them together with those already `checked`."""
-        checked["rtol"] = checks.positive(self.rtol, "rtol")
+        checked["rtol"] = checks.positive(self.rtol, "rtol") if self.has_own_rtol else self.rtol
         if self.atol is not None:
             checked["atol"] = _read_atol(self.atol)
         checked["jumps"] = read_jumps(self.jumps)
@@ -100,9 +126,16 @@ class Solver(abc.ABC):
         dtype = times.ts.dtype
         atol = None if self.atol is None else np.array(self.atol, dtype, ndmin=1)
         max_dt = times.span / _MIN_ADAPTIVE_STEPS if self.max_dt is None else self.max_dt
+        # A looser rtol that we chose must not cost a decaying state the digits of its tail.
+        rtol_of_tails = self.rtol if self.has_own_rtol else min(self.rtol, DEFAULT_RTOL)
+        tolerances = Tolerances(
+            rtol=np.asarray(self.rtol, dtype),
+            atol=atol,
+            rtol_of_tails=np.asarray(rtol_of_tails, dtype),
+        )
         return StepLimits(
             times=times,
-            tolerances=Tolerances(rtol=np.asarray(self.rtol, dtype), atol=atol),
+            tolerances=tolerances,
             max_dt=namespace(max_dt).asarray(max_dt, dtype),
             max_steps=np.int32(self.max_steps or MAX_ADAPTIVE_STEPS),
         )

@@ -1,10 +1,10 @@
-"""A diffrax solver in place of the filter: the method's non-probabilistic special case."""
+"""The scout, or a diffrax solver, in place of the filter: the method without a covariance."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from types import ModuleType
+import sys
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,20 @@ from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import AUTOMATIC, Chunking, Footprint, in_one_batch, map_in_chunks
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
-from pnup_ppl.solvers.base import MAX_ADAPTIVE_STEPS, Solver
+from pnup_ppl.solvers.base import DEFAULT_RTOL, MAX_ADAPTIVE_STEPS, Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
+from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.system.problem import OdeProblem
 
 
 @dataclasses.dataclass(frozen=True)
 class Classical(Solver):
-    """Solve each node with diffrax. The numerical covariance is zero, whatever the error.
+    """Solve each node without a covariance. The numerical covariance is zero, whatever the error.
 
     Args:
-        solver: An adaptive diffrax solver. The default is `diffrax.Tsit5()`; for a stiff problem,
-            try `diffrax.Kvaerno5()`.
+        solver: An adaptive diffrax solver, such as `diffrax.Dopri8()`. The default is our own,
+            the scout, which needs no diffrax. It takes Runge–Kutta steps, or Rosenbrock steps
+            where it finds the problem stiff.
         rtol: The error allowed in a step, relative to each state's size.
         atol: The absolute error allowed on top: one number, or one for each state. The default is
             rtol times a millionth of the state's initial size.
@@ -35,7 +37,7 @@ class Classical(Solver):
     """
 
     solver: Any = None
-    rtol: float = 1e-6
+    rtol: float = DEFAULT_RTOL
     atol: Any = None
     _: dataclasses.KW_ONLY
     jumps: Any = ()
@@ -43,17 +45,16 @@ class Classical(Solver):
     max_dt: float | None = None
 
     def __post_init__(self) -> None:
-        diffrax = _import_diffrax()
-        solver = diffrax.Tsit5() if self.solver is None else self.solver
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        if self.solver is not None and not _is_adaptive_diffrax_solver(self.solver):
             raise TypeError(
                 "solver must be an instance of a diffrax solver with an error estimate, such as "
-                f"diffrax.Tsit5() or diffrax.Kvaerno5(); got {solver!r}"
+                f"diffrax.Tsit5() or diffrax.Kvaerno5(), or be left out; got {self.solver!r}"
             )
-        self._check_options(solver=solver)
+        self._check_options()
 
     def summary(self) -> str:
-        return f"Classical({type(self.solver).__name__}, rtol={self.rtol:g})"
+        method = "" if self.solver is None else f"{type(self.solver).__name__}, "
+        return f"Classical({method}rtol={self.rtol:.3g})"
 
     def covariance_size(self, d: int) -> int:
         return 0
@@ -70,6 +71,12 @@ class Classical(Solver):
         joint: bool = False,
         chunking: Chunking = AUTOMATIC,
     ) -> NodeSolutions:
+        if self.solver is None:
+            scout = Scout(
+                rtol=self.rtol, atol=self.atol, max_steps=self.max_steps, max_dt=self.max_dt
+            )
+            return scout.solve(problem, inputs, chunking=chunking)
+
         from pnup_ppl.solvers.classical.diffrax_kernel import solve_at_own_times, solve_chunk
 
         ode, times = problem.ode, problem.times
@@ -88,12 +95,6 @@ class Classical(Solver):
         return run(shared, inputs)
 
 
-def _import_diffrax() -> ModuleType:
-    try:
-        import diffrax
-    except ImportError as error:
-        raise ImportError(
-            "pnup.Classical needs diffrax. Install it with `pip install diffrax`, or with this "
-            "package's extra, `pip install '.[classical]'`"
-        ) from error
-    return diffrax
+def _is_adaptive_diffrax_solver(solver: Any) -> bool:
+    diffrax = sys.modules.get("diffrax")  # Whoever holds such a solver has imported it.
+    return diffrax is not None and isinstance(solver, diffrax.AbstractAdaptiveSolver)

@@ -21,12 +21,11 @@ from pnup_ppl.execution.chunks import (
     map_in_chunks,
 )
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
-from pnup_ppl.solvers.base import Solver
+from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
+from pnup_ppl.solvers.common.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.common.stragglers import finishing_all, map_around_stragglers
-from pnup_ppl.solvers.filter.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.filter.fixed_steps import FixedSteps
-from pnup_ppl.solvers.filter.general_loop import Stepping
 from pnup_ppl.solvers.filter.grid import lay_out_grid
 from pnup_ppl.solvers.filter.kernel import KernelOptions, solve_chunk
 from pnup_ppl.solvers.filter.linearisation import (
@@ -35,6 +34,7 @@ from pnup_ppl.solvers.filter.linearisation import (
     Linearisation,
     NoJacobian,
 )
+from pnup_ppl.solvers.filter.method import FilterStepping
 from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.triangular import suits_reflections
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
@@ -74,7 +74,7 @@ class OdeFilter(Solver):
 
     order: int = 4
     dt: float | None = None
-    rtol: float = 1e-6
+    rtol: float = DEFAULT_RTOL
     atol: Any = None
     smooth: bool = False
     calibration: str | None = None
@@ -103,7 +103,7 @@ class OdeFilter(Solver):
 
     def summary(self) -> str:
         options = [f"order={self.order}"]
-        options.append(f"rtol={self.rtol:g}" if self.dt is None else f"dt={self.dt:g}")
+        options.append(f"rtol={self.rtol:.3g}" if self.dt is None else f"dt={self.dt:g}")
         if self.smooth:
             options.append("smooth=True")
         if self.calibration:
@@ -111,6 +111,10 @@ class OdeFilter(Solver):
         if self.process != _WIENER:
             options.append(f"process={self.process}")
         return f"{type(self).__name__}({', '.join(options)})"
+
+    @property
+    def has_own_accuracy(self) -> bool:
+        return self.has_own_rtol or self.dt is not None
 
     def covariance_size(self, d: int) -> int:
         return d * d if self._linearisation.couples_states else d
@@ -157,13 +161,13 @@ class OdeFilter(Solver):
         solutions = call_with_forward_jacobian(run_without_failures, operands, inputs)
         return solutions.with_gradient_of_means_alone() if adaptive else solutions
 
-    def _stepping(self, times: Times) -> Stepping:
+    def _stepping(self, times: Times) -> FilterStepping:
         if self.dt is None:
             return AdaptiveSteps(self._step_limits(times))
         max_steps = self.max_steps or _MAX_FIXED_STEPS
         return FixedSteps(times=times, grid=lay_out_grid(times.envelope, self.dt, max_steps))
 
-    def _kernel_options(self, ode: Ode, stepping: Stepping, joint: bool) -> KernelOptions:
+    def _kernel_options(self, ode: Ode, stepping: FilterStepping, joint: bool) -> KernelOptions:
         """Decide what is compiled, and above all whether the fast loop on a shared grid will do."""
         default_calibration = "dynamic" if self.dt is None else "constant"
         options = KernelOptions(

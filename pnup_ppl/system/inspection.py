@@ -33,6 +33,9 @@ _NOT_SMOOTH = _DISCONTINUOUS | _EXTREMA | {"abs"}
 _SATURATING = {"tanh", "logistic", "erf", "erfc"}
 _NEVER_SWITCHES = {"eq", "ne", "is_finite", "bitcast_convert_type"}
 """These have discrete results too, but change at single points only, or at every point."""
+_OPAQUE = ("pure_callback", "io_callback", "ffi_call", "custom_vjp_call")
+"""JAX has no forward derivative of these. It does not export them all, so a test of the scout
+checks the first by its effect."""
 
 
 class _Dependence(enum.Flag):
@@ -56,6 +59,18 @@ def has_roots(program: Program) -> bool:
 def has_thresholds(program: Program) -> bool:
     """Tell whether a function can be flat on one side of a threshold, and move on the other."""
     return uses(program.trace.jaxpr, _NOT_SMOOTH | _SATURATING)
+
+
+def has_forward_derivative(program: Program) -> bool:
+    """Tell whether `jax.jvp` is sure to work on a function."""
+    return not uses(program.trace.jaxpr, set(_OPAQUE))
+
+
+def reads_time(field: Program) -> bool:
+    """Tell whether field(t, y, ...) does anything with t."""
+    jaxpr = field.trace.jaxpr
+    time = jaxpr.invars[0]
+    return any(operand is time for equation in jaxpr.eqns for operand in equation.invars)
 
 
 def has_switches(field: Program) -> bool:

@@ -53,6 +53,11 @@ class Ode:
         return self.change_program is not None
 
     @property
+    def reads_time(self) -> bool:
+        """Whether the field may depend on the time."""
+        return inspection.reads_time(self.field_program)
+
+    @property
     def has_thresholds(self) -> bool:
         """Whether the solution may be flat in an input on one side of some threshold."""
         return (

@@ -26,9 +26,10 @@ def test_new_values_and_new_lambdas_do_not_recompile(compilations, options):
     first, second = arguments(1.0), arguments(2.0)
     compilations.clear()
     before = pnup.propagate(*first, **options)
-    assert len(compilations) == 1
+    solvers = 1 if options else 2  # The default rule has the scout too.
+    assert len(compilations) == solvers
     after = pnup.propagate(*second, **options)
-    assert len(compilations) == 1
+    assert len(compilations) == solvers
     assert abs(after.mean[-1] - before.mean[-1]) > 0.1
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +37,7 @@ def during_infusion(ts, start, stop, k):
         slow(pnup.EK1, {"dt": 0.07}),
         slow(pnup.EK0, {"rtol": 1e-7}),
         slow(pnup.Classical, {}),
+        slow(pnup.Classical, {"solver": diffrax.Tsit5()}),
     ],
 )
 def test_repeated_doses_with_uncertain_bioavailability(solver, options):

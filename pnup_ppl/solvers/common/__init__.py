@@ -1,1 +1,5 @@
-"""What all solvers share: breaks, health checks, tolerances and small linear algebra."""
+"""What all solvers share: the loop, the control of its steps, breaks and health checks.
+
+Start with `loop.py`. It takes its steps from a method, whose members `method.py` describes, and
+their lengths from `adaptive_steps.py`.
+"""

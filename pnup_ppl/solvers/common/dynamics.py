@@ -39,8 +39,27 @@ class Dynamics:
         """Read a state within `margin` below zero as zero, where its root makes the field NaN."""
         if not self.ode.has_roots:
             return y
-        field_fails = ~all_finite(self.slopes(t, y))
-        return jnp.where(field_fails & (y < 0) & (y > -margin), 0, y)
+        return _raised_to_zero(y, margin, where=~all_finite(self.slopes(t, y)))
+
+    def slopes_within_domain(
+        self, t: Float[Array, "#n"], y: Float[Array, "d n"], margin: Float[Array, "#d n"]
+    ) -> Float[Array, "d n"]:
+        """Return the slopes at `within_domain`, with a second evaluation only if one is needed."""
+        slopes = self.slopes(t, y)
+        if not self.ode.has_roots:
+            return slopes
+        fails = ~all_finite(slopes)
+        mended = jax.lax.cond(
+            fails.any(), lambda: self.slopes(t, _raised_to_zero(y, margin, fails)), lambda: slopes
+        )
+        return _with_finite_tangent(mended)
+
+    def drift(self, t: Float[Array, "n"], y: Float[Array, "d n"]) -> Float[Array, "d n"] | None:
+        """Return ∂f/∂t, or None if the field does not read the time."""
+        if not self.ode.reads_time:
+            return None
+        _, drift = jax.jvp(lambda t: self.slopes(t, y), (t,), (jnp.ones_like(t),))
+        return zero_if_not_finite(drift) if self.ode.has_roots else drift
 
     def derivatives(
         self, t: Float[Array, "#n"], y: Float[Array, "d n"], unit: Float[Array, "*n"], order: int
@@ -87,6 +106,10 @@ class Dynamics:
         axes = [-1 if x.shape[-1] == self.nodes else None for x in arguments]
         values = [x[..., 0] if axis is None else x for x, axis in zip(arguments, axes, strict=True)]
         return jax.vmap(function, in_axes=(*axes, -1), out_axes=-1)(*values, self._inputs)
+
+
+def _raised_to_zero(y: Array, margin: Array, where: Bool[Array, "n"]) -> Array:
+    return jnp.where(where & (y < 0) & (y > -margin), 0, y)
 
 
 def zero_if_not_finite(x: Array) -> Array:

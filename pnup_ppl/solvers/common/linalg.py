@@ -77,6 +77,16 @@ def select(chosen: Bool[Array, "n"], new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), new, old)
 
 
+def row_at(x: Array, index: Array) -> Array:
+    """Return x[index], without the test for a negative index that would slow a tight loop."""
+    return jax.lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(x: Array, index: Array, row: Array) -> Array:
+    """Return x with a new x[index]. Inside a loop, XLA writes it in place."""
+    return jax.lax.dynamic_update_index_in_dim(x, row, index, 0, allow_negative_indices=False)
+
+
 def all_finite(x: Float[Array, "... n"]) -> Bool[Array, "n"]:
     """Tell at which nodes every entry is finite."""
     return jnp.isfinite(x).all(axis=tuple(range(x.ndim - 1)))

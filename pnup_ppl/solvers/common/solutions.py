@@ -36,6 +36,8 @@ class Status(enum.IntEnum):
     """The output times, the grid or the jumps proved unusable inside the compiled solve."""
     UNFINISHED = 10
     """Still under way, or set aside so that it does not hold up the other nodes."""
+    STIFF = 11
+    """Set aside by the scout's explicit method, for its Rosenbrock method."""
 
 
 class Chain(NamedTuple):
@@ -81,6 +83,14 @@ class NodeSolutions(NamedTuple):
         """Stop the gradient of the covariances. Adaptive steps do not differentiate them."""
         spreads = {"variance": self.variance, "covariance": self.covariance, "chain": self.chain}
         return self._replace(**jax.lax.stop_gradient(spreads))
+
+    def overwritten(self, rows: Int[np.ndarray, "k"], other: NodeSolutions) -> NodeSolutions:
+        """Put other solutions at some rows. This changes the arrays, which must be NumPy's."""
+        if len(rows) == len(self.status):
+            return other
+        for whole, part in zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True):
+            whole[rows] = part
+        return self
 
     def without_solutions(self) -> NodeSolutions:
         """Drop the large arrays, and keep how each solve went."""

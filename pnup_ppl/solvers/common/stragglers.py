@@ -35,7 +35,7 @@ def finishing_all(kernel: Kernel) -> Callable[..., NodeSolutions]:
     return lambda *chunk: kernel(*chunk, np.False_)
 
 
-def _leaving_stragglers(kernel: Kernel) -> Callable[..., NodeSolutions]:
+def leaving_stragglers(kernel: Kernel) -> Callable[..., NodeSolutions]:
     return lambda *chunk: kernel(*chunk, np.True_)
 
 
@@ -49,7 +49,7 @@ def map_around_stragglers(
         # A trace compiles the second pass whether it is needed or not. One chunk is not worth it.
         return map_in_chunks(finishing_all(kernel), arguments, footprint, chunking)
 
-    solutions = map_in_chunks(_leaving_stragglers(kernel), arguments, footprint, chunking)
+    solutions = map_in_chunks(leaving_stragglers(kernel), arguments, footprint, chunking)
     if traced:
         return _finish_in_trace(kernel, arguments, solutions)
 
@@ -64,9 +64,7 @@ def map_around_stragglers(
     else:
         one_by_one = chunking._replace(size=1)
         finished = map_in_chunks(finishing_all(kernel), remaining, footprint, one_by_one)
-    for whole, part in zip(jax.tree.leaves(solutions), jax.tree.leaves(finished), strict=True):
-        whole[stragglers] = part
-    return solutions
+    return solutions.overwritten(stragglers, finished)
 
 
 def _finish_in_trace(

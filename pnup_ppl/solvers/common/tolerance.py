@@ -49,13 +49,15 @@ class Tolerances(NamedTuple):
 
     rtol: Float[Numeric, ""]
     atol: Float[Numeric, "#d"] | None
+    rtol_of_tails: Float[Numeric, ""]
+    """The rtol from which the default atol follows."""
 
     def absolute(
         self, peak: Float[Array, "s b n"], fallback_size: Float[Array, "n"]
     ) -> Float[Array, "s b n"]:
         """Return atol. The default follows each state's peak, so it needs no unit."""
         if self.atol is None:
-            return self.rtol * _SMALLEST_SHARE_OF_PEAK * jnp.maximum(peak, fallback_size)
+            return self.rtol_of_tails * _SMALLEST_SHARE_OF_PEAK * jnp.maximum(peak, fallback_size)
         num_states = peak[..., 0].size
         per_state = jnp.broadcast_to(self.atol, num_states).reshape(*peak.shape[:2], 1)
         return jnp.broadcast_to(per_state, peak.shape)
@@ -77,20 +79,22 @@ class Tolerances(NamedTuple):
 def rounding_error(
     y: Float[Array, "s b n"],
     slope: Float[Array, "s b n"],
-    jacobian: Float[Array, "s s b n"],
+    jacobian: Float[Array, "s s b n"] | None,
     elapsed: Float[Array, "n"],
 ) -> Float[Array, "s b n"]:
     """Return the error that no step can avoid. The unit of time is the step.
 
-    One part comes from terms that cancel in f. The other comes from the rounding of time, and lets
-    a state that is still near zero be switched on. It is capped, so that no pole is crossed.
+    One part comes from the rounding of time, and lets a state that is still near zero be switched
+    on. It is capped, so that no pole is crossed. The other comes from terms that cancel in f, and
+    only the Jacobian shows those.
     """
     eps = jnp.finfo(y.dtype).eps
-    damping = 1 + jnp.stack([abs(jacobian[i, i]) for i in range(len(y))])
-    from_cancellation = _ROUNDING_GROWTH * eps * matvec(abs(jacobian), abs(y)) / damping
-    from_time = _TIME_ROUNDING_GROWTH * eps * elapsed * abs(slope)
     cap = _ROUNDING_GROWTH * eps * largest(abs(y))
-    return from_cancellation + jnp.minimum(from_time, cap)
+    from_time = jnp.minimum(_TIME_ROUNDING_GROWTH * eps * elapsed * abs(slope), cap)
+    if jacobian is None:
+        return from_time
+    damping = 1 + jnp.stack([abs(jacobian[i, i]) for i in range(len(y))])
+    return from_time + _ROUNDING_GROWTH * eps * matvec(abs(jacobian), abs(y)) / damping
 
 
 def lower_fallback_size(

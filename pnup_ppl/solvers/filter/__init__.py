@@ -29,9 +29,9 @@ One step
 
 Many steps
     fixed_steps.py      steps along the grid of `grid.py`
-    adaptive_steps.py   steps that meet a tolerance
     shared_grid.py      the simple and fast loop, in which all nodes take the same steps
-    general_loop.py     the loop in which each node has its own time, and restarts at its breaks
+    method.py           the filter within the general loop of `common/loop.py`, in which each node
+                        has its own time; `common/adaptive_steps.py` chooses its adaptive steps
 
 The output times
     slots.py            where a step that holds an output is stored

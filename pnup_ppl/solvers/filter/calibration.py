@@ -13,7 +13,6 @@ dynamic one, and the error estimate that follows from it, are those of Schober, 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,13 +26,11 @@ from pnup_ppl.solvers.common.linalg import (
     solve_lower,
     unrolled_reduce,
 )
+from pnup_ppl.solvers.common.method import Tolerance
 from pnup_ppl.solvers.filter.predict import for_each_state, noise_scales
 from pnup_ppl.solvers.filter.process import Transition
 from pnup_ppl.solvers.filter.triangular import triangularise
 from pnup_ppl.solvers.filter.update import scaled_jacobian
-
-Tolerance = Callable[[Array, Array, Array], Array]
-"""Each state's allowed error, given the predicted y, h·f(y) and h·J."""
 
 _FLOOR_IN_ROUNDINGS = 0.01
 """The smallest dynamic κ, as a share of the rounding error of y.

@@ -31,7 +31,7 @@ class StepStart(NamedTuple):
 
 
 class FilterOutput:
-    """Extrapolates into each step that holds outputs. `general_loop.Output` describes the members.
+    """Extrapolates into each step that holds outputs. `method.Output` describes the members.
 
     The filter never looks back, so it has no backward transition to carry.
     """

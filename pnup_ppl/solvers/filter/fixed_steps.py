@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.solvers.common.linalg import STATE_AXES
+from pnup_ppl.solvers.common.method import Attempt, Restart, State, Trial
 from pnup_ppl.solvers.common.solutions import Status
-from pnup_ppl.solvers.filter.belief import Belief
-from pnup_ppl.solvers.filter.calibration import Tolerance
 from pnup_ppl.solvers.filter.grid import Grid
-from pnup_ppl.solvers.filter.stepper import Step
 from pnup_ppl.system.times import Times
 
 GridPoint = Int[Array, "n"]
@@ -40,10 +38,14 @@ class FixedSteps(NamedTuple):
     def valid(self) -> Bool[Array, ""]:
         return self.grid.valid
 
+    @property
+    def finds_switches(self) -> bool:
+        return False
+
     def start(self, nodes: int) -> GridPoint:
         return jnp.zeros(nodes, int)
 
-    def restart(self, point: GridPoint, t: Array, belief: Belief, peak: Array) -> GridPoint:
+    def restart(self, point: GridPoint, t: Array, restart: Restart, peak: Array) -> GridPoint:
         return point
 
     def propose(self, point: GridPoint, t: Array, stop: Array) -> Float[Array, "n"]:
@@ -53,24 +55,23 @@ class FixedSteps(NamedTuple):
     def margin(self, point: GridPoint | None, peak: Float[Array, "s b n"]) -> Float[Array, "1 1 n"]:
         return _MARGIN_SHARE * peak.max(axis=STATE_AXES, keepdims=True)
 
-    def tolerance(
-        self, point: GridPoint, t: Array, h: Array, y: Array, peak: Array
-    ) -> Tolerance | None:
+    def tolerance(self, point: GridPoint, t: Array, h: Array, state: State) -> None:
         return None
 
     def judge(
-        self, point: GridPoint, t: Array, target: Array, step: Step, peak: Array
+        self, attempt: Attempt, trial: Trial, peak: Array
     ) -> tuple[Bool[Array, "n"], GridPoint]:
+        point = attempt.control
         # A step that ends at a jump may fall short of the next grid point.
-        reached_next = self._next_time(point) <= target + self.grid.shortest_step
+        reached_next = self._next_time(point) <= attempt.target + self.grid.shortest_step
         accepted = jnp.ones_like(reached_next)
         return accepted, point + reached_next
 
     def snap_distance(self, target: Array, landing: Array) -> Float[Array, "#n"]:
         return self.grid.snap_distance
 
-    def failure(self, point: GridPoint, t: Array, belief: Belief, unit: Array) -> Int[Array, "n"]:
-        met_nan = jnp.isnan(belief.y).any(axis=STATE_AXES)
+    def failure(self, point: GridPoint, t: Array, state: State) -> Int[Array, "n"]:
+        met_nan = jnp.isnan(state.y).any(axis=STATE_AXES)
         return jnp.where(met_nan, Status.NOT_FINITE, Status.UNFINISHED)
 
     def final_status(self, point: GridPoint) -> Int[Array, "n"]:

@@ -15,8 +15,8 @@ from pnup_ppl.solvers.common.linalg import all_finite
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.filter.calibration import ConstantDiffusion, DynamicDiffusion
 from pnup_ppl.solvers.filter.fixed_steps import FixedSteps
-from pnup_ppl.solvers.filter.general_loop import GeneralLoop, LoopResult, Stepping
 from pnup_ppl.solvers.filter.linearisation import Linearisation
+from pnup_ppl.solvers.filter.method import FilterMethod, FilterStepping, LoopResult
 from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.shared_grid import run_on_shared_grid
 from pnup_ppl.solvers.filter.stepper import Stepper
@@ -45,7 +45,7 @@ def solve_chunk(
     options: KernelOptions,
     ode: Ode,
     process: Process,
-    stepping: Stepping,
+    stepping: FilterStepping,
     inputs: Float[Array, "n m"],
     seeds: UInt32[Array, "n 2"] | None,
     may_leave_stragglers: Bool[Array, ""],
@@ -71,8 +71,8 @@ def solve_chunk(
             outputs_share_steps=options.outputs_share_steps,
         )
     else:
-        loop = GeneralLoop(stepper, stepping, smooth=options.smooth)
-        result = loop.run(may_leave_stragglers=may_leave_stragglers, joint=options.joint)
+        method = FilterMethod(stepper, stepping, smooth=options.smooth)
+        result = method.run(may_leave_stragglers=may_leave_stragglers, joint=options.joint)
     solutions = _calibrated_solutions(stepper, result, dense=options.linearisation.couples_states)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), solutions)
 

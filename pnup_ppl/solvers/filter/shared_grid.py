@@ -1,6 +1,6 @@
 """The fast loop, for a filter whose nodes all take the same steps with a constant diffusion.
 
-It gives the numbers of the loop in `general_loop.py`. With one clock for all nodes it needs no
+It gives the numbers of the general loop. With one clock for all nodes it needs no
 masks and no scatter, and with a known number of steps JAX can differentiate it in reverse mode.
 
 Outputs between the same two grid points share the slot of the first of them. Each step overwrites
@@ -21,7 +21,7 @@ from pnup_ppl.solvers.common.linalg import all_finite
 from pnup_ppl.solvers.common.solutions import Status
 from pnup_ppl.solvers.filter.belief import Belief, Gaussian
 from pnup_ppl.solvers.filter.fixed_steps import FixedSteps
-from pnup_ppl.solvers.filter.general_loop import LoopResult
+from pnup_ppl.solvers.filter.method import LoopResult
 from pnup_ppl.solvers.filter.process import Transition, powers
 from pnup_ppl.solvers.filter.stepper import Stepper
 

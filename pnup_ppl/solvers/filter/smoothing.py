@@ -91,7 +91,7 @@ class StoredStep(NamedTuple):
 
 
 class SmootherOutput:
-    """Stores steps as the nodes advance, then smooths. `general_loop.Output` describes the members.
+    """Stores steps as the nodes advance, then smooths. `method.Output` describes the members.
 
     It draws its trajectories on the way back, so the beliefs on the way forward carry no draw.
     """

@@ -21,12 +21,12 @@ from pnup_ppl.solvers.common.linalg import (
     matvec,
     unrolled_reduce,
 )
+from pnup_ppl.solvers.common.method import Tolerance
 from pnup_ppl.solvers.filter.belief import Belief, Gaussian
 from pnup_ppl.solvers.filter.calibration import (
     Calibration,
     DynamicDiffusion,
     LocalCalibration,
-    Tolerance,
     calibrate_locally,
     rests_at_zero,
 )

@@ -1,6 +1,4 @@
-"""A diffrax solver in place of the filter."""
-
-import sys
+"""The scout or a diffrax solver in place of the filter."""
 
 import diffrax
 import numpy as np
@@ -10,13 +8,14 @@ from numpy.testing import assert_array_equal
 import pnup_ppl as pnup
 from pnup_ppl import problems
 from tests.solvers.systems import by_scipy, error_by_range
-from tests.support import MOMENT_CASES, TS, decay, moment_problem, scaled_error
+from tests.support import MOMENT_CASES, TS, decay, moment_problem, scaled_error, slow
 
 
-def test_classical_gives_the_reference_moments_and_no_numerical_variance():
+@pytest.mark.parametrize("method", [None, slow(diffrax.Tsit5())], ids=["scout", "diffrax"])
+def test_classical_gives_the_reference_moments_and_no_numerical_variance(method):
     name = "lotka_volterra/gaussian"
     case, problem = MOMENT_CASES[name], moment_problem(name)
-    result = pnup.propagate(*problem, rule=pnup.Gauss(7), solver=pnup.Classical())
+    result = pnup.propagate(*problem, rule=pnup.Gauss(7), solver=pnup.Classical(method))
     assert scaled_error(result.mean, case["mean"], case["std"]) < 1e-3
     assert scaled_error(result.std, case["std"], case["std"]) < 1e-3
     assert scaled_error(result.quantile(0.975), case["q975"], case["std"]) < 0.05
@@ -35,11 +34,8 @@ def test_classical_with_an_implicit_solver_on_a_stiff_problem():
     assert error_by_range(solution.mean, by_scipy(*problem, method="LSODA")) < 1e-4
 
 
-def test_classical_says_what_it_needs(monkeypatch):
+def test_classical_says_what_it_needs():
     with pytest.raises(TypeError, match=r"diffrax solver with an error estimate.*Tsit5"):
         pnup.Classical(diffrax.Euler())
     with pytest.raises(TypeError, match=r"wrap a diffrax solver in pnup\.Classical"):
         pnup.solve(decay, 1.0, TS, {"k": 1.0}, solver=diffrax.Tsit5())
-    monkeypatch.setitem(sys.modules, "diffrax", None)
-    with pytest.raises(ImportError, match="pip install diffrax"):
-        pnup.Classical()

@@ -1,30 +1,28 @@
 """Local error control. Each node has its own time and its own step.
 
-`calibration.calibrate_locally` estimates a step's error over the tolerance, E. The step is accepted
-if E ≤ 1. The error falls as h^(q+1), and a proportional–integral controller sizes the next step
-(Hairer and Wanner, 2002, section IV.2):
+The method estimates a step's error over the tolerance, E. The step is accepted if E ≤ 1. The error
+falls as hᵏ, and a proportional–integral controller sizes the next step (Hairer and Wanner, 2002,
+section IV.2):
 
-    after an accepted step   h ← h · safety · E^(−0.7/(q+1)) · E_previous^(0.3/(q+1))
-    after a rejected step    h ← h · safety · E^(−1/(q+1))
+    after an accepted step   h ← h · safety · E^(−0.7/k) · E_previous^(0.3/k)
+    after a rejected step    h ← h · safety · E^(−1/k)
 """
 
 from __future__ import annotations
 
-from math import factorial, log
+from math import log
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pnup_ppl.solvers.common.health import MAX_DEFECT, growth_rate, stall_reason
+from pnup_ppl.solvers.common.health import stall_reason
 from pnup_ppl.solvers.common.limits import StepLimits
-from pnup_ppl.solvers.common.linalg import STATE_AXES, all_finite, first_that_holds
+from pnup_ppl.solvers.common.linalg import first_that_holds, largest
+from pnup_ppl.solvers.common.method import Attempt, Restart, State, Tolerance, Trial
 from pnup_ppl.solvers.common.solutions import Status
 from pnup_ppl.solvers.common.tolerance import lower_fallback_size, rounding_error
-from pnup_ppl.solvers.filter.belief import Belief
-from pnup_ppl.solvers.filter.calibration import Tolerance
-from pnup_ppl.solvers.filter.stepper import Step
 from pnup_ppl.system.times import Times
 
 # The controller's constants are by judgement, near the customary values. They trade rejected steps
@@ -55,13 +53,6 @@ _MARGIN_IN_ATOL = 100
 
 By judgement: the errors of many steps add up to more than one atol, but a wide margin would hide a
 state that really leaves the field's domain. See `test_a_tank_drains_to_zero_and_stays_there`.
-"""
-
-_MAX_CORRECTION_IN_TOLERANCES = 100
-"""Under a constant diffusion, a node has diverged if an update moves y by this many tolerances.
-
-By judgement: a lower limit fails sound solves, and a higher one returns wrong ones. See
-`test_constant_calibration_with_adaptive_steps_is_right_or_fails`.
 """
 
 # A state that grows by e⁶ ≈ 400 while under 1,000·atol began at about atol, where it had no correct
@@ -113,6 +104,11 @@ class AdaptiveSteps(NamedTuple):
         """Whether the times can be solved for."""
         return self.times.valid
 
+    @property
+    def finds_switches(self) -> bool:
+        """Whether the steps land on the times at which the field changes its formula."""
+        return True
+
     def start(self, nodes: int) -> ControllerState:
         """Return the state before the first `restart`, which chooses the first step."""
         one = jnp.ones(nodes, self.limits.max_dt.dtype)
@@ -126,22 +122,20 @@ class AdaptiveSteps(NamedTuple):
         )
 
     def restart(
-        self, control: ControllerState, t: Array, belief: Belief, peak: Array
+        self, control: ControllerState, t: Array, restart: Restart, peak: Array
     ) -> ControllerState:
-        """Choose a first step h, so that the last Taylor term h^q·y^(q)/q! is the tolerance."""
-        t, mean, span = jax.lax.stop_gradient((t, belief.mean, self.times.span))
-        order = len(mean) - 1
+        """Choose a first step over which the method's last Taylor term is the tolerance."""
+        t, span = jax.lax.stop_gradient((t, self.times.span))
+        y, slope = jax.lax.stop_gradient((restart.state.y, restart.state.slope))
         fallback_size = lower_fallback_size(
-            control.fallback_size,
-            y=mean[0],
-            expected_change=mean[1] * (span / self.unit),
-            peak=peak,
+            control.fallback_size, y=y, expected_change=slope * span, peak=peak
         )
         tolerance = self.limits.tolerances.at(
-            y=mean[0], peak=jnp.maximum(peak, abs(mean[0])), fallback_size=fallback_size
+            y=y, peak=jnp.maximum(peak, abs(y)), fallback_size=fallback_size
         )
-        last_term = (abs(mean[-1]) / tolerance).max(axis=STATE_AXES) / factorial(order)
-        dt = self.unit * jnp.minimum(last_term ** (-1 / order), _MAX_FIRST_STEP_IN_UNITS)
+        last_term = largest(abs(jax.lax.stop_gradient(restart.taylor_term)) / tolerance)
+        units = last_term ** (-1 / restart.taylor_degree)
+        dt = self.unit * jnp.minimum(units, _MAX_FIRST_STEP_IN_UNITS)
         dt = jnp.maximum(dt, _MIN_FIRST_STEP_IN_RESOLUTIONS * self.limits.resolution(t))
         return control._replace(
             dt=dt, log_past_error=jnp.zeros_like(dt), fallback_size=fallback_size
@@ -156,34 +150,31 @@ class AdaptiveSteps(NamedTuple):
         """Return how far below zero the solver's own error may take a state."""
         return _MARGIN_IN_ATOL * self.limits.tolerances.absolute(peak, control.fallback_size)
 
-    def tolerance(
-        self, control: ControllerState, t: Array, h: Array, y: Array, peak: Array
-    ) -> Tolerance | None:
-        """Return the tolerance for a step h from y at time t."""
+    def tolerance(self, control: ControllerState, t: Array, h: Array, state: State) -> Tolerance:
+        """Return the tolerance for a step h from the state at time t."""
         elapsed_steps = jax.lax.stop_gradient((t - self.times.t0) / h)
-        y = jax.lax.stop_gradient(y)
+        y = jax.lax.stop_gradient(state.y)
 
-        def allowed(predicted_y: Array, slope: Array, jacobian: Array) -> Array:
-            size = jnp.maximum(abs(y), abs(predicted_y))
-            requested = self.limits.tolerances.at(size, peak, control.fallback_size)
+        def allowed(new_y: Array, slope: Array, jacobian: Array | None) -> Array:
+            size = jnp.maximum(abs(y), abs(new_y))
+            requested = self.limits.tolerances.at(size, state.peak, control.fallback_size)
             return requested + rounding_error(size, slope, jacobian, elapsed_steps)
 
         return allowed
 
     def judge(
-        self, control: ControllerState, t: Array, target: Array, step: Step, peak: Array
+        self, attempt: Attempt, trial: Trial, peak: Array
     ) -> tuple[Bool[Array, "n"], ControllerState]:
-        """Tell whether to accept the step from t to `target`, and choose the next one."""
-        assert step.local is not None
-        t, target, max_dt = jax.lax.stop_gradient((t, target, self.limits.max_dt))
-        finite = all_finite(step.belief.mean)
-        accepted = finite & (step.local.error_ratio <= 1)
+        """Tell whether to accept a step, and choose the next one."""
+        assert trial.error_ratio is not None
+        control, finite = attempt.control, trial.finite
+        t, target, max_dt = jax.lax.stop_gradient((attempt.t, attempt.target, self.limits.max_dt))
+        accepted = finite & (trial.error_ratio <= 1)
 
-        log_error = jnp.log(step.local.error_ratio)
+        log_error = jnp.log(trial.error_ratio)
         if_accepted = _PAST_GAIN * control.log_past_error - _PRESENT_GAIN * log_error
         log_change = jnp.where(accepted, if_accepted, -log_error)
-        error_order = len(step.belief.mean)
-        factor = _SAFETY * jnp.exp(log_change / error_order)
+        factor = _SAFETY * jnp.exp(log_change / trial.error_order)
         # Unlike a clip, fmax turns a NaN into the smallest factor.
         factor = jnp.fmin(jnp.fmax(factor, _MIN_STEP_FACTOR), _MAX_STEP_FACTOR)
         factor = jnp.where(finite, factor, _MIN_STEP_FACTOR)
@@ -199,33 +190,18 @@ class AdaptiveSteps(NamedTuple):
             attempts=control.attempts + 1,
             nan_time=jnp.where(finite, control.nan_time, target),
             log_regrowth=jnp.where(
-                accepted, self._log_regrowth(control, step, peak), control.log_regrowth
+                accepted, self._log_regrowth(control, trial, peak), control.log_regrowth
             ),
         )
-
-    def correction_as_defect(
-        self, control: ControllerState, step: Step, peak: Array
-    ) -> Float[Array, "s b n"]:
-        """Return the update's change of y, scaled so that `Health` objects where it is too large.
-
-        Under a constant diffusion, short steps after long ones blame their residuals on the past,
-        and move y by far more than their local error. No shorter step can mend that.
-        """
-        peak = jnp.maximum(peak, abs(step.predicted_y))
-        tolerance = self.limits.tolerances.at(peak, peak, control.fallback_size)
-        allowed = _MAX_CORRECTION_IN_TOLERANCES * tolerance
-        return MAX_DEFECT * peak * (step.belief.y - step.predicted_y) / allowed
 
     def snap_distance(self, target: Array, landing: Bool[Array, "n"]) -> Float[Array, "#n"]:
         """Return the distance within which an output time counts as the end of the step."""
         return jnp.where(landing, self.times.epsilon * abs(target), 0)
 
-    def failure(
-        self, control: ControllerState, t: Array, belief: Belief, unit: Array
-    ) -> Int[Array, "n"]:
-        """Return why a node cannot go on from `belief`, or `UNFINISHED` if it can."""
-        elapsed = (t - self.times.t0) / unit
-        reason = stall_reason(belief.y, belief.mean[1], elapsed, met_nan=control.nan_time >= t)
+    def failure(self, control: ControllerState, t: Array, state: State) -> Int[Array, "n"]:
+        """Return why a node cannot go on from its state, or `UNFINISHED` if it can."""
+        elapsed = t - self.times.t0
+        reason = stall_reason(state.y, state.slope, elapsed, met_nan=control.nan_time >= t)
         stalled = ~(control.dt >= self.limits.resolution(t))  # A step of NaN has stalled too.
         out_of_steps = control.attempts >= self.limits.max_steps
         return first_that_holds(
@@ -236,12 +212,10 @@ class AdaptiveSteps(NamedTuple):
         """Return the status of a node that has reached the end."""
         return jnp.where(control.log_regrowth > _MAX_LOG_REGROWTH, Status.REGROWN, Status.SOLVED)
 
-    def _log_regrowth(self, control: ControllerState, step: Step, peak: Array) -> Float[Array, "n"]:
+    def _log_regrowth(
+        self, control: ControllerState, trial: Trial, peak: Array
+    ) -> Float[Array, "n"]:
         """Add this step's growth of the states that are too small to have many correct digits."""
-        y, jacobian = jax.lax.stop_gradient((step.predicted_y, step.jacobian))
-        nonzero = y != 0
-        size = abs(y)
         atol = self.limits.tolerances.absolute(peak, control.fallback_size)
-        small = nonzero & (size < _SMALL_STATE_IN_ATOL * atol)
-        grown = jnp.fmax(control.log_regrowth + growth_rate(jacobian, among=small), 0)
+        grown = jnp.fmax(control.log_regrowth + trial.log_growth(_SMALL_STATE_IN_ATOL * atol), 0)
         return jnp.where(control.log_regrowth > _MAX_LOG_REGROWTH, control.log_regrowth, grown)

@@ -1,0 +1,127 @@
+"""Solve the mixture's nodes with the user's solver, and hold the solutions against the scout's."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from pnup_ppl.execution.chunks import CHUNK_SIZES
+from pnup_ppl.integration.failures import Batch
+from pnup_ppl.integration.moments import Moments, mixture_moments
+from pnup_ppl.integration.scouting import TIGHTEST_RTOL, Pilot, scaled_difference
+from pnup_ppl.integration.task import Task
+from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
+
+_RTOL_PER_ERROR = 4
+"""The first rtol is this many times the error allowed, relative to the state.
+
+It was measured on Lotka–Volterra and on the models of Raia and Bachmann, where the filter's error
+at the outputs is between a tenth and a fiftieth of its rtol.
+"""
+_LOOSEST_RTOL = 1e-3
+"""By judgement: beyond this, the filter saves few steps."""
+_ATTEMPTS = 3
+_MARGIN = 0.5
+"""A further attempt aims at this share of what is allowed, so that it is the last."""
+_LARGEST_TIGHTENING = 1e3
+_ADMITTED_STDS = 10
+"""A difference of up to this many of the solver's own standard deviations is no surprise.
+
+By judgement: the paper's solver, of order 1, errs by up to 4.5 of them on Lotka–Volterra.
+"""
+_VISIBLE_ERROR = 0.01
+"""A solver's scaled error below this is lost in the sampling error of a quantile."""
+
+
+class CrossCheck(NamedTuple):
+    """The mixture's nodes as the user's solver has solved them."""
+
+    nodes: Batch
+    solver: Solver
+    """That solver, with the rtol that was used."""
+    loss: float
+    """The scaled distance of the mixture's moments from those that the scout has found."""
+    agrees: bool
+    num_solves: int
+
+
+def first_solver(task: Task, pilot: Pilot, tol: float) -> Solver:
+    """Return the user's solver. Unless the user has set its rtol, that follows from `tol`."""
+    if task.solver.has_own_accuracy:
+        return task.solver
+    rtol = min(_RTOL_PER_ERROR * tol * pilot.relative_spread, tol, _LOOSEST_RTOL)
+    return task.solver.with_rtol(max(rtol, TIGHTEST_RTOL))
+
+
+def cross_check(
+    task: Task,
+    scouted: Batch,
+    moments: Moments,
+    unit: Float[np.ndarray, "d"],
+    *,
+    tol: float,
+    allowed_loss: float,
+) -> CrossCheck:
+    """Solve again at the scouted nodes, and tighten an rtol of our own until both agree.
+
+    They agree if their solutions differ by at most `tol`, and the mixture keeps the `moments`.
+    """
+    solver = task.solver
+    for attempt in range(1, _ATTEMPTS + 1):
+        solutions = task.with_solver(solver, min_nodes=CHUNK_SIZES[-1]).solve(scouted.values)
+        nodes = scouted._replace(solutions=solutions)
+        loss = excess = np.inf
+        if not solutions.failed.any():
+            squares = (solutions.mean - scouted.solutions.mean) ** 2
+            loss = _loss(nodes, moments, unit, with_numerical=not solver.has_own_accuracy)
+            excess = max(scaled_difference(nodes.weights, squares, unit) / tol, loss / allowed_loss)
+        # Our own choice of rtol must not be the cause of a failure or a warning.
+        is_troubled = solutions.failed.any() or solutions.doubtful.any()
+        if is_troubled and not solver.has_own_accuracy and solver.rtol > DEFAULT_RTOL:
+            rtol = float(DEFAULT_RTOL)
+        elif 1 < excess < np.inf and not solver.has_own_accuracy:
+            rtol = solver.rtol * max(_MARGIN / excess, 1 / _LARGEST_TIGHTENING)
+        else:
+            break
+        if attempt < _ATTEMPTS:
+            solver = solver.with_rtol(max(rtol, TIGHTEST_RTOL))
+    return CrossCheck(
+        nodes=nodes,
+        solver=solver,
+        loss=loss,
+        agrees=bool(excess <= 1),
+        num_solves=attempt * len(nodes.weights),
+    )
+
+
+def unexplained_difference(
+    solver: Solver, nodes: Batch, scouted: Float[np.ndarray, "n T d"], unit: Float[np.ndarray, "d"]
+) -> float:
+    """Return by how much the two solvers differ beyond the error that the user's solver admits."""
+    means, variances = nodes.solutions.mean, nodes.solutions.variance
+    admitted = np.maximum(np.sqrt(variances), solver.noise(means, variances)).max(axis=1)
+    beyond = np.maximum(abs(means - scouted) - _ADMITTED_STDS * admitted[:, None], 0)
+    return scaled_difference(nodes.weights, beyond**2, unit)
+
+
+def error_is_visible(task: Task, pilot: Pilot, num_nodes: int) -> bool:
+    """Tell whether draws from the user's solver would differ from the scout's.
+
+    The solver has run at `num_nodes` nodes before, and the same chunks compile nothing new.
+    """
+    count = min(num_nodes, CHUNK_SIZES[-2], len(pilot.values))
+    solutions = task.with_solver(task.solver, min_nodes=num_nodes).solve(pilot.values[:count])
+    if solutions.failed.any():
+        return True
+    squares = (solutions.mean - pilot.means[:count]) ** 2 + solutions.variance
+    return scaled_difference(np.ones(count), squares, pilot.unit) > _VISIBLE_ERROR
+
+
+def _loss(nodes: Batch, moments: Moments, unit: np.ndarray, *, with_numerical: bool) -> float:
+    """A numerical variance that the user has asked for is part of the answer, and no loss."""
+    found = mixture_moments(nodes.weights, nodes.solutions.mean, nodes.solutions.variance)
+    if not with_numerical:
+        found = found._replace(numerical=moments.numerical)
+    return scaled_difference(np.ones(1), found.distance(moments)[None] ** 2, unit)

@@ -1,0 +1,38 @@
+"""Choose the solver for a result's further solves: the scout, unless the filter's error matters."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from pnup_ppl.integration.adaptive.rule import Adaptive
+from pnup_ppl.integration.cross_check import error_is_visible
+from pnup_ppl.integration.scouting import Pilot, run_pilot
+from pnup_ppl.integration.task import Task
+from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
+
+
+class DrawSolvers(NamedTuple):
+    """The solvers behind a result's questions."""
+
+    for_draws: Solver
+    for_indices: Solver
+    """A Sobol index is a share of the variance at one time, however small that variance is there.
+    So it needs a tighter solve than a draw does."""
+
+    @classmethod
+    def alone(cls, solver: Solver) -> DrawSolvers:
+        return cls(for_draws=solver, for_indices=solver)
+
+    @classmethod
+    def scouts(cls, pilot: Pilot, tol: float) -> DrawSolvers:
+        rtol = min(pilot.for_search(tol).rtol, DEFAULT_RTOL)
+        return cls(for_draws=pilot.scout, for_indices=pilot.scout.with_rtol(rtol))
+
+
+def after_fixed_rule(task: Task, num_nodes: int) -> DrawSolvers:
+    """Choose for a result that has not used the scout yet. The default `tol` sets its accuracy."""
+    tol = Adaptive().tol
+    pilot = run_pilot(task, tol)
+    if pilot is None or not pilot.settled or error_is_visible(task, pilot, num_nodes):
+        return DrawSolvers.alone(task.solver)
+    return DrawSolvers.scouts(pilot, tol)

@@ -1,0 +1,189 @@
+"""Find how tightly the scout must solve a problem, by a pilot run at a few inputs.
+
+A solver's tolerance bounds the error of one step relative to the state. What matters here is the
+error of the whole solve relative to the spread, and that can be any multiple of it. So it is
+measured, as the difference between two solves at different tolerances.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from pnup_ppl.core.seeds import generator
+from pnup_ppl.integration.task import Task
+from pnup_ppl.quadrature.rules import from_normal, sobol_normals
+from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
+from pnup_ppl.solvers.scout_solver import Scout
+
+TIGHTEST_RTOL = 1e-13
+"""Rounding allows little less."""
+
+# These constants were chosen by judgement. tests/integration/test_scouting.py holds the errors that
+# they give to closed forms.
+_POINTS = 64
+_STREAM = 98
+"""The stream of the seed from which the points come. No rule and no draw uses it."""
+SCOUTS_SHARE = 0.1
+"""The scout's scaled error may be this share of tol. The same share of tol is its first rtol."""
+_LOOSEST_RTOL = 1e-3
+"""Beyond this, the estimate of a step's error is itself unreliable."""
+_REFERENCE_RATIO = 30
+"""A solve this many times tighter is accurate enough to measure an error, at twice the steps."""
+_MOST_STUCK = 1 / 8
+"""If the scout runs out of steps at a larger share of the points, it is not used."""
+_RESOLVED = 3
+"""A spread counts as the inputs' doing if it is this many times the solver's error."""
+_STILL_UNIT = 1e-2
+"""A state that the inputs do not move has no spread. This share of its peak is its unit instead."""
+_SMALLEST_SPREAD = 1e-6
+"""A state is declared unmoved only once it is solved to this share of its peak."""
+_NOISE_SHARE = 0.2
+"""The search overlooks differences below rtol times a state, so that must be this share of tol."""
+_FEWEST_AUTONOMOUS_STEPS = 8
+"""A field that does not read the time can hide no pulse, and needs no more steps than this."""
+_STEPS_OF_A_CLOSER_LOOK = 1024
+"""The fewest steps of a scout that has disagreed with the filter, and may have missed a pulse."""
+
+
+class Pilot(NamedTuple):
+    """What the pilot run has found."""
+
+    scout: Scout
+    """It is tight enough for draws, unless `settled` is False."""
+    settled: bool
+    """False if no tolerance was tight enough, as under chaos."""
+    error: float
+    """The scout's scaled error, as a root mean square over the points."""
+    unit: Float[np.ndarray, "d"]
+    """The unit of that error: each state's largest std or, if it has none, a share of its size."""
+    relative_spread: float
+    """The smallest unit, as a share of its state's peak."""
+    values: Float[np.ndarray, "n m"]
+    means: Float[np.ndarray, "n T d"]
+    """The points that could be solved, and their solutions."""
+    span: float
+    num_solves: int
+
+    def tightened(self) -> Pilot:
+        """Return the same with a far tighter scout, which also takes shorter steps."""
+        rtol = max(self.scout.rtol / _REFERENCE_RATIO**2, TIGHTEST_RTOL)
+        max_dt = min(self.scout.max_dt or np.inf, self.span / _STEPS_OF_A_CLOSER_LOOK or np.inf)
+        scout = dataclasses.replace(self.scout, max_dt=max_dt if max_dt < np.inf else None)
+        return self._replace(scout=scout.with_rtol(rtol))
+
+    def for_search(self, tol: float) -> Scout:
+        """Return the scout, with steps whose noise cannot be mistaken for a rule's error."""
+        rtol = min(self.scout.rtol, _NOISE_SHARE * tol * self.relative_spread)
+        return self.scout.with_rtol(max(rtol, TIGHTEST_RTOL))
+
+
+class _Comparison(NamedTuple):
+    """For each state, the largest values over time."""
+
+    error: Float[np.ndarray, "d"]
+    spread: Float[np.ndarray, "d"]
+    peak: Float[np.ndarray, "d"]
+
+
+def run_pilot(task: Task, tol: float) -> Pilot | None:
+    """Tighten the scout until its error is well below `tol`. Return None if it cannot be used."""
+    variables = task.inputs.variables()
+    if not variables:
+        return None
+    scores = sobol_normals(_POINTS, len(variables), generator(task.seed, _STREAM))
+    values = task.inputs.values(from_normal(variables, scores).points)
+    target = SCOUTS_SHARE * tol
+    scout = _first_scout(task, min(target, _LOOSEST_RTOL))
+
+    solutions = task.with_solver(scout).solve(values)
+    num_solves = _POINTS
+    while not _is_stuck(solutions):
+        num_solves += _POINTS
+        tighter = scout.with_rtol(scout.rtol / _REFERENCE_RATIO)
+        reference = task.with_solver(tighter).solve(values)
+        usable = ~solutions.failed & ~reference.failed
+        if usable.sum() < 2:
+            return None
+        error, spread, peak = _compare(solutions.mean[usable], reference.mean[usable])
+        is_moved = spread > _RESOLVED * error + TIGHTEST_RTOL * peak
+        # Where the terms of f cancel, a state may be nothing but the rounding of the others.
+        rounding = TIGHTEST_RTOL * peak.max()
+        if_still = min(_SMALLEST_SPREAD, target) * peak + rounding
+        allowed = np.where(is_moved, target * spread, if_still)
+        excess = float(_ratio(error, allowed + TIGHTEST_RTOL * peak).max())
+
+        # The error is about proportional to rtol, which gives an rtol between the two solves.
+        settled = excess <= _REFERENCE_RATIO / 2
+        if settled or tighter.rtol <= TIGHTEST_RTOL:
+            factor = min(max(excess, 1), _REFERENCE_RATIO)
+            unit = np.where(is_moved, spread, _STILL_UNIT * peak + rounding / target)
+            noise = np.where(is_moved, 0, np.minimum(error, if_still))
+            return Pilot(
+                scout=dataclasses.replace(
+                    scout.with_rtol(scout.rtol / factor),
+                    fallback=task.solver,
+                    least_noise=tuple(noise),
+                ),
+                settled=settled,
+                error=float(_ratio(error, unit).max()) / factor,
+                unit=unit,
+                relative_spread=float(_ratio(unit, peak)[peak > 0].min(initial=1)),
+                values=values[usable],
+                means=reference.mean[usable],
+                span=_span(task),
+                num_solves=num_solves,
+            )
+        scout, solutions = tighter, reference
+    return None
+
+
+def scaled_difference(
+    weights: Float[np.ndarray, "n"],
+    squared_differences: Float[np.ndarray, "n T d"],
+    unit: Float[np.ndarray, "d"],
+) -> float:
+    """Return the largest root mean square over the nodes. It bounds the change of mean and std."""
+    weights = abs(weights) / abs(weights).sum()
+    return float(_ratio(np.sqrt(np.tensordot(weights, squared_differences, 1)), unit).max())
+
+
+def _first_scout(task: Task, rtol: float) -> Scout:
+    """Return a scout that keeps to whatever limits the user has set on the solver."""
+    solver, problem = task.solver, task.problem
+    max_dt = solver.max_dt
+    span = _span(task)
+    if max_dt is None and not problem.ode.reads_time and span > 0:
+        max_dt = span / _FEWEST_AUTONOMOUS_STEPS
+    if solver.has_own_rtol:
+        rtol = min(rtol, solver.rtol)
+    return Scout(atol=solver.atol, max_dt=max_dt).with_rtol(max(rtol, TIGHTEST_RTOL))
+
+
+def _span(task: Task) -> float:
+    return float(np.max(task.problem.times.span))
+
+
+def _is_stuck(solutions: NodeSolutions) -> bool:
+    stuck = (solutions.status == Status.OUT_OF_STEPS) | (solutions.status == Status.STEP_VANISHED)
+    return bool(stuck.mean() > _MOST_STUCK or solutions.failed.all())
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _compare(
+    means: Float[np.ndarray, "n T d"], reference: Float[np.ndarray, "n T d"]
+) -> _Comparison:
+    return _Comparison(
+        error=np.sqrt(((means - reference) ** 2).mean(axis=0)).max(axis=0),
+        spread=reference.std(axis=0).max(axis=0),
+        peak=np.sqrt((reference**2).mean(axis=0)).max(axis=0),
+    )
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _ratio(size: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Divide, such that zero is within any unit, and NaN is beyond it."""
+    return np.where(size == 0, 0, np.nan_to_num(size / unit, nan=np.inf, posinf=np.inf))

@@ -1,0 +1,183 @@
+"""The default rule's work: scout cheaply, and filter few.
+
+1. A pilot run finds how tightly the scout must solve (`scouting.py`).
+2. The scout solves at more and more nodes, until their moments have settled (`adaptive/`).
+3. A few of those nodes get new weights, under which they keep the moments (`thinning/`).
+4. The user's solver, usually the filter, solves these few, and the two solvers check each other
+   (`cross_check.py`).
+
+If they disagree, all that is done again with both solvers tighter. If they still disagree, the
+user's solver does step 2 alone, and what remains of the disagreement is reported.
+
+The errors of steps 2 to 4 have independent causes, so they are added in squares.
+"""
+
+from __future__ import annotations
+
+import collections
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from pnup_ppl.execution.chunks import CHUNK_SIZES
+from pnup_ppl.integration.adaptive.rule import Adaptive, refine
+from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache
+from pnup_ppl.integration.cross_check import cross_check, first_solver, unexplained_difference
+from pnup_ppl.integration.draw_solvers import DrawSolvers
+from pnup_ppl.integration.failures import Batch
+from pnup_ppl.integration.moments import Moments
+from pnup_ppl.integration.scouting import SCOUTS_SHARE, Pilot, run_pilot
+from pnup_ppl.integration.task import Task
+from pnup_ppl.integration.thinning.thin import thin
+from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
+
+_RULES_SHARE = 0.9
+"""The share of tol that the search aims for. It leaves √(1 − 0.9²) = 0.44 to the later steps.
+
+By judgement: the search may need many more nodes for a smaller share, and thinning only a few.
+"""
+_LEAST_ROOM = 0.1
+"""The later steps get this share of tol even if the search has used up nearly all of it."""
+_LARGEST_LOSS = 0.03
+"""However far the search is from converging, the mixture stays this close to what it has found."""
+
+
+class Search(NamedTuple):
+    """The outcome, before anything is judged."""
+
+    rule: Batch
+    """All nodes of the rule that was found, failed ones included."""
+    nodes: Batch
+    """The nodes of the mixture."""
+    error: float
+    disagreement: float
+    """The scaled difference between the two solvers that neither of them accounts for."""
+    method: str
+    cache: SolveCache
+    solver: Solver
+    """The user's solver, with the rtol that was used."""
+    draw_solvers: DrawSolvers
+    solves: collections.Counter[str]
+    """The number of solves of each `Solver.kind`."""
+
+
+class _Thinned(NamedTuple):
+    """A search and its thinning, by one solver."""
+
+    cache: SolveCache
+    estimate: Estimate
+    rule: Batch
+    moments: Moments
+    unit: Float[np.ndarray, "d"]
+    nodes: Batch
+    loss: float
+    allowed_loss: float
+
+
+def search(rule: Adaptive, task: Task) -> Search:
+    tol = rule.tol
+    solves: collections.Counter[str] = collections.Counter()
+    pilot = run_pilot(task, tol)
+    if pilot is None:
+        return _search_alone(rule, task, None, solves)
+    solves[pilot.scout.kind] += pilot.num_solves
+
+    solver = first_solver(task, pilot, tol)
+    for pilot_now in (pilot, pilot.tightened()) if pilot.settled else ():
+        scout = pilot_now.for_search(tol)
+        found = _refine_and_thin(rule, task.with_solver(scout))
+        solves[scout.kind] += found.cache.spent
+        check = cross_check(
+            task.with_solver(solver),
+            found.nodes,
+            found.moments,
+            unit=np.where(np.isfinite(found.unit), found.unit, pilot.unit),
+            tol=max(tol, found.allowed_loss),
+            allowed_loss=found.allowed_loss,
+        )
+        solver = check.solver
+        solves[solver.kind] += check.num_solves
+        if check.agrees:
+            scouts_error = pilot.error * scout.rtol / pilot.scout.rtol
+            return Search(
+                rule=found.rule,
+                nodes=check.nodes,
+                error=math.hypot(found.estimate.error, max(check.loss, found.loss), scouts_error),
+                disagreement=0.0,
+                method=found.estimate.method,
+                cache=found.cache,
+                solver=solver,
+                draw_solvers=DrawSolvers.scouts(pilot_now, tol),
+                solves=solves,
+            )
+        if check.nodes.solutions.failed.any():
+            break  # Only a search by this solver can tell how much weight its failures have.
+        scouted = found.nodes.solutions.mean
+        if unexplained_difference(solver, check.nodes, scouted, pilot.unit) <= tol:
+            break  # The user's solver is merely coarse, and a tighter scout would not change that.
+    return _search_alone(rule, task, pilot, solves)
+
+
+def _search_alone(
+    rule: Adaptive, task: Task, pilot: Pilot | None, solves: collections.Counter[str]
+) -> Search:
+    """Search with the user's solver, and then measure its distance from any scout."""
+    solver = task.solver
+    if not solver.has_own_accuracy:
+        # With no check on its error, it gets as much room below tol as it has below the default.
+        solver = solver.with_rtol(DEFAULT_RTOL * min(rule.tol / Adaptive().tol, 1))
+    found = _refine_and_thin(rule, task.with_solver(solver, min_nodes=CHUNK_SIZES[-1]))
+    solves[solver.kind] += found.cache.spent
+
+    disagreement = 0.0
+    if pilot is not None:
+        scout = pilot.tightened().for_search(rule.tol)
+        scouted = task.with_solver(scout).solve(found.nodes.values)
+        solves[scout.kind] += len(scouted.mean)
+        if not scouted.failed.all():
+            usable = ~scouted.failed
+            nodes = found.nodes.select(usable)
+            disagreement = unexplained_difference(solver, nodes, scouted.mean[usable], pilot.unit)
+    return Search(
+        rule=found.rule,
+        nodes=found.nodes,
+        error=math.hypot(found.estimate.error, found.loss),
+        disagreement=disagreement,
+        method=found.estimate.method,
+        cache=found.cache,
+        solver=solver,
+        draw_solvers=DrawSolvers.alone(solver),
+        solves=solves,
+    )
+
+
+def _refine_and_thin(rule: Adaptive, task: Task) -> _Thinned:
+    cache = SolveCache(task, rule.max_nodes)
+    estimate = refine(cache, _RULES_SHARE * rule.tol)
+    whole = cache.batch(estimate.rows, estimate.weights)
+    with np.errstate(over="ignore", invalid="ignore"):  # An infinite error is reported as one.
+        moments = cache.moments(whole)
+        unit = cache.error_norm(moments, whole).scale
+    allowed_loss = _room_after(estimate.error, rule.tol)
+    thinned = thin(cache, estimate, whole, moments, unit, allowed_loss)
+    return _Thinned(
+        cache=cache,
+        estimate=estimate,
+        rule=whole,
+        moments=moments,
+        unit=unit,
+        nodes=cache.batch(thinned.rows, thinned.weights, whole=True),
+        loss=thinned.loss,
+        allowed_loss=allowed_loss,
+    )
+
+
+def _room_after(error: float, tol: float) -> float:
+    """Return the error that thinning and the solver may add to that of the search."""
+    most = math.sqrt(1 - _RULES_SHARE**2)
+    if error > tol:
+        return max(most * tol, min(most * error, _LARGEST_LOSS))
+    left = math.sqrt(max(1 - (error / tol) ** 2 - SCOUTS_SHARE**2, 0))
+    return tol * min(max(left, _LEAST_ROOM), most)

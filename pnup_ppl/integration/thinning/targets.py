@@ -1,0 +1,143 @@
+"""The moments that a thinned rule must keep, and how far each node lies from them.
+
+A *quantity* is one state at one time, or one input. Each is measured from its mean, in the unit of
+a scaled error. The rule keeps the means and the standard deviations of all quantities, and the
+covariances between states at the same time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pnup_ppl.integration.accuracy import std_change
+from pnup_ppl.integration.failures import Batch
+from pnup_ppl.integration.moments import Moments
+
+COVARIANCE_SLACK = 10
+"""A covariance may be off by this many times what a mean may, in units of the two states' stds.
+
+By judgement: with the default tol it keeps correlations to about 0.003.
+"""
+MOST_INPUTS = 128
+"""The moments of more inputs are not kept. Each takes two nodes, and would crowd out the states."""
+_MOST_CORRELATED_INPUTS = 6
+"""Up to this many inputs keep their covariances too. By judgement: that takes 15 more nodes."""
+_MOST_PAIRS = 768
+"""With more covariances, a random sample of this many stands for all.
+
+By judgement: they vary smoothly in time, and the sample is well above the number of weights.
+"""
+_ROWS_AT_ONCE = 1024
+"""This only bounds the memory."""
+
+
+class Targets:
+    """The moments of a rule.
+
+    Args:
+        rule: Its nodes, of which none has failed.
+        moments: Those of its states.
+        unit: The unit of an error in each state. If it is infinite, that state is left out.
+    """
+
+    def __init__(self, rule: Batch, moments: Moments, unit: Float[np.ndarray, "d"]) -> None:
+        num_times, d = moments.mean.shape
+        self._inputs = _varying_inputs(rule)
+        values = rule.values[:, self._inputs]
+        input_mean = rule.weights @ values
+        input_variance = np.maximum(rule.weights @ (values - input_mean) ** 2, 0)
+        input_unit = np.where(input_variance > 0, np.sqrt(input_variance), np.inf)
+
+        self._mean = np.concatenate([moments.mean.ravel(), input_mean])
+        self._per_unit = 1 / np.concatenate([np.tile(unit, num_times), input_unit])
+        variance = np.concatenate([np.maximum(moments.parametric, 0).ravel(), input_variance])
+        self._std = np.sqrt(variance) * self._per_unit
+        self._numerical = (moments.numerical / unit**2).ravel()
+
+        self._pairs = _pairs(num_times, np.flatnonzero(np.isfinite(unit)), d, len(input_mean))
+        blocks = (slice(i, i + _ROWS_AT_ONCE) for i in range(0, len(values), _ROWS_AT_ONCE))
+        self._covariance = sum(
+            rule.weights[rows] @ self._products(self._deviations(rule.select(rows)))
+            for rows in blocks
+        )
+
+    @property
+    def quantities(self) -> Int[np.ndarray, "q"]:
+        """The numbers of the quantities that vary."""
+        return np.flatnonzero(self._std > 0)
+
+    def errors(
+        self, nodes: Batch, quantities: Int[np.ndarray, "q"], resolution: float
+    ) -> Float[np.ndarray, "n c"]:
+        """Return a row for each node, whose weighted average holds a rule's errors.
+
+        They are the errors in the covariances, and in the means and stds of the given quantities.
+        A std errs by half the error of its variance, over the std or at least `resolution`.
+        """
+        deviations = self._deviations(nodes)
+        chosen = deviations[:, quantities]
+        std = self._std[quantities]
+        columns = [
+            chosen,
+            (chosen**2 - std**2) / (2 * np.maximum(std, resolution)),
+            (self._products(deviations) - self._covariance) / COVARIANCE_SLACK,
+        ]
+        # The solver's own variance is kept too, where it is large enough to be seen.
+        states = quantities[quantities < len(self._numerical)]
+        states = states[self._numerical[states] > resolution**2]
+        if states.size:
+            variances = nodes.solutions.variance.reshape(len(chosen), -1)[:, states]
+            excess = variances * self._per_unit[states] ** 2 - self._numerical[states]
+            columns.append(excess / (2 * np.sqrt(self._numerical[states])))
+        return np.hstack(columns)
+
+    def losses(self, nodes: Batch) -> Float[np.ndarray, "all"]:
+        """Return what a rule loses of each quantity's moments and, last, of the covariances."""
+        deviations = self._deviations(nodes)
+        shift = nodes.weights @ deviations
+        deviations -= shift
+        variance_change = nodes.weights @ deviations**2 - self._std**2
+        smaller_std = np.sqrt(np.maximum(self._std**2 + np.minimum(variance_change, 0), 0))
+        of_covariances = abs(nodes.weights @ self._products(deviations) - self._covariance)
+        return np.append(
+            np.maximum(abs(shift), std_change(variance_change, smaller_std)),
+            of_covariances.max(initial=0) / COVARIANCE_SLACK,
+        )
+
+    def _deviations(self, nodes: Batch) -> Float[np.ndarray, "n all"]:
+        states = nodes.solutions.mean.reshape(len(nodes.values), -1)
+        deviations = np.hstack([states, nodes.values[:, self._inputs]], dtype=float)
+        deviations -= self._mean
+        deviations *= self._per_unit
+        return deviations
+
+    def _products(self, deviations: Float[np.ndarray, "n all"]) -> Float[np.ndarray, "n p"]:
+        one, other = self._pairs
+        return deviations.take(one, axis=1) * deviations.take(other, axis=1)
+
+
+def _varying_inputs(rule: Batch) -> Int[np.ndarray, "k"]:
+    """Return the columns of the inputs whose moments are to be kept, if they can be computed."""
+    largest = abs(rule.values).max(axis=0)
+    has_square = largest < np.sqrt(np.finfo(float).max) / 2
+    columns = np.flatnonzero(has_square & (rule.values != rule.values[0]).any(axis=0))
+    return columns if len(columns) <= MOST_INPUTS else columns[:0]
+
+
+def _pairs(
+    num_times: int, states: Int[np.ndarray, "k"], d: int, num_inputs: int
+) -> Int[np.ndarray, "2 p"]:
+    """Return the pairs of quantities whose covariance is to be kept."""
+    k = len(states)
+    if num_times * k * (k - 1) // 2 <= _MOST_PAIRS:
+        at_one_time = states[np.array(np.triu_indices(k, 1))]
+        pairs = (at_one_time[..., None] + d * np.arange(num_times)).reshape(2, -1)
+    else:
+        rng = np.random.default_rng(0)
+        one = rng.integers(k, size=_MOST_PAIRS)
+        other = (one + rng.integers(1, k, size=_MOST_PAIRS)) % k
+        pairs = states[np.stack([one, other])] + d * rng.integers(num_times, size=_MOST_PAIRS)
+    if num_inputs > _MOST_CORRELATED_INPUTS:
+        return pairs
+    return np.hstack([pairs, num_times * d + np.array(np.triu_indices(num_inputs, 1))])

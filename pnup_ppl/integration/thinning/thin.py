@@ -1,0 +1,153 @@
+"""Thin a rule: choose candidates among the solved nodes, and widen the choice if it falls short."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache
+from pnup_ppl.integration.failures import Batch
+from pnup_ppl.integration.moments import Moments
+from pnup_ppl.integration.thinning.selection import Selection, selections
+from pnup_ppl.integration.thinning.targets import Targets
+
+MOST_NODES = 400
+"""A mixture has more nodes only if this many cannot keep its moments."""
+FEW_NODES = 64
+"""So few nodes fit into one chunk of the filter, so there is no gain in having fewer."""
+
+# The other constants are by judgement. They trade the time to thin against the number of nodes, and
+# the loss is measured afterwards whatever they are.
+_AIM = 0.6
+"""The share of the allowed loss that thinning aims for. The rest is left to the solver."""
+_NEGLIGIBLE = 0.02
+"""While there are few nodes, more are added until the loss is this share of the aim."""
+_CANDIDATES = 1024
+"""The candidates of the first round, and those that each further round adds."""
+_QUANTITIES = 1280
+"""The same for the quantities that are fitted. The others are only checked."""
+_ROUNDS = 4
+_LIGHTEST_CANDIDATE = 1e-7
+"""Lighter nodes wait for a later round. Far in a tail, they would give the mixture absurd higher
+moments, and be hard to solve."""
+
+
+class Thinned(NamedTuple):
+    """A rule made of solved nodes, with the scaled error that it adds to the whole rule's."""
+
+    rows: Int[np.ndarray, "k"]
+    weights: Float[np.ndarray, "k"]
+    loss: float
+
+
+def thin(
+    cache: SolveCache,
+    estimate: Estimate,
+    whole: Batch,
+    moments: Moments,
+    unit: Float[np.ndarray, "d"],
+    allowed: float,
+) -> Thinned:
+    """Return few nodes that keep the moments of the `whole` estimate, or all if no few do."""
+    rule = whole.survivors()
+    rows = estimate.rows[~whole.solutions.failed]
+    is_signed = bool((rule.weights < 0).any())
+    unthinned = Thinned(rows=rows, weights=rule.weights, loss=0.0)
+    # Users expect to find each value of a discrete input among the nodes.
+    few_enough = MOST_NODES if estimate.method == "all values" else FEW_NODES
+    if (len(rows) <= few_enough and not is_signed) or not np.isfinite(moments.variance).all():
+        return unthinned
+
+    targets = Targets(rule, moments, unit)
+    if is_signed:
+        candidates = _sobol_rows(cache, _CANDIDATES)
+    else:
+        heaviest = np.argsort(-rule.weights, kind="stable")[:_CANDIDATES]
+        candidates = rows[heaviest[rule.weights[heaviest] >= _LIGHTEST_CANDIDATE]]
+    if not candidates.size:
+        candidates = rows[:_CANDIDATES]
+    quantities = _sample(targets.quantities, _QUANTITIES)
+    aim = _AIM * allowed
+
+    best = None
+    for _ in range(_ROUNDS):
+        errors = targets.errors(_nodes(cache, candidates), quantities, aim)
+        chosen = _select(errors, aim, allowed)
+        nodes = _nodes(cache, candidates[chosen.rows])._replace(weights=chosen.weights)
+        losses = targets.losses(nodes)
+        found = Thinned(candidates[chosen.rows], chosen.weights, float(losses.max()))
+        if best is None or _rank(found, allowed) < _rank(best, allowed):
+            best = found
+        if best.loss <= (aim + allowed) / 2 and len(best.rows) <= MOST_NODES:
+            break
+
+        others = rows
+        if is_signed:
+            others = np.union1d(rows, _sobol_rows(cache, len(candidates) + _CANDIDATES))
+        others = np.setdiff1d(others, candidates)
+        residual = chosen.weights @ errors[chosen.rows]
+        helpful = _most_helpful(cache, targets, others, quantities, aim, residual)
+        candidates = np.concatenate([candidates, helpful])
+        worst = np.argsort(-losses[:-1])[:_QUANTITIES]
+        quantities = np.union1d(quantities, worst[losses[worst] > aim])
+    assert best is not None
+    return best if best.loss <= allowed else unthinned
+
+
+def _select(errors: Float[np.ndarray, "n c"], aim: float, allowed: float) -> Selection:
+    """Add nodes until the largest error is as small as their number warrants."""
+    for chosen in selections(errors, most=max(MOST_NODES, len(errors) // 2)):
+        count = len(chosen.rows)
+        enough = _NEGLIGIBLE * aim if count < FEW_NODES else aim if count < MOST_NODES else allowed
+        # The root mean square is known already, and the largest error cannot be below it.
+        if chosen.residual > enough * np.sqrt(errors.shape[1]):
+            continue
+        if abs(chosen.weights @ errors[chosen.rows]).max(initial=0) <= enough:
+            break
+    return chosen
+
+
+def _rank(thinned: Thinned, allowed: float) -> tuple[bool, int, float]:
+    """Order rules: first those within the allowed loss, and among them those with few nodes."""
+    is_within = thinned.loss <= allowed
+    return not is_within, max(len(thinned.rows), MOST_NODES) if is_within else 0, thinned.loss
+
+
+def _most_helpful(
+    cache: SolveCache,
+    targets: Targets,
+    rows: Int[np.ndarray, "n"],
+    quantities: Int[np.ndarray, "q"],
+    aim: float,
+    residual: Float[np.ndarray, "c"],
+) -> Int[np.ndarray, "k"]:
+    """Return the nodes whose errors point most directly against the residual."""
+    if len(rows) <= _CANDIDATES:
+        return rows
+    cosines = []
+    for block in np.split(rows, range(_CANDIDATES, len(rows), _CANDIDATES)):
+        errors = targets.errors(_nodes(cache, block), quantities, aim)
+        cosines.append(errors @ residual / np.sqrt(1 + (errors**2).sum(axis=1)))
+    return rows[np.argsort(np.concatenate(cosines))[:_CANDIDATES]]
+
+
+def _sobol_rows(cache: SolveCache, wanted: int) -> Int[np.ndarray, "k"]:
+    """Return Sobol points that could be solved, as many as the budget allows."""
+    count = min(wanted, cache.sobol_count + cache.left)
+    if not count:
+        return np.zeros(0, int)
+    _, rows = cache.sobol(count)
+    return rows[~cache.batch(rows, np.full(count, 1 / count)).solutions.failed]
+
+
+def _nodes(cache: SolveCache, rows: Int[np.ndarray, "k"]) -> Batch:
+    return cache.batch(rows, np.full(len(rows), 1 / len(rows)))
+
+
+def _sample(numbers: Int[np.ndarray, "n"], most: int) -> Int[np.ndarray, "k"]:
+    """Take a random sample, since a regular one could fall on the same state at every time."""
+    if len(numbers) <= most:
+        return numbers
+    return np.sort(np.random.default_rng(0).choice(numbers, most, replace=False))

@@ -1,0 +1,280 @@
+"""The loop of the filter and of the scout: each node goes at its own pace, between its own breaks.
+
+In each round, every node of the chunk tries one step. A node whose step is rejected, or which has
+ended, computes like the others, and a mask discards its result. So no node's solution depends on
+the others in its chunk. The step itself comes from a `Method`, and its length from a `Stepping`.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from pnup_ppl.execution.fusing import fused
+from pnup_ppl.solvers.common.breaks import Breaks, Segment
+from pnup_ppl.solvers.common.linalg import all_finite, first_that_holds, select
+from pnup_ppl.solvers.common.method import Attempt, Method, Restart, State, Tolerance, Trial
+from pnup_ppl.solvers.common.solutions import Status
+from pnup_ppl.system.times import Times
+
+# When to leave stragglers to a second pass. All three constants are by judgement: a straggler that
+# stays costs rounds of the whole chunk, and one that is left starts again from t0. See
+# `test_a_hard_node_does_not_take_its_chunk_along`, and `benchmarks/large_systems.py` for the times.
+_STRAGGLER_SHARE = 1 / 16
+"""A round is busy while more than this share of the chunk is under way."""
+_MIN_ROUNDS_RATIO = 1.25
+"""The last nodes are given until the rounds are this many times the busy ones."""
+_MAX_PROJECTED_ROUNDS_RATIO = 5
+"""After that, they are left if they are heading for this many times the busy rounds."""
+
+
+class Stepping(Protocol):
+    """A way to choose steps. `AdaptiveSteps` describes the members, and `control` is its memory."""
+
+    @property
+    def times(self) -> Times: ...
+
+    @property
+    def unit(self) -> Array: ...
+
+    @property
+    def valid(self) -> Array: ...
+
+    @property
+    def finds_switches(self) -> bool: ...
+
+    def start(self, nodes: int) -> Any: ...
+
+    def restart(self, control: Any, t: Array, restart: Restart, peak: Array, /) -> Any: ...
+
+    def propose(self, control: Any, t: Array, stop: Array, /) -> Array: ...
+
+    def margin(self, control: Any, peak: Array, /) -> Array: ...
+
+    def tolerance(self, control: Any, t: Array, h: Array, state: State, /) -> Tolerance | None: ...
+
+    def judge(self, attempt: Attempt, trial: Trial, peak: Array, /) -> tuple[Array, Any]: ...
+
+    def snap_distance(self, target: Array, landing: Array, /) -> Array: ...
+
+    def failure(self, control: Any, t: Array, state: State, /) -> Array: ...
+
+    def final_status(self, control: Any, /) -> Array: ...
+
+
+class Position(NamedTuple):
+    """Where each node stands. It changes only with an accepted step or a restart."""
+
+    t: Float[Array, "n"]
+    state: Any
+    num_steps: Int[Array, "n"]
+
+
+class LoopEnd(NamedTuple):
+    """What the loop leaves for its method to turn into a solution."""
+
+    position: Position
+    status: Int[Array, "n"]
+    memory: Any
+    slots: Any
+
+
+class _Carry(NamedTuple):
+    """All that passes from one round to the next, except the slots."""
+
+    position: Position
+    segment: Segment
+    control: Any
+    """What the `Stepping` remembers."""
+    memory: Any
+    """What `Method.record` remembers."""
+    status: Int[Array, "n"]
+    rounds: Int[Array, ""]
+    busy_rounds: Int[Array, ""]
+    """This stays last, because `fused` needs a result that ends in a computed integer."""
+
+    @property
+    def active(self) -> Bool[Array, "n"]:
+        return self.status == Status.UNFINISHED
+
+    @property
+    def at_break(self) -> Bool[Array, "n"]:
+        return self.active & (self.position.t >= self.segment.stop)
+
+
+class _LoopState(NamedTuple):
+    carry: _Carry
+    slots: Any
+
+
+class Loop:
+    """One run of the loop. It lives inside a single trace."""
+
+    def __init__(self, method: Method, stepping: Stepping) -> None:
+        self._method = method
+        self._stepping = stepping
+        self._times = stepping.times
+        self._breaks = Breaks(method.dynamics, find_switches=stepping.finds_switches)
+
+    def run(
+        self, *, may_leave_stragglers: Bool[Array, ""], wanted: Bool[Array, "n"] | bool = True
+    ) -> LoopEnd:
+        """Solve the nodes that are `wanted`. The others end at once, with a failure's status."""
+
+        def unfinished(state: _LoopState) -> Bool[Array, ""]:
+            any_active = state.carry.active.any()
+            return any_active & ~(may_leave_stragglers & self._only_stragglers_left(state.carry))
+
+        def between_breaks(state: _LoopState) -> Bool[Array, ""]:
+            if not self._breaks.exist:
+                return unfinished(state)
+            return unfinished(state) & ~state.carry.at_break.any()
+
+        def advance(state: _LoopState) -> _LoopState:
+            record, carry = fused(self._try_step, state.carry, forward_mode=True)
+            return _LoopState(carry=carry, slots=self._method.store(state.slots, record))
+
+        def restart_and_advance(state: _LoopState) -> _LoopState:
+            restarted = state._replace(carry=self._restart(state.carry))
+            return jax.lax.while_loop(between_breaks, advance, restarted)
+
+        # A restart has a loop of its own around the steps. As a branch within one loop, jax.vmap
+        # would evaluate it at every step.
+        state = self._start(wanted)
+        if self._breaks.exist:
+            carry, slots = jax.lax.while_loop(unfinished, restart_and_advance, state)
+        else:
+            carry, slots = restart_and_advance(state)
+
+        solved = carry.status == Status.SOLVED
+        status = jnp.where(solved, self._stepping.final_status(carry.control), carry.status)
+        return LoopEnd(position=carry.position, status=status, memory=carry.memory, slots=slots)
+
+    def _start(self, wanted: Bool[Array, "n"] | bool) -> _LoopState:
+        """Put every node at a break at t0, so that the first restart initialises it."""
+        state, memory, slots = self._method.initial()
+        segment = self._breaks.before_start()
+        nodes = len(segment.stop)
+        valid = self._stepping.valid & self._breaks.valid & wanted
+        no_rounds = jnp.zeros((), int)
+        carry = _Carry(
+            position=Position(t=segment.stop, state=state, num_steps=jnp.zeros(nodes, int)),
+            segment=segment,
+            control=self._stepping.start(nodes),
+            memory=memory,
+            status=jnp.where(valid, Status.UNFINISHED, Status.BAD_TIMES).astype(int),
+            rounds=no_rounds,
+            busy_rounds=no_rounds,
+        )
+        return _LoopState(carry=carry, slots=slots)
+
+    def _restart(self, carry: _Carry) -> _Carry:
+        """At the nodes that are at a break, make the jumps and begin the next segment afresh."""
+        stepping = self._stepping
+        old = carry.position
+        segment = self._breaks.open(old.t)
+        has_changes = self._method.dynamics.ode.has_changes
+        restart = self._method.restart(
+            old.state,
+            t=old.t,
+            opening=segment.opening,
+            due=self._breaks.due(carry.segment, segment) if has_changes else None,
+            unit=stepping.unit,
+            margin=stepping.margin(carry.control, old.state.peak) if self._breaks.exist else None,
+        )
+        control = stepping.restart(carry.control, old.t, restart, old.state.peak)
+
+        at_end = all_finite(restart.state.y) & (old.t >= self._times.end)
+        has_stepped = old.num_steps > 0
+        status = first_that_holds(
+            [at_end, restart.finite, has_stepped],
+            [Status.SOLVED, Status.UNFINISHED, Status.NOT_FINITE],
+            Status.BAD_START,
+        )
+        at_break = carry.at_break
+        return carry._replace(
+            position=old._replace(state=select(at_break, restart.state, old.state)),
+            segment=select(at_break, segment, carry.segment),
+            control=select(at_break, control, carry.control),
+            status=select(at_break, status, carry.status),
+        )
+
+    def _try_step(self, carry: _Carry) -> tuple[Any, _Carry]:
+        """Try one step at every node, and keep it where it is accepted. Return its record too."""
+        method, stepping = self._method, self._stepping
+        old = carry.position
+        segment, attempt = self._propose(carry)
+        trial = method.step(old.state, attempt)
+
+        accepted, control = stepping.judge(attempt, trial, old.state.peak)
+        accepted = accepted & carry.active
+        control = select(carry.active, control, carry.control)
+        moved = Position(t=attempt.target, state=trial.state, num_steps=old.num_steps + 1)
+        position = select(accepted, moved, old)
+
+        landing = attempt.target >= segment.stop
+        step_end = attempt.target - stepping.snap_distance(attempt.target, landing)
+        record, memory = method.record(
+            carry.memory, attempt, trial, accepted=accepted, step_end=step_end
+        )
+
+        status = self._status(position, control, attempt, has_landed=accepted & landing)
+        busy = carry.active.sum() > _STRAGGLER_SHARE * len(old.t)
+        return record, _Carry(
+            position=position,
+            segment=segment,
+            control=control,
+            memory=memory,
+            status=jnp.where(carry.active, status, carry.status),
+            rounds=carry.rounds + 1,
+            busy_rounds=carry.busy_rounds + busy,
+        )
+
+    def _propose(self, carry: _Carry) -> tuple[Segment, Attempt]:
+        """Choose each node's step, and choose again once any switch within it is known."""
+        stepping, control = self._stepping, carry.control
+        t, state, num_steps = carry.position
+        intended = stepping.propose(control, t, carry.segment.stop)
+        segment = self._breaks.look_ahead(carry.segment, t, intended, carry.active)
+        target = stepping.propose(control, t, segment.stop)
+        # A node that has ended still computes. Keep its numbers ordinary, and so cheap.
+        h = jnp.where(carry.active, target - t, stepping.unit)
+        return segment, Attempt(
+            t=t,
+            h=h,
+            target=target,
+            number=num_steps,
+            inside=functools.partial(self._breaks.inside, segment),
+            margin=stepping.margin(control, state.peak),
+            tolerance=stepping.tolerance(control, t, h, state),
+            control=control,
+        )
+
+    def _status(
+        self, position: Position, control: Any, attempt: Attempt, *, has_landed: Bool[Array, "n"]
+    ) -> Int[Array, "n"]:
+        """Return each node's status after a round."""
+        failure = self._stepping.failure(control, position.t, position.state)
+        too_stiff = self._method.gives_up(
+            position.state, steps_needed=lambda: (self._times.end - position.t) / attempt.h
+        )
+        if too_stiff is not None:
+            failure = jnp.where(too_stiff, Status.STIFF, failure)
+        # Where there are breaks, the restart at the last time declares a node solved.
+        after_landing = Status.UNFINISHED if self._breaks.exist else Status.SOLVED
+        # The step onto a break may be tiny, which says nothing of the steps after it. So a landing
+        # overrules any failure, except that of running out of steps before the end.
+        overrules = (position.t >= self._times.end) | (failure != Status.OUT_OF_STEPS)
+        return jnp.where(has_landed & overrules, after_landing, failure)
+
+    def _only_stragglers_left(self, carry: _Carry) -> Bool[Array, ""]:
+        """Tell whether the slowest node, at its pace so far, needs far more rounds than most."""
+        progress = (carry.position.t - self._times.t0) / self._times.span
+        slowest = jnp.where(carry.active, progress, jnp.inf).min()
+        waited = carry.rounds > _MIN_ROUNDS_RATIO * carry.busy_rounds
+        far_behind = carry.rounds > _MAX_PROJECTED_ROUNDS_RATIO * carry.busy_rounds * slowest
+        return waited & far_behind

@@ -1,0 +1,122 @@
+"""What a method of solving gives to the loop of `loop.py`, and to the control of its steps.
+
+The filter and the scout's two methods differ in these members alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from jaxtyping import Array, Bool, Float, Int
+
+from pnup_ppl.solvers.common.dynamics import Dynamics
+
+Tolerance = Callable[[Array, Array, Array | None], Array]
+"""Each state's allowed error, given y at the end of the step, h·f(y) and, if it is known, h·J."""
+
+
+class State(Protocol):
+    """What a method knows of the solution at one time. It is a pytree with the node axis last."""
+
+    @property
+    def y(self) -> Float[Array, "s b n"]: ...
+
+    @property
+    def slope(self) -> Float[Array, "s b n"]:
+        """y′, in the user's unit of time."""
+
+    @property
+    def peak(self) -> Float[Array, "s b n"]:
+        """Each state's largest magnitude so far."""
+
+
+class Restart(NamedTuple):
+    """A state whose derivatives were taken afresh from the field."""
+
+    state: Any
+    finite: Bool[Array, "n"]
+    taylor_term: Float[Array, "s b n"]
+    """The term of degree `taylor_degree` over one unit of time, or a guess at its size. The first
+    step is chosen to keep it within the tolerance."""
+    taylor_degree: int
+
+
+class Attempt(NamedTuple):
+    """The step that each node tries in a round."""
+
+    t: Float[Array, "n"]
+    h: Float[Array, "n"]
+    target: Float[Array, "n"]
+    number: Int[Array, "n"]
+    """The number of steps accepted before this one."""
+    inside: Callable[[Array], Array]
+    """Moves a time at either end of the step to the side of a break on which the step lies."""
+    margin: Float[Array, "#s #b n"]
+    """How far below zero a state may be and still be read as zero, should f take a root of it."""
+    tolerance: Tolerance | None
+    """This is None for fixed steps."""
+    control: Any
+    """What the choice of steps remembers."""
+
+
+class Trial(NamedTuple):
+    """The outcome of an attempt, before it is accepted or rejected."""
+
+    state: Any
+    finite: Bool[Array, "n"]
+    error_ratio: Float[Array, "n"] | None
+    """The estimated error over the tolerance. Fixed steps need none."""
+    error_order: int
+    """The power of h by which that error falls."""
+    log_growth: Callable[[Array], Array]
+    """Given a size for each state, it tells how much the ODE multiplies the states below that size
+    during this step, as a logarithm."""
+    details: Any
+    """What `Method.record` needs."""
+
+
+class Method(Protocol):
+    """One way to take a step and to report the output times within it. It lives inside one trace.
+
+    The outputs are kept in `slots`, which the loop passes to `store` alone. A step that wrote to
+    them itself would scatter, and could then not be fused; see `execution.fusing`.
+    """
+
+    dynamics: Dynamics
+
+    def initial(self) -> tuple[State, Any, Any]:
+        """Return the state before its first restart, the memory of `record`, and empty slots."""
+
+    def restart(
+        self,
+        state: Any,
+        *,
+        t: Float[Array, "n"],
+        opening: Float[Array, "n"],
+        due: Bool[Array, "J n"] | None,
+        unit: Float[Array, "*n"],
+        margin: Float[Array, "#s #b n"] | None,
+    ) -> Restart:
+        """Make the jumps that are `due` at t, and evaluate the field at `opening`, just after t.
+
+        The margin is None if this can only be the initial time, where there is no error yet.
+        """
+
+    def step(self, state: Any, attempt: Attempt) -> Trial: ...
+
+    def record(
+        self,
+        memory: Any,
+        attempt: Attempt,
+        trial: Trial,
+        *,
+        accepted: Bool[Array, "n"],
+        step_end: Float[Array, "n"],
+    ) -> tuple[Any, Any]:
+        """Return what `store` needs for the outputs before `step_end`, and the new memory."""
+
+    def store(self, slots: Any, record: Any) -> Any: ...
+
+    def gives_up(self, state: Any, steps_needed: Callable[[], Array]) -> Bool[Array, "n"] | None:
+        """Tell at which nodes a method for stiff problems would do better, if that can happen."""

@@ -1,0 +1,26 @@
+"""The scout: a solver without a covariance, for the many solves that need none.
+
+It has two methods. Every node starts with the explicit one, which watches for stiffness. A node
+that proves stiff is set aside, and solved again from t0 by the Rosenbrock method. So a problem that
+is not stiff never compiles the second method, and one node's stiffness does not slow the others.
+
+Both run in the filter's loop, `common/loop.py`, under the same control of the steps.
+
+Read the files in this order.
+
+    method.py        the scout within that loop
+    runge_kutta.py   the explicit step, and the test for stiffness
+    rosenbrock.py    the step for stiff problems
+    linear.py        that step's Jacobian and linear systems, using their sparsity
+    elimination.py   the plan of a sparse LU decomposition
+    dense_output.py  the solution at the output times within a step
+    kernel.py        the functions that are compiled
+
+References:
+    Curtis, Powell and Reid (1974). On the estimation of sparse Jacobian matrices.
+    Hairer, Nørsett and Wanner (1993). Solving ordinary differential equations I, second edition.
+    Hairer and Wanner (2002). Solving ordinary differential equations II, second revised edition.
+    Markowitz (1957). The elimination form of the inverse and its application to linear programming.
+    Tsitouras (2011). Runge–Kutta pairs of order 5(4) satisfying only the first column simplifying
+        assumption.
+"""

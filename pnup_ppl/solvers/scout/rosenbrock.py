@@ -1,0 +1,133 @@
+"""The step for stiff problems: RODAS, of order 4 (Hairer and Wanner, 2002, sections IV.7 and VI.4).
+
+A Rosenbrock method solves one linear system for each stage, and all have the same matrix:
+
+    (I − γ·h·J)·kᵢ = γ·(h·f(t + αᵢ·h, y + Σⱼ aᵢⱼ·kⱼ) + Σⱼ cᵢⱼ·kⱼ + γᵢ·h²·∂f/∂t)
+
+There is no iteration, so all nodes of a chunk do the same work. The sixth stage is the error.
+
+That error vanishes where a fast state follows a slow one, however long the step, and the outputs
+within the step may then be far off. So a seventh stage of the same form is added here. Its right
+side is the interpolant's defect f(y) − y′ within the step, and the solve turns that into an error
+in y. The defect comes from f itself, so it also exposes an inaccurate solve.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pnup_ppl.solvers.common.dynamics import Dynamics
+from pnup_ppl.solvers.common.linalg import materialise, row_at, total, with_row
+from pnup_ppl.solvers.common.method import Attempt
+from pnup_ppl.solvers.scout.linear import LinearSystems
+from pnup_ppl.solvers.scout.method import (
+    Advance,
+    ScoutMethod,
+    ScoutState,
+    allowed_error,
+    mean_square,
+)
+
+_GAMMA = 0.25
+_STAGES = 6
+_CHECKED = 0.25
+"""The share θ of the step at which the seventh stage lies. The middle would not do, because the
+interpolant's leading error in a fast state changes its sign there."""
+
+
+def _padded(*weights: float) -> Float[np.ndarray, "6"]:
+    return np.pad(np.array(weights, float), (0, _STAGES - len(weights)))
+
+
+# fmt: off
+_FIFTH_POINT = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
+_CHANGE = _padded(*_FIFTH_POINT, 1, 1)
+_QUADRATIC = _padded(10.12623508344586, -7.487995877610167, -34.80091861555747,
+                     -7.992771707568823, 1.025137723295662)
+_CUBIC = _padded(-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
+                 -6.594389125716872)
+"""These three weigh the stages into the terms of the `Interpolant`."""
+
+# The last row of each table belongs to the seventh stage.
+_POINT_WEIGHTS = np.array([
+    _padded(),
+    _padded(1.544),
+    _padded(0.9466785280815826, 0.2557011698983284),
+    _padded(3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    _padded(*_FIFTH_POINT),
+    _padded(*_FIFTH_POINT, 1),
+    _CHECKED * (_CHANGE + (1 - _CHECKED) * (_QUADRATIC + _CHECKED * _CUBIC)),
+])
+"""The aᵢⱼ."""
+_SIDE_WEIGHTS = np.array([
+    _padded(),
+    _padded(-5.6688),
+    _padded(-2.430093356833875, -0.2063599157091915),
+    _padded(-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    _padded(7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616),
+    _padded(8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136,
+            -6.058818238834054),
+    -(_CHANGE + (1 - 2 * _CHECKED) * _QUADRATIC + _CHECKED * (2 - 3 * _CHECKED) * _CUBIC),
+])
+"""The cᵢⱼ."""
+# fmt: on
+_TIME_SHARES = np.array([0, 0.386, 0.21, 0.63, 1, 1, _CHECKED])
+"""The αᵢ."""
+_DRIFT_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0, 0])
+"""The γᵢ."""
+
+
+class Rosenbrock(ScoutMethod):
+    """The method for stiff problems."""
+
+    error_order = 4
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        self._systems = LinearSystems(dynamics.ode)
+
+    def advance(self, state: ScoutState, attempt: Attempt) -> Advance:
+        dynamics, h, start = self.dynamics, attempt.h, state.y[:, 0]
+        t = attempt.inside(attempt.t)
+        point = dynamics.within_domain(t, start, attempt.margin[:, 0])
+        factors = self._systems.factorise(lambda y: dynamics.slopes(t, y), point, _GAMMA * h)
+        drift = dynamics.drift(t, point)
+
+        # A loop over the stages compiles f and the solve once, and not seven times.
+        def take_stage(i: Array, stages: Float[Array, "7 d n"]) -> Float[Array, "7 d n"]:
+            def of_stage(table: np.ndarray) -> Array:
+                return row_at(jnp.asarray(table, h.dtype), i)
+
+            time = attempt.inside(attempt.t + of_stage(_TIME_SHARES) * h)
+            y = materialise(start + _weighted(of_stage(_POINT_WEIGHTS), stages))
+            side = h * self.field(time, y, attempt.margin)
+            side += _weighted(of_stage(_SIDE_WEIGHTS), stages)
+            if drift is not None:
+                side += of_stage(_DRIFT_WEIGHTS) * h**2 * drift
+            return with_row(stages, i, factors.solve(_GAMMA * side))
+
+        no_stages = jnp.zeros((_STAGES + 1, *start.shape), start.dtype)
+        stages = jax.lax.fori_loop(0, len(no_stages), take_stage, no_stages)
+
+        terms = tuple(_weighted(x.tolist(), stages) for x in (_CHANGE, _QUADRATIC, _CUBIC))
+        y = start + terms[0]
+        slope = terms[0] / h
+        per_tolerance = 1 / allowed_error(attempt, y, slope)
+        at_end, within = jax.lax.stop_gradient(stages[-2:]) * per_tolerance
+        error_ratio = jnp.sqrt(jnp.maximum(mean_square(at_end), mean_square(within)))
+        return Advance(
+            y=y,
+            slope=slope,
+            error_ratio=jnp.where(factors.sound, error_ratio, jnp.inf),
+            terms=terms,
+            stiff_steps=state.stiff_steps,
+        )
+
+
+def _weighted(
+    weights: Float[Array, "6"] | list[float], stages: Float[Array, "7 d n"]
+) -> Float[Array, "d n"]:
+    return total(weights[j] * stages[j] for j in range(_STAGES))

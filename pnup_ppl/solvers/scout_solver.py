@@ -1,0 +1,151 @@
+"""The scout as a solver: its options, its chunks, and the hand-over of the stiff nodes."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from pnup_ppl.core.arrays import Numeric
+from pnup_ppl.core.precision import inside_transformation
+from pnup_ppl.execution.chunks import (
+    AUTOMATIC,
+    CHUNK_SIZES,
+    Chunking,
+    Footprint,
+    in_one_batch,
+    map_in_chunks,
+)
+from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
+from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
+from pnup_ppl.solvers.common.limits import StepLimits
+from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
+from pnup_ppl.solvers.common.stragglers import Kernel, finishing_all, leaving_stragglers
+from pnup_ppl.solvers.scout.kernel import solve_by_both, solve_explicitly, solve_stiff
+from pnup_ppl.system.ode import Ode
+from pnup_ppl.system.problem import OdeProblem
+
+# A step is so cheap that a chunk must be long to outweigh the cost of starting each operation, and
+# short enough for the step's arrays to stay in the cache.
+_LARGEST_CHUNK = 256
+_ARRAYS_OF_A_STEP = 16
+"""The arrays of d numbers that one step keeps at hand: its stages, and the interpolant."""
+_SETTLED = (Status.SOLVED, Status.BLEW_UP, Status.BAD_START, Status.BAD_TIMES)
+"""No other solver would end these nodes differently."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scout(Solver):
+    """Runge–Kutta steps, or Rosenbrock steps where a node is stiff. `Classical` has the options."""
+
+    rtol: float = DEFAULT_RTOL
+    atol: Any = None
+    jumps: Any = ()
+    max_steps: int | None = None
+    max_dt: float | None = None
+    fallback: Solver | None = None
+    """The solver that has the last word at the nodes where the scout is in trouble."""
+    least_noise: tuple[float, ...] | float = 0.0
+    """The measured error of each state that the inputs do not move. Its tolerance may hide it."""
+
+    def summary(self) -> str:
+        return f"scout(rtol={self.rtol:.1g})"
+
+    def covariance_size(self, d: int) -> int:
+        return 0
+
+    def noise(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        atol = np.resize(self.atol or 0, mean.shape[-1])
+        return self.rtol * abs(mean) + atol + self.least_noise
+
+    def solve(
+        self,
+        problem: OdeProblem,
+        inputs: Float[Numeric, "n m"],
+        seeds: UInt32[Numeric, "n 2"] | None = None,
+        *,
+        joint: bool = False,
+        chunking: Chunking = AUTOMATIC,
+    ) -> NodeSolutions:
+        ode, limits = problem.ode, self._step_limits(problem.times)
+        if inside_transformation():
+            run = functools.partial(_solve_at_once, chunking=chunking)
+            solutions = call_with_forward_jacobian(run, (ode, limits), inputs)
+            return solutions._replace(variance=jnp.zeros_like(solutions.mean))
+        if problem.times.shared:
+            solutions = _solve_in_passes(ode, limits, inputs, chunking)
+        else:
+            solutions = _solve_at_once((ode, limits), inputs, chunking)
+        if self.fallback is not None:
+            solutions = _with_second_opinion(self.fallback, problem, inputs, solutions, chunking)
+        zero = np.zeros((), solutions.mean.dtype)
+        return solutions._replace(variance=np.broadcast_to(zero, solutions.mean.shape))
+
+
+def _solve_at_once(
+    shared: tuple[Ode, StepLimits], inputs: Float[Numeric, "n m"], chunking: Chunking
+) -> NodeSolutions:
+    ode, limits = shared
+    kernel = finishing_all(functools.partial(solve_by_both, ode, limits))
+    if not limits.times.shared:
+        return in_one_batch(kernel, inputs).without_failures()
+    footprint = _footprint(ode, limits, stiff=True)
+    return map_in_chunks(kernel, (inputs,), footprint, chunking).without_failures()
+
+
+def _solve_in_passes(
+    ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m"], chunking: Chunking
+) -> NodeSolutions:
+    """Try the explicit method at all nodes, and solve those that prove stiff among themselves."""
+    # A later pass has chunks of the same size however few its nodes, and so compiles nothing new.
+    chunking = chunking._replace(min_nodes=max(chunking.min_nodes, len(inputs)))
+
+    def solve_by(method: Kernel, inputs: np.ndarray, *, stiff: bool) -> NodeSolutions:
+        kernel = functools.partial(method, ode, limits)
+        footprint = _footprint(ode, limits, stiff=stiff)
+        solutions = map_in_chunks(leaving_stragglers(kernel), (inputs,), footprint, chunking)
+        rows = np.flatnonzero(solutions.status == Status.UNFINISHED)
+        if rows.size:
+            again = map_in_chunks(finishing_all(kernel), (inputs[rows],), footprint, chunking)
+            solutions = solutions.overwritten(rows, again)
+        return solutions
+
+    solutions = solve_by(solve_explicitly, inputs, stiff=False)
+    stiff = np.flatnonzero(solutions.status == Status.STIFF)
+    if stiff.size:
+        solutions = solutions.overwritten(stiff, solve_by(solve_stiff, inputs[stiff], stiff=True))
+    return solutions
+
+
+def _with_second_opinion(
+    solver: Solver,
+    problem: OdeProblem,
+    inputs: Float[np.ndarray, "n m"],
+    solutions: NodeSolutions,
+    chunking: Chunking,
+) -> NodeSolutions:
+    """Solve again wherever a failure or a doubt may be due to the scout, and not to the problem."""
+    is_settled = functools.reduce(np.logical_or, (solutions.status == x for x in _SETTLED))
+    rows = np.flatnonzero(~is_settled)
+    if not rows.size:
+        return solutions
+    times = problem.times
+    if not times.shared:
+        own_times = times._replace(t0=times.t0[rows], ts=times.ts[:, rows])
+        problem = dataclasses.replace(problem, times=own_times)
+    chunking = chunking._replace(min_nodes=CHUNK_SIZES[-1])
+    again = solver.solve(problem, inputs[rows], chunking=chunking)
+    return solutions.overwritten(
+        rows, again._replace(variance=None, covariance=None, diffusion=None)
+    )
+
+
+def _footprint(ode: Ode, limits: StepLimits, *, stiff: bool) -> Footprint:
+    d = ode.size
+    step_floats = _ARRAYS_OF_A_STEP * d + (d * d if stiff else 0)
+    total_floats = step_floats + 2 * len(limits.times.ts) * d
+    return Footprint(step_floats, total_floats, fixed_size=_LARGEST_CHUNK)
