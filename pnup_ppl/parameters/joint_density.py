@@ -32,7 +32,7 @@ from pnup_ppl.parameters.importance import (
 )
 from pnup_ppl.parameters.laws import Law, Shape
 from pnup_ppl.parameters.pools import POOL_SIZE, Pool
-from pnup_ppl.quadrature.rules import sobol_normals
+from pnup_ppl.quadrature.sobol import sobol_normals
 
 # Every number below is chosen by judgement. Its docstring or comment says what it trades off.
 

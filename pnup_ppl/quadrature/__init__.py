@@ -14,8 +14,10 @@ Terms:
 Read the modules in this order:
     1. `gauss_nodes` turns a family of orthonormal polynomials into a Gauss rule in one variable.
     2. `variables` has the standard variables, and the classical polynomials of four of them.
-    3. `constructed` has the variables whose polynomials must be computed.
-    4. `rules` combines variables into the public rules. `smolyak` serves its sparse grid.
+    3. `constructed` has the variables whose polynomials must be computed. `interpolation`
+       speeds up the quantiles of both kinds.
+    4. `rules` combines variables into the public rules. `smolyak` serves its sparse grid, and
+       `sobol` its quasi-random points.
     5. `host` lets all this NumPy code run inside `jit`, `grad` and `vmap`.
     6. `build` is the entry point, which checks a rule's size and returns its nodes.
 

@@ -18,9 +18,11 @@ from scipy import special
 
 from pnup_ppl.core.arrays import Numeric, static
 from pnup_ppl.quadrature.gauss_nodes import Recurrence, constructed_recurrence
+from pnup_ppl.quadrature.interpolation import Support
 from pnup_ppl.quadrature.variables import (
     DIFFERENCE_STEP,
     Continuous,
+    Interpolated,
     StandardNormal,
     StandardUniform,
     at_rows,
@@ -128,7 +130,7 @@ class _Truncation(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SciPyVariable(_Constructed):
+class SciPyVariable(_Constructed, Interpolated):
     """The distribution `scipy.stats.<family>(*shape)`, truncated to `bounds` if there are any."""
 
     family: str = static()
@@ -175,17 +177,25 @@ class SciPyVariable(_Constructed):
         ]
         return shape_steps + bound_steps
 
+    def support(self) -> Support:
+        start, end = self._ends()
+        return Support(low=float(start), high=float(end))
+
+    def _ends(self) -> tuple[Numeric, Numeric]:
+        """Return the ends of the support, with a value for each row if the parameters have one."""
+        start, end = self._distribution().support(*self._float_shape())
+        if not self.bounds:
+            return start, end
+        low, high = self.bounds
+        return np.maximum(start, low), np.minimum(end, high)
+
     def _fine_rule(self) -> tuple[np.ndarray, np.ndarray]:
         z = np.linspace(-self.max_score, self.max_score, _FINE_POINTS)
         return self.from_normal(z), np.exp(-(z**2) / 2)
 
     def _strictly_inside(self, x: np.ndarray) -> np.ndarray:
         """Move the quantiles that have rounded to an end of the support just inside it."""
-        start, end = self._distribution().support(*self._float_shape())
-        if self.bounds:
-            low, high = self.bounds
-            start = np.maximum(start, low)
-            end = np.minimum(end, high)
+        start, end = self._ends()
         return np.clip(x, np.nextafter(start + _LEAST_OFFSET, end), np.nextafter(end, start))
 
     @functools.cached_property

@@ -31,7 +31,7 @@ def on_host(
     """Return `function(variables, data)`, whose results have `shapes`. `data` has no derivative."""
     dtype = float_type()
     if not is_traced(variables, data):
-        results = function(_in_double(list(variables)), _in_double(data))
+        results = function(in_double(list(variables)), in_double(data))
         return [result.astype(dtype) for result in results]
     parameters, structure = jax.tree.flatten(list(variables))
     # For each parameter, this holds the number of its variable and its own number within that.
@@ -92,7 +92,7 @@ def quantile_under_vmap(variable: Variable, z: Float[Numeric, ""]) -> Float[Nume
     dtype = float_type()
 
     def host(variable: Variable, z: np.ndarray) -> np.ndarray:
-        flat_variable, flat_z = jax.tree.map(np.ravel, _in_double((variable, z)))
+        flat_variable, flat_z = jax.tree.map(np.ravel, in_double((variable, z)))
         return flat_variable.from_normal(flat_z).reshape(z.shape).astype(dtype)
 
     result = jax.ShapeDtypeStruct((), dtype)
@@ -127,13 +127,13 @@ def _callback(
     """Call a NumPy function from traced code. It computes in float64 whatever `dtype` is."""
 
     def host(*concrete: Any) -> list[np.ndarray]:
-        return [np.asarray(result, dtype) for result in function(*_in_double(concrete))]
+        return [np.asarray(result, dtype) for result in function(*in_double(concrete))]
 
     results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
     return jax.pure_callback(host, results, *arguments, vmap_method="sequential")
 
 
-def _in_double(tree: Any) -> Any:
+def in_double(tree: Any) -> Any:
     """Bring the leaves to NumPy, and floats to float64.
 
     A tree that needs neither is returned as it is, so its variables keep what they have cached.

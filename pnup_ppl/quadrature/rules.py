@@ -15,11 +15,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from pnup_ppl.core import checks
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.quadrature import smolyak
+from pnup_ppl.quadrature.sobol import sobol_normals
 from pnup_ppl.quadrature.variables import Continuous, Discrete, DrawIndex, Variable
 
 MAX_GAUSS_NODES = 100
@@ -271,25 +271,11 @@ class QuasiMonteCarlo(RandomRule):
         return from_normal(variables, sobol_normals(self.n, len(variables), rng))
 
 
-def sobol_normals(n: int, m: int, rng: np.random.Generator) -> Float[np.ndarray, "n m"]:
-    """Return scrambled Sobol points for m standard normal variables. A larger n extends them."""
-    from scipy.stats import qmc  # The import is late because it is slow.
-
-    sobol = qmc.Sobol(m, rng=rng)
-    # SciPy warns of any size but a power of two, so draw the next one and drop the surplus.
-    exponent = math.ceil(math.log2(max(n, 1)))
-    corners = sobol.random_base2(exponent)[:n]
-    # The points are corners of cells of width 2^−bits. A corner can be 0, whose normal score is −∞,
-    # so each moves to the middle of its cell.
-    half_cell = 0.5 ** (sobol.bits + 1)
-    return special.ndtri(corners + half_cell)
-
-
 def from_normal(variables: Sequence[Variable], z: Float[np.ndarray, "n m"]) -> Nodes:
     """Take standard normal points through the variables' quantiles, and weigh them equally."""
     points = np.empty_like(z)
     for i, variable in enumerate(variables):
-        points[:, i] = variable.from_normal(z[:, i])
+        points[:, i] = variable.from_many_normals(z[:, i])
     return Nodes(points=points, weights=np.full(len(z), 1 / len(z)))
 
 

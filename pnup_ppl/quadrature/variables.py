@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -14,6 +15,7 @@ from scipy import special
 
 from pnup_ppl.core.arrays import Numeric, static
 from pnup_ppl.quadrature.gauss_nodes import Recurrence, classical_recurrence
+from pnup_ppl.quadrature.interpolation import FEWEST_POINTS, QuantileTable, Support
 
 DIFFERENCE_STEP = 1e-5
 """The relative step of a central difference.
@@ -25,6 +27,9 @@ which is 6e-6 in float64, and this is the nearest power of ten.
 # A quantile must not round to an end of its support, where f may take its logarithm.
 _ABOVE_ZERO = np.finfo(float).tiny
 _BELOW_ONE = 1 - np.finfo(float).epsneg
+
+_KEPT_TABLES = 256
+"""How many tables of quantiles are remembered. Chosen by judgement; each takes about 4 kB."""
 
 
 class Variable(abc.ABC):
@@ -42,6 +47,10 @@ class Variable(abc.ABC):
 
         The parameters of a continuous variable may have a value for each z.
         """
+
+    def from_many_normals(self, z: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k"]:
+        """Like `from_normal` with single parameters, but quick, and right to ten digits only."""
+        return self.from_normal(z)
 
 
 class Continuous(Variable):
@@ -76,6 +85,25 @@ class Continuous(Variable):
         return [DIFFERENCE_STEP * float(parameter) for parameter in jax.tree.leaves(self)]
 
 
+class Interpolated(Continuous):
+    """A variable whose quantiles are so slow that many of them are better read from a table."""
+
+    @abc.abstractmethod
+    def support(self) -> Support:
+        """Return the ends of the variable's range."""
+
+    def from_many_normals(self, z: np.ndarray) -> np.ndarray:
+        if len(z) < FEWEST_POINTS:
+            return self.from_normal(z)
+        hashable = jax.tree.map(float, self)
+        return _quantile_table(hashable)(z)
+
+
+@functools.lru_cache(maxsize=_KEPT_TABLES)
+def _quantile_table(variable: Interpolated) -> QuantileTable:
+    return QuantileTable(variable.from_normal, variable.support())
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StandardNormal(Continuous):
@@ -106,13 +134,16 @@ class StandardUniform(Continuous):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class StandardGamma(Continuous):
+class StandardGamma(Interpolated):
     """Gamma(a, rate 1), with generalised Laguerre nodes."""
 
     a: Numeric
 
     def recurrence(self, n: int) -> Recurrence:
         return classical_recurrence(n, "Gamma", float(self.a))
+
+    def support(self) -> Support:
+        return Support(low=0.0, high=np.inf)
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
         x = _from_nearer_tail(z, special.gammaincinv, special.gammainccinv, self.a)
@@ -121,7 +152,7 @@ class StandardGamma(Continuous):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class StandardBeta(Continuous):
+class StandardBeta(Interpolated):
     """Beta(a, b), with Jacobi nodes."""
 
     a: Numeric
@@ -129,6 +160,9 @@ class StandardBeta(Continuous):
 
     def recurrence(self, n: int) -> Recurrence:
         return classical_recurrence(n, "Beta", float(self.a), float(self.b))
+
+    def support(self) -> Support:
+        return Support(low=0.0, high=1.0)
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
         x = _from_nearer_tail(z, special.betaincinv, special.betainccinv, self.a, self.b)
