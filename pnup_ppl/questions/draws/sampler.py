@@ -19,9 +19,11 @@ from pnup_ppl.execution.chunks import join
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.integration.failures import Batch, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.integration.task import Task
-from pnup_ppl.quadrature.build import build_nodes
-from pnup_ppl.quadrature.rules import QuasiMonteCarlo, from_normal, sobol_normals
+from pnup_ppl.quadrature.host import in_double
+from pnup_ppl.quadrature.rules import from_normal
+from pnup_ppl.quadrature.sobol import sobol_run
 from pnup_ppl.quadrature.variables import reuse_factor
+from pnup_ppl.questions.draws.growing import GrowingDraws
 from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 
@@ -46,22 +48,14 @@ class Sampler(Source):
     def first(self, size: int) -> Draws:
         """Each doubling is solved once, so no answer depends on what was asked before it."""
         self._check_memory(size)
-        parts, start, stop = [], 0, FIRST_DRAWS
-        while stop <= size:
-            if stop not in self._kept:
-                rng = generator(self.task.seed, _NOISE_STREAM + stop)
-                with recording(self.warnings):
-                    self._kept[stop] = self.draw_at(self._sobol_values(stop)[start:], rng)
-            parts.append(self._kept[stop])
-            start, stop = stop, 2 * stop
-        return Draws(*map(np.concatenate, zip(*parts, strict=True)))
+        return self._kept.first(size, self._solve_doubling)
 
     def can_grow_to(self, size: int) -> bool:
         return True
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return tuple(self._kept)
+        return self._kept.sizes
 
     def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
         return self.task.inputs.by_name(values)
@@ -75,12 +69,11 @@ class Sampler(Source):
 
     def draw_at(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Draws:
         """Solve at the given inputs and draw one trajectory from each solution."""
-        kept = self._solve_all(values, rng if self.noisy else None).survivors()
-        return Draws(kept.values, np.asarray(kept.solutions.draw))
+        return self._draw_into(self._room_for(len(values)), values, rng)
 
     def components(self) -> Batch:
         """Return the whole solutions at the first Sobol points."""
-        values = self._sobol_values(FIRST_DRAWS)
+        values = self._sobol_values(0, FIRST_DRAWS)
         checks.memory(
             FIRST_DRAWS * len(self.task.problem.times.ts) * self.task.size**2,
             "The covariances of the mixture",
@@ -96,18 +89,22 @@ class Sampler(Source):
 
         a and b are the two halves of Sobol points with twice as many coordinates.
         """
-        inputs, k = self.host_task.inputs, len(self.task.inputs.variables())
-        z = sobol_normals(stop, 2 * k, generator(self.task.seed, _PAIR_STREAM))[start:]
-        a, b = (from_normal(inputs.variables(), z[:, i::2]).points for i in (0, 1))
+        inputs = self.host_task.inputs
+        variables = inputs.variables()
+        z = sobol_run(start, stop, 2 * len(variables), self.task.seed, _PAIR_STREAM)
+        a = from_normal(variables, z[:, 0::2]).points
+        b = from_normal(variables, z[:, 1::2]).points
         sizes = [len(prior.law.variables()) for prior in inputs.priors]
         owners = np.repeat(np.arange(len(sizes)), sizes)
         with self.precision():
             points = a, b, *(np.where(owners == i, b, a) for i in priors)
             values = np.stack([inputs.values(x) for x in points])
         for part in np.split(values.astype(self.task.problem.ode.dtype), len(a) // run, axis=1):
-            solutions = self._solve_all(part.reshape(-1, inputs.size), None).solutions
-            means = np.asarray(solutions.draw).reshape(*part.shape[:2], -1, self.task.size)
-            yield means[:, ~solutions.failed.reshape(part.shape[:2]).any(axis=0)]
+            rows = part.reshape(-1, inputs.size)
+            means = self._room_for(len(rows))
+            failed = self._solve_all(rows, None, means).solutions.failed
+            is_complete = ~failed.reshape(part.shape[:2]).any(axis=0)
+            yield means.reshape(*part.shape[:2], *means.shape[1:])[:, is_complete]
 
     def draw_in_trace(self, values: Float[Numeric, "n m"]) -> Float[Numeric, "n T d"]:
         """Return each solution's draw minus its mean, in a way that JAX can trace."""
@@ -123,15 +120,48 @@ class Sampler(Source):
         """Return a context in which all solves share one progress bar."""
         return tracking(self.task.execution.progress)
 
+    def _solve_doubling(
+        self, start: int, stop: int, out: Float[np.ndarray, "n T d"]
+    ) -> Float[np.ndarray, "kept m"]:
+        rng = generator(self.task.seed, _NOISE_STREAM + stop)
+        with recording(self.warnings):
+            return self._draw_into(out, self._sobol_values(start, stop), rng).values
+
+    def _draw_into(
+        self,
+        out: Float[np.ndarray, "n T d"],
+        values: Float[np.ndarray, "n m"],
+        rng: np.random.Generator,
+    ) -> Draws:
+        """Return the draws that did not fail. Their trajectories are the first rows of `out`."""
+        failed = self._solve_all(values, rng if self.noisy else None, out).solutions.failed
+        if failed.any():
+            values = values[~failed]
+            out[: len(values)] = out[~failed]
+        return Draws(values=values, trajectories=out[: len(values)])
+
     def _solve_all(
-        self, values: Float[np.ndarray, "n m"], rng: np.random.Generator | None
+        self,
+        values: Float[np.ndarray, "n m"],
+        rng: np.random.Generator | None,
+        out: Float[np.ndarray, "n T d"],
     ) -> Batch:
+        """Write a trajectory for each row of `values` to `out`, and return how the solves ended."""
         n = len(values)
-        self._check_memory(n)
-        task, seeds = self.host_task, rng and rng.integers(2**32, size=(n, 2), dtype=np.uint32)
+        task = self.host_task
+        seeds = None if rng is None else rng.integers(2**32, size=(n, 2), dtype=np.uint32)
+        blocks = task.blocks(np.arange(n))
+
+        def outcomes() -> Iterator[NodeSolutions]:
+            start = 0
+            for solutions in task.map(_draw, blocks, values, seeds):
+                stop = start + len(solutions.status)
+                out[start:stop] = solutions.draw
+                start = stop
+                yield solutions._replace(draw=None)
+
         with self.precision(), compat.eval_context(), self.tracking():
-            solutions = join(task.map(_draw, task.blocks(np.arange(n)), values, seeds), n)
-        return self._judge(values, solutions)
+            return self._judge(values, join(outcomes(), n))
 
     def _judge(self, values: Float[np.ndarray, "n m"], solutions: NodeSolutions) -> Batch:
         batch = Batch(values, np.full(len(values), 1 / len(values)), solutions)
@@ -141,16 +171,31 @@ class Sampler(Source):
         return batch
 
     @functools.cached_property
-    def _kept(self) -> dict[int, Draws]:
-        return {}
+    def _kept(self) -> GrowingDraws:
+        return GrowingDraws(self.task.inputs.size, self._shape, self.task.problem.ode.dtype)
 
-    def _sobol_values(self, size: int) -> Float[np.ndarray, "size m"]:
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The shape of one trajectory."""
+        return len(self.task.problem.times.ts), self.task.size
+
+    def _room_for(self, n: int) -> Float[np.ndarray, "n T d"]:
+        self._check_memory(n)
+        return np.empty((n, *self._shape), self.task.problem.ode.dtype)
+
+    def _sobol_values(self, start: int, stop: int) -> Float[np.ndarray, "n m"]:
+        """Return the inputs at a run of the result's Sobol points."""
         inputs = self.host_task.inputs
+        # The quantiles are taken in float64, whatever the precision of the solves.
+        variables = in_double(inputs.variables())
+        if variables:
+            z = sobol_run(start, stop, len(variables), self.task.seed, _INPUT_STREAM)
+            points = from_normal(variables, z).points
+        else:
+            points = np.empty((1, 0))
         with self.precision():
-            nodes = build_nodes(
-                QuasiMonteCarlo(size), inputs.variables(), self.task.seed, _INPUT_STREAM
-            )
-            return np.broadcast_to(inputs.values(nodes.points), (size, inputs.size))
+            values = inputs.values(points.astype(self.task.problem.ode.dtype, copy=False))
+        return np.broadcast_to(values, (stop - start, inputs.size))
 
     def _check_memory(self, n: int) -> None:
         floats = n * len(self.task.problem.times.ts) * self.task.size

@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import contextlib
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ class Source(abc.ABC):
         They are a run of the Sobol sequence with a random start. A run is still evenly spread,
         which a random subset would not be.
         """
-        size = max(FIRST_DRAWS, 1 << (n - 1).bit_length())
+        size = max(FIRST_DRAWS, 2 ** math.ceil(math.log2(n)))
         while len((draws := self.first(size)).values) < n:
             size *= 2
         available = len(draws.values)
