@@ -16,6 +16,7 @@ from pnup_ppl.core.errors import warn
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
 from pnup_ppl.questions.conditions import require_positive_weights, require_solvable
 from pnup_ppl.questions.draws.source import FIRST_DRAWS, MOST_DRAWS, Source
+from pnup_ppl.questions.order_statistics import SampleQuantiles
 
 # These constants were chosen by judgement. tests/questions/test_quantiles.py holds the quantiles
 # that they give to the reference values.
@@ -39,6 +40,8 @@ class QuantileSample(NamedTuple):
 
     trajectories: Float[np.ndarray, "n T d"]
     error: float
+    quantiles: SampleQuantiles
+    """It has read the draws for the error, and so has little left to do for the answer."""
 
 
 def at_levels(
@@ -55,8 +58,7 @@ def at_levels(
         means = components.means + 0 * mixture.moments.mean  # NaN if the result failed
         means = nan_unless((mixture.weights >= 0).all(), means)
         return of_mixture(mixture.weights, means, safe_sqrt(components.variances), q)
-    sample = draws_for(mixture, source, q)
-    return of_draws(sample.trajectories, sample.error, q)
+    return of_draws(draws_for(mixture, source, q), q)
 
 
 def central_interval(
@@ -96,28 +98,29 @@ def enough_draws(
     """Return `draws(n)` and its quantiles' scaled error, doubling n until that is small.
 
     Each quarter of a Sobol sequence is a quasi-random sample in its own right, so the spread of
-    the quarters' quantiles gives a standard error.
+    the quarters' quantiles gives a standard error. Each sample must extend the one before.
     """
     tail = min(q.min(), 1 - q.max())
     size = FIRST_DRAWS
     least_error = 0.0
+    quantiles = SampleQuantiles(q)
     while True:
         sample = draws(size)
-        error = max(_standard_error(sample, q, heavy), least_error)
+        error = max(_standard_error(sample, quantiles, q, heavy), least_error)
         reaches_tail = size * tail >= _TAIL_DRAWS
         enough = (reaches_tail and error <= _TARGET_ERROR) or size >= MOST_DRAWS
         if enough or not can_grow_to(2 * size):
-            return QuantileSample(sample, error)
+            return QuantileSample(trajectories=sample, error=error, quantiles=quantiles)
         size *= 2
         # The estimate is noisy itself, so a sudden fall is not believed.
         least_error = _FASTEST_FALL * error if reaches_tail else 0.0
 
 
-def of_draws(
-    sample: Float[np.ndarray, "n T d"], error: float, q: Float[np.ndarray, "k"]
-) -> Float[np.ndarray, "k T d"]:
+def of_draws(found: QuantileSample, q: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k T d"]:
     """Estimate quantiles from what `enough_draws` found, with a warning if that is too little."""
     tail = min(q.min(), 1 - q.max())
+    sample = found.trajectories
+    error = found.error
     if len(sample) * tail < _TAIL_DRAWS:
         warn(
             f"q: a tail probability of {tail:.2g} is too small to estimate from {len(sample):,} "
@@ -130,21 +133,24 @@ def of_draws(
             "deviations; the distribution is thin there, in a far tail or between two modes. Look "
             "at a larger result.sample(key, n)."
         )
-    return np.quantile(sample, q, axis=0, method="hazen")
+    return found.quantiles.of_whole(sample)
 
 
-def _standard_error(sample: Float[np.ndarray, "n T d"], q: np.ndarray, heavy: bool) -> float:
-    if len(sample) < _BLOCKS:
+def _standard_error(
+    sample: Float[np.ndarray, "n T d"], quantiles: SampleQuantiles, q: np.ndarray, heavy: bool
+) -> float:
+    """Return the largest standard error of the quantiles, over each state's largest spread."""
+    n = len(sample)
+    if n < _BLOCKS:
         return np.inf
-    blocks = [
-        np.quantile(part, q, axis=0, method="hazen") for part in np.array_split(sample, _BLOCKS)
-    ]
-    error = np.std(blocks - blocks[0], axis=0, ddof=1) / np.sqrt(_BLOCKS)
-    scale = (sample - sample[0]).std(axis=0).max(axis=0)
-    if heavy:  # the std then says nothing of the size of a quantile
-        ends = np.quantile(
-            sample, [min(q.min(), CENTRAL_95[0]), max(q.max(), CENTRAL_95[1])], axis=0
-        )
+    blocks = quantiles.of_parts(sample, _BLOCKS)
+    # The differences from one block are exactly zero where all blocks agree.
+    error = np.std(blocks.quantiles - blocks.quantiles[0], axis=0, ddof=1) / np.sqrt(_BLOCKS)
+    scale = blocks.std.max(axis=0)
+    if heavy:  # The std then says nothing of the size of a quantile.
+        levels = np.array([min(q.min(), CENTRAL_95[0]), max(q.max(), CENTRAL_95[1])])
+        # These are NumPy's linear quantiles, which keep further from the extremes than Hazen's.
+        ends = SampleQuantiles(((n - 1) * levels + 0.5) / n).of_whole(sample)
         scale = np.minimum(scale, (ends[1] - ends[0]).max(axis=0) / 2)
     return float((error / np.where(scale > 0, scale, 1.0)).max())
 

@@ -105,9 +105,10 @@ def test_a_quantile_beyond_the_draws_warns(result):
 def test_a_quantile_in_a_thin_region_warns():
     rng = np.random.default_rng(0)
     median = np.array([0.5])
-    found = quantiles.enough_draws(lambda n: rng.choice([-1.0, 1.0], (n, 9, 1)), median)
+    draws = rng.choice([-1.0, 1.0], (32768, 9, 1))
+    found = quantiles.enough_draws(lambda n: draws[:n], median)
     with pytest.warns(pnup.AccuracyWarning, match="between two modes"):
-        quantiles.of_draws(*found, median)
+        quantiles.of_draws(found, median)
 
 
 @pytest.mark.parametrize(
