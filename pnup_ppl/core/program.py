@@ -10,20 +10,19 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import math
 from collections.abc import Callable, Hashable
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var
 
 from pnup_ppl.core import compat
-from pnup_ppl.core.arrays import Numeric, is_traced, run_now, static
+from pnup_ppl.core.arrays import Numeric, is_traced, static
 
 _ROWS_AT_ONCE = 1024
-"""`Program.map` pads to blocks of this size. It is a judgement between padding and overhead."""
+"""The default block of `Program.map`. It is a judgement between padding and overhead."""
 
 
 class _Trace:
@@ -87,15 +86,39 @@ class Program:
         captured = [jnp.asarray(x) for x in self.captured]
         return compat.eval_jaxpr(self.trace.jaxpr, captured, *flat)[0]
 
-    def map(self, rows: Numeric) -> Numeric:
+    def with_numbers_as_data(self) -> Program:
+        """Return the same function, with the floats that are written in it among its leaves.
+
+        Functions that differ only in such a number, as in a threshold, then share compiled code.
+        """
+        jaxpr = self.trace.jaxpr
+        numbers: dict[Var, Numeric] = {}
+
+        def as_variable(operand: Any) -> Any:
+            aval = operand.aval
+            if not (isinstance(operand, Literal) and jnp.issubdtype(aval.dtype, jnp.floating)):
+                return operand
+            variable = Var(aval)
+            numbers[variable] = np.asarray(operand.val, aval.dtype)
+            return variable
+
+        equations = [e.replace(invars=list(map(as_variable, e.invars))) for e in jaxpr.eqns]
+        opened = jaxpr.replace(constvars=[*jaxpr.constvars, *numbers], eqns=equations)
+        return Program([*self.captured, *numbers.values()], _Trace(opened))
+
+    def map(self, rows: Numeric, block_size: int = _ROWS_AT_ONCE) -> Numeric:
         """Apply a function of one argument to each row. A plain call compiles one shape only."""
         if is_traced(self, rows):
             return jax.vmap(self)(rows)
         n = len(rows)
-        padded_length = math.ceil(n / _ROWS_AT_ONCE) * _ROWS_AT_ONCE
-        last_row_repeated = np.minimum(np.arange(padded_length), n - 1)
-        blocks = rows[last_row_repeated.reshape(-1, _ROWS_AT_ONCE)]
-        return np.concatenate([run_now(_map_rows, self, block) for block in blocks])[:n]
+        with compat.eval_context():
+            blocks = [rows[start : start + block_size] for start in range(0, n, block_size)]
+            last = blocks[-1]
+            if len(last) < block_size:  # Copies of the last row fill it.
+                blocks[-1] = last[np.minimum(np.arange(block_size), len(last) - 1)]
+            # All blocks are started before the first is awaited.
+            results = [_map_rows(self, block) for block in blocks]
+        return np.concatenate(results)[:n]
 
 
 def computing(wanted: list[Any], jaxpr: Jaxpr) -> Jaxpr:

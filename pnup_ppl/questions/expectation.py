@@ -161,17 +161,21 @@ def _over_enough_draws(
 
 def _assess(values: Float[np.ndarray, "n k"], *, is_discrete: bool) -> _Assessment:
     n = len(values)
-    deviations = values - values.mean(axis=0)
-    squares = (deviations**2).sum(axis=0)
-    farthest = abs(deviations).max(axis=0)
-    constant = farthest <= _ROUNDING_UNITS * np.finfo(values.dtype).eps * abs(values).max(axis=0)
+    mean = values.mean(axis=0)
+    highest = values.max(axis=0)
+    lowest = values.min(axis=0)
+    deviations = values - mean
+    squares = np.einsum("nk,nk->k", deviations, deviations)
+    farthest = np.maximum(highest - mean, mean - lowest)
+    largest = np.maximum(highest, -lowest)
+    constant = farthest <= _ROUNDING_UNITS * np.finfo(values.dtype).eps * largest
     unseen = constant & is_discrete
     decided_by_few = ~constant & (squares < _FEWEST_TELLING * farthest**2)
     notable = squares >= _NOTABLE_VARIANCE * squares.max()
     # The blocks can agree by chance, but the error is hardly below one draw's influence.
     influence = (farthest / 2 + unseen) / n
     return _Assessment(
-        error=np.maximum(block_error(deviations / n, SOBOL_BLOCKS), influence),
+        error=np.maximum(block_error(deviations, SOBOL_BLOCKS) / n, influence),
         std=np.sqrt(squares / n),
         constant=constant,
         # Of several results, some may well be certain, as at t0.
@@ -184,13 +188,13 @@ def _evaluate(
     function: Functional, trajectories: Float[np.ndarray, "n T d"], is_event: bool
 ) -> Float[np.ndarray, "n k"]:
     values = np.asarray(function(trajectories))
-    finite = np.isfinite(values).all(axis=1)
-    if not finite.all():
+    if not np.isfinite(values).all():
+        finite = np.isfinite(values).all(axis=1)
         raise ValueError(
             f"{function.name} gave NaN or infinity on {(~finite).sum():,} of {len(values):,} "
             "trajectories; make it finite for all that the priors allow"
         )
-    if is_event and not np.isin(values, (0, 1)).all():
+    if is_event and not ((values == 0) | (values == 1)).all():
         raise TypeError(
             "event must return True or False, as lambda y: y.max() > 1 does; for the mean of a "
             "number, use expect"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -10,12 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import Numeric, is_traced
 from pnup_ppl.core.layout import Layout
+from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.core.program import Program
 from pnup_ppl.system.indices import check_indices
 
@@ -48,24 +49,31 @@ class Functional:
         """Whether a result is a boolean or an integer, and so has no useful gradient."""
         self._shapes = [np.shape(x) for x in leaves]
         self._structure = jax.tree.structure(result)
+        self._program: Program | None = None
         try:
-            program = Program.of(self._call, example)
-        except Exception:  # written with NumPy, which checks its own indices
+            program = Program.of(self._flat_result, example)
+        except Exception:  # It is written with NumPy, which checks its own indices.
             return
         check_indices(program, name)
+        self._program = program.with_numbers_as_data()
 
     def __call__(self, trajectories: Float[Numeric, "n T d"]) -> Float[Numeric, "n k"]:
         """Return the flattened results."""
-        batched = jax.vmap(lambda y: ravel_pytree(jax.tree.map(_real, self._call(y)))[0])
         if is_traced(trajectories):
-            return batched(trajectories)
-        blocks = np.split(trajectories, range(_BLOCK, len(trajectories), _BLOCK))
-        try:
-            results = [batched(block) for block in blocks]
-        except Exception:  # written with NumPy, or with Python's `if`
-            rows = (jax.tree.leaves(self._call(y)) for y in trajectories)
-            return np.array([np.concatenate(list(map(np.ravel, row))) for row in rows], float)
-        return jnp.concatenate(results) if is_traced(results) else np.concatenate(results)
+            return jax.vmap(self._flat_result)(trajectories)
+        if self._program is not None:
+            # A function that JAX can trace may still hold a callback that it cannot vectorise.
+            with contextlib.suppress(Exception):
+                if inside_transformation():
+                    return jax.vmap(self._flat_result)(trajectories)
+                return self._program.map(trajectories, _BLOCK)
+        # The function is written with NumPy, or with Python's `if`.
+        rows = (jax.tree.leaves(self._call(y)) for y in trajectories)
+        return np.array([np.concatenate(list(map(np.ravel, row))) for row in rows], float)
+
+    def _flat_result(self, y: Float[Numeric, "T d"]) -> Float[jax.Array, "k"]:
+        leaves = jax.tree.leaves(self._call(y))
+        return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in leaves])
 
     def unflatten(self, flat: Float[Numeric, "k"]) -> Any:
         """Give flat numbers the form of the function's result."""
@@ -112,7 +120,3 @@ def _call(
     function: Callable[..., Any], form: Callable[..., Any], kind: Callable[..., Any], y: Numeric
 ) -> Any:
     return function(form(y if is_traced(y) else kind(y)))
-
-
-def _real(x: Any) -> jax.Array:
-    return jnp.asarray(x, float)

@@ -136,3 +136,25 @@ def test_under_jit_expect_includes_the_solvers_error(x64):
 def test_under_jit_no_indicator_is_summed_over_the_nodes(result, ask, x64):
     with pytest.raises(TypeError, match=r"[Rr]eturn the result from jax\.jit"):
         jax.jit(ask)(result)
+
+
+def test_a_new_threshold_is_seen_and_compiles_nothing(result, compilations):
+    def ask(p):
+        level = float(np.exp(-2 * RATE.isf(p)))
+        return result.probability(lambda y: y.min() < level, tol=1e-3)
+
+    assert_allclose(ask(0.3), 0.3, atol=1e-3)
+    compilations.clear()
+    assert_allclose(ask(0.7), 0.7, atol=1e-3)
+    assert not compilations
+
+
+def test_g_may_hold_numbers_in_nested_functions_and_callbacks(result):
+    def nested(y):
+        return jax.lax.cond(y[-1] > 0.2, lambda x: 2 * x, lambda x: x, jnp.clip(y[0], 0.0, 0.5))
+
+    def with_callback(y):
+        return jax.pure_callback(np.float32, jax.ShapeDtypeStruct((), np.float32), y[-1])
+
+    assert_allclose(result.expect(nested), (1 + RATE.cdf(np.log(5) / 2)) / 2, atol=1e-3)
+    assert_allclose(result.expect(with_callback, tol=1e-2), 1.2**-9, rtol=1e-3)
