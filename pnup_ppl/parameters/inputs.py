@@ -48,6 +48,14 @@ def split_columns(
     return parts
 
 
+# Slicing a traced array is slow, and each trace of a user's function needs the same slices. JAX
+# remembers them, and `inline` copies them into that trace as if they had been made there.
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _as_arguments(columns: tuple[Column, ...], values: Float[Array, "m"]) -> list[Array]:
+    parts = zip(columns, split_columns(columns, values).values(), strict=True)
+    return [value.astype(int) if column.integer else value for column, value in parts]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Inputs:
@@ -128,8 +136,8 @@ class Inputs:
 
     def as_arguments(self, values: Float[Array, "m"]) -> list[Array]:
         """Return each prior's value as `f` receives it: integers for a discrete prior."""
-        parts = zip(self.priors, self.by_name(values).values(), strict=True)
-        return [value.astype(int) if prior.integer else value for prior, value in parts]
+        columns = tuple(Column(prior.name, prior.shape, prior.integer) for prior in self.priors)
+        return _as_arguments(columns, values)
 
     def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
         """Split flat values into an array of each prior's shape."""

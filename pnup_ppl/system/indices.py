@@ -7,6 +7,7 @@ be checked: not those that depend on y or an uncertain input, or stand in a JAX 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jaxtyping import Float, Int
 from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import Numeric, is_traced
 from pnup_ppl.core.errors import warn
+from pnup_ppl.core.precision import is_double
 from pnup_ppl.core.program import Program
 from pnup_ppl.system.jaxprs import bodies_of, evaluate_by_id, is_real, passed_to, uses
 from pnup_ppl.system.times import Times
@@ -41,6 +43,9 @@ _END_MARGIN = 1e-6
 The number is a choice by judgement. It must outweigh the rounding in an index such as t / 0.1, and
 a table that falls short by less than this share goes unnoticed.
 """
+
+_KEPT_TRACES = 32
+"""How many fields are remembered in their form for all instants. Chosen by judgement."""
 
 
 class _OutOfBounds(NamedTuple):
@@ -77,8 +82,8 @@ def check_indices(
     if instants is not None:
         at_all_instants = _map_over_first_argument(program, instants)
         jaxpr = at_all_instants.jaxpr
+        arguments = [*captured, instants, *arguments[1:]]
         captured = at_all_instants.consts
-        arguments[0] = instants
     with compat.eval_context():  # The known values are computed now, even inside a trace.
         fault = next(_out_of_bounds(jaxpr, captured, arguments), None)
     if fault is not None:
@@ -117,11 +122,23 @@ def _describe(fault: _OutOfBounds, usage: str, *, depends_on_time: bool) -> str:
 
 
 def _map_over_first_argument(program: Program, values: np.ndarray) -> ClosedJaxpr:
-    """Trace the function anew, for all `values` of its first argument at once."""
-    other_arguments = [variable.aval for variable in program.trace.jaxpr.invars[1:]]
-    in_axes = (0, *(None for _ in other_arguments))
-    mapped = jax.vmap(lambda *arguments: program(*arguments), in_axes=in_axes)
-    return jax.make_jaxpr(mapped)(values, *other_arguments)
+    """Trace the function anew, for all `values` of its first argument at once.
+
+    The arrays that it closed over become its first arguments, so that only their shapes matter.
+    """
+    return _trace_mapped(program.trace, values.shape, values.dtype, is_double())
+
+
+@functools.lru_cache(maxsize=_KEPT_TRACES)
+def _trace_mapped(trace: Any, shape: tuple[int, ...], dtype: np.dtype, x64: bool) -> ClosedJaxpr:
+    captured = [variable.aval for variable in trace.jaxpr.constvars]
+    others = [variable.aval for variable in trace.jaxpr.invars[1:]]
+
+    def at_all(captured: list[Numeric], values: Numeric, others: list[Numeric]) -> Numeric:
+        return jax.vmap(lambda first: Program(captured, trace)(first, *others))(values)
+
+    with jax.enable_x64(x64):
+        return jax.make_jaxpr(at_all)(captured, jax.ShapeDtypeStruct(shape, dtype), others)
 
 
 def _out_of_bounds(
