@@ -42,8 +42,10 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.with-test
-	PYTHONPATH=. $(BIN)/python benchmarks/monte_carlo.py --figure docs/monte-carlo.png
+# MODELS names a folder of PEtab models. Without it, their table is skipped.
+bench: $(VENV)/.with-test $(VENV)/.with-bench
+	$(BIN)/python benchmarks/whole_job.py $(if $(MODELS),--models "$(MODELS)")
+	$(BIN)/python benchmarks/monte_carlo.py --figure docs/monte-carlo.png
 	$(BIN)/python benchmarks/first_call.py
 	PYTHONPATH=. $(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/fixed_step.py

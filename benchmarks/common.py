@@ -51,10 +51,24 @@ def median_times(
     functions: Sequence[Callable[[], Any]], seconds: float, at_least: int = 3
 ) -> list[float]:
     """Time the functions in turns, so that a slow spell of the machine hits them all."""
-    rounds, deadline = [], time.perf_counter() + seconds
+    clocks = [lambda function=function: timed(function)[0] for function in functions]
+    return taking_turns(clocks, seconds, at_least)
+
+
+def taking_turns(
+    clocks: Sequence[Callable[[], float]], seconds: float, at_least: int = 3
+) -> list[float]:
+    """Return the median of the times that each function reports, when they are called in turns."""
+    rounds = []
+    deadline = time.perf_counter() + seconds
     while len(rounds) < at_least or time.perf_counter() < deadline:
-        rounds.append([timed(function)[0] for function in functions])
+        rounds.append([clock() for clock in clocks])
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def is_chosen(name: str, beginnings: Sequence[str]) -> bool:
+    """Tell whether a case was asked for on the command line. By default, all are."""
+    return not beginnings or name.startswith(tuple(beginnings))
 
 
 def peak_memory() -> int:

@@ -1,15 +1,14 @@
-"""What a user waits for: the README's example and a diffrax script, each in a new process.
+"""What a user waits for in a new process, on the README's epidemic and with nothing cached on disk.
 
-The first table times the whole job: the moments, the 95 % bands and a probability. Our side is the
-README's own code, with its ArviZ summary and its plot, and its clock starts before any import.
-
-The second table times the moments alone, and its clock starts after the imports at the top of a
-script. There diffrax solves as many Sobol points as a scaled error of 1e-3 needs. In both tables
-its time includes making the points with SciPy, as ours includes chaospy.
+The peer is the plain diffrax script, with one `jit` and `vmap`. Each clock starts before the first
+import. The first row ends at the 95 % bands. The second runs the README's own code, with its ArviZ
+summary, its probability and its plot, while the script only adds the probability.
 """
 
+# A side must pay for its own imports, so this module imports only the standard library at its top.
 from __future__ import annotations
 
+import argparse
 import compileall
 import contextlib
 import io
@@ -21,19 +20,17 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-ROUNDS = 3
-POINTS_FOR_MOMENTS = 8192
-POINTS_FOR_WHOLE_JOB = 16384
-CHUNK_SIZE = 256
+SCRIPT_POINTS = 16384
+SCRIPT_RTOL = 1e-5
 README = Path(__file__).parent.parent / "README.md"
 PEAK = 0.35
 """The README asks how likely the infected share is to pass this."""
-AGREEMENT = {"mean": 3e-3, "std": 3e-3, "low": 0.05, "high": 0.05, "probability": 3e-3}
-"""The largest difference between the sides: scaled by each state's std, but for the probability."""
+
+Side = Callable[[], dict[str, Any]]
+"""It returns the fields of `answers.Answers`, and under "end" the time at which its job ended."""
 
 
 def sir(t: Any, y: Any, p: Any) -> Any:
@@ -43,97 +40,58 @@ def sir(t: Any, y: Any, p: Any) -> Any:
     return jnp.array([-p["beta"] * s * i, (p["beta"] * s - p["gamma"]) * i, p["gamma"] * i])
 
 
-def our_whole_job() -> dict[str, Any]:
-    os.environ["MPLBACKEND"] = "Agg"
-    example = re.findall(r"^```python\n(.*?)^```$", README.read_text("utf-8"), re.S | re.M)[0]
-    namespace: dict[str, Any] = {}
-
-    def run() -> dict[str, Any]:
-        with contextlib.redirect_stdout(io.StringIO()):
-            exec(example, namespace)
-        return {}
-
-    measured = twice(run)
-    result = namespace["result"]
-    low, high = result.interval(0.95)
-    probability = result.probability(lambda y: y[:, 1].max() > PEAK)
-    answers = {"mean": result.mean, "std": result.std, "low": low, "high": high}
-    return measured | {"answers": answers | {"probability": probability}}
-
-
-def our_moments() -> dict[str, Any]:
+def our_bands() -> dict[str, Any]:
     import jax.numpy as jnp
     import numpyro.distributions as dist
 
-    start = time.perf_counter()
     import pnup_ppl as pnup
 
-    import_time = time.perf_counter() - start
-
-    def run() -> dict[str, Any]:
-        priors = {
-            "beta": dist.LogNormal(-0.7, 0.2),
-            "gamma": dist.Gamma(25, 150),
-            "i0": dist.Beta(4, 396),
-        }
-        ts = jnp.linspace(0, 60, 61)
-        result = pnup.propagate(sir, lambda p: [1 - p["i0"], p["i0"], 0.0], ts, priors)
-        return {"mean": result.mean, "std": result.std}
-
-    return twice(run) | {"import": import_time}
+    priors = {
+        "beta": dist.LogNormal(-0.7, 0.2),
+        "gamma": dist.Gamma(25, 150),
+        "i0": dist.Beta(4, 396),
+    }
+    ts = jnp.linspace(0, 60, 61)
+    result = pnup.propagate(sir, lambda p: [1 - p["i0"], p["i0"], 0.0], ts, priors)
+    return moments_and_bands(result) | {"probability": None, "end": time.perf_counter()}
 
 
-def peer_whole_job() -> dict[str, Any]:
-    solvers = []
-
-    def run() -> dict[str, Any]:
-        import numpy as np
-
-        if not solvers:  # Only the first run imports and compiles, as on our side.
-            solvers.append(diffrax_solver(rtol=1e-5))
-        points = sobol_points(POINTS_FOR_WHOLE_JOB)
-
-        def solve_chunk(start: int) -> Any:
-            chunk = {name: x[start : start + CHUNK_SIZE] for name, x in points.items()}
-            return np.asarray(solvers[0](chunk))
-
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            chunks = pool.map(solve_chunk, range(0, POINTS_FOR_WHOLE_JOB, CHUNK_SIZE))
-            solutions = np.concatenate(list(chunks))
-        low, high = np.quantile(solutions, [0.025, 0.975], axis=0)
-        return {
-            "mean": solutions.mean(axis=0),
-            "std": solutions.std(axis=0),
-            "low": low,
-            "high": high,
-            "probability": (solutions[:, :, 1].max(axis=1) > PEAK).mean(),
-        }
-
-    return twice(run)
+def our_example() -> dict[str, Any]:
+    example = re.findall(r"^```python\n(.*?)^```$", README.read_text("utf-8"), re.S | re.M)[0]
+    namespace: dict[str, Any] = {}
+    with contextlib.redirect_stdout(io.StringIO()):
+        exec(example, namespace)
+    end = time.perf_counter()
+    result = namespace["result"]
+    probability = result.probability(lambda y: y[:, 1].max() > PEAK)
+    return moments_and_bands(result) | {"probability": probability, "end": end}
 
 
-def peer_moments() -> dict[str, Any]:
-    import jax  # noqa: F401  The clock starts after this import.
-    import numpy as np
-
-    start = time.perf_counter()
-    solve = diffrax_solver(rtol=1e-6)
-    import_time = time.perf_counter() - start
-
-    def run() -> dict[str, Any]:
-        solutions = np.asarray(solve(sobol_points(POINTS_FOR_MOMENTS)))
-        return {"mean": solutions.mean(axis=0), "std": solutions.std(axis=0)}
-
-    return twice(run) | {"import": import_time}
+def moments_and_bands(result: Any) -> dict[str, Any]:
+    low, high = result.interval(0.95)
+    return {"mean": result.mean, "std": result.std, "low": low, "high": high}
 
 
-def diffrax_solver(rtol: float) -> Callable[[Any], Any]:
+def script_bands() -> dict[str, Any]:
+    answers, _ = plain_script()
+    return answers | {"probability": None, "end": time.perf_counter()}
+
+
+def script_example() -> dict[str, Any]:
+    answers, solutions = plain_script()
+    probability = (solutions[:, :, 1].max(axis=1) > PEAK).mean()
+    return answers | {"probability": probability, "end": time.perf_counter()}
+
+
+def plain_script() -> tuple[dict[str, Any], Any]:
+    """Return the moments and the bands, and the solutions behind them."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
     import diffrax
     import jax.numpy as jnp
     import numpy as np
+    from scipy import stats
 
     def solve(p: Any) -> Any:
         return diffrax.diffeqsolve(
@@ -145,79 +103,88 @@ def diffrax_solver(rtol: float) -> Callable[[Any], Any]:
             y0=jnp.array([1 - p["i0"], p["i0"], 0]),
             args=p,
             saveat=diffrax.SaveAt(ts=np.linspace(0, 60, 61)),
-            stepsize_controller=diffrax.PIDController(rtol, atol=rtol / 1000),
+            stepsize_controller=diffrax.PIDController(SCRIPT_RTOL, atol=SCRIPT_RTOL / 1000),
         ).ys
 
-    return jax.jit(jax.vmap(solve))
-
-
-def sobol_points(n: int) -> dict[str, Any]:
-    import numpy as np
-    from scipy import stats
-
-    u = stats.qmc.Sobol(3, rng=0).random(n).T
-    return {
+    u = stats.qmc.Sobol(3, rng=0).random(SCRIPT_POINTS).T
+    points = {
         "beta": stats.lognorm.ppf(u[0], 0.2, scale=np.exp(-0.7)),
         "gamma": stats.gamma.ppf(u[1], 25, scale=1 / 150),
         "i0": stats.beta.ppf(u[2], 4, 396),
     }
+    solutions = np.asarray(jax.jit(jax.vmap(solve))(points))
+    low, high = np.quantile(solutions, [0.025, 0.975], axis=0)
+    moments = {"mean": solutions.mean(axis=0), "std": solutions.std(axis=0)}
+    return moments | {"low": low, "high": high}, solutions
 
 
-def twice(run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+class Job(NamedTuple):
+    title: str
+    ours: Side
+    script: Side
+    target: str
+
+
+JOBS = {
+    "bands": Job("from the first import to the bands", our_bands, script_bands, "at most 1.25"),
+    "example": Job("the README's whole example", our_example, script_example, "none"),
+}
+SIDES = {side.__name__: side for job in JOBS.values() for side in (job.ours, job.script)}
+
+
+def report(side: Side) -> None:
+    """Run one side in this process, and print its time and its answers as JSON."""
     start = time.perf_counter()
-    answers = run()
-    between = time.perf_counter()
-    run()
-    return {"first": between - start, "second": time.perf_counter() - between, "answers": answers}
+    answers = side()
+    seconds = answers.pop("end") - start
+    print(json.dumps({"seconds": seconds, "answers": answers}, default=lambda x: x.tolist()))
 
 
-def in_new_process(side: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    return json.loads(subprocess.check_output([sys.executable, __file__, side.__name__]))
+def in_new_process(side: Side) -> dict[str, Any]:
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "MPLBACKEND": "Agg"}
+    command = [sys.executable, __file__, "--side", side.__name__]
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
-def compare(title: str, ours: Any, peer: Any, rows: dict[str, str]) -> None:
-    """Let the sides take turns, check that they agree, and print the median times."""
-    import numpy as np
-    from common import print_header, print_row
-
-    rounds = [(in_new_process(ours), in_new_process(peer)) for _ in range(ROUNDS)]
-    our_runs, peer_runs = zip(*rounds, strict=True)
-    our_answers = our_runs[0]["answers"]
-    scale = np.max(our_answers["std"], axis=0)
-    for name, theirs in peer_runs[0]["answers"].items():
-        difference = abs(np.subtract(our_answers[name], theirs))
-        error = np.max(difference if name == "probability" else difference / scale)
-        assert error < AGREEMENT[name], f"the sides differ by {error:.2g} in {name}"
-
-    print_header(title, "pnup_ppl, s", "diffrax, s", "our time ÷ diffrax's")
-    for part, label in rows.items():
-        our_time = statistics.median(run[part] for run in our_runs)
-        peer_time = statistics.median(run[part] for run in peer_runs)
-        print_row(label, f"{our_time:.2f}", f"{peer_time:.2f}", f"{our_time / peer_time:.1f}")
-
-
-def main() -> None:
-    from common import begin
+def print_table(jobs: list[Job], rounds: int) -> None:
+    import cases
+    from answers import ERRORS_NOTE, Answers
+    from common import begin, print_header, print_row
+    from sampling_script import Script
+    from whole_job import REFERENCE_POINTS, REFERENCE_RTOL
 
     import pnup_ppl
 
     begin("diffrax")
-    compileall.compile_dir(pnup_ppl.__path__[0], quiet=1)  # as pip does on installing
-    whole_job = {
-        "first": "in a new process, with imports and compilation",
-        "second": "run again in the same process",
-    }
-    compare("the whole example", our_whole_job, peer_whole_job, whole_job)
-    moments = {
-        "import": "import, after NumPyro or JAX",
-        "first": "first call",
-        "second": "second call",
-    }
-    compare("the moments alone", our_moments, peer_moments, moments)
+    compileall.compile_dir(pnup_ppl.__path__[0], quiet=1)  # pip does that too on installing.
+    case = cases.readme()
+    script = Script(case.problem)
+    solutions = script.in_chunks(script.priors.sobol(REFERENCE_POINTS, seed=1), REFERENCE_RTOL)
+    truth = Answers.of_solutions(solutions, case.event)
+
+    titles = ["ours, s", "diffrax, s", "our time ÷ its", "target", "our errors", "its errors"]
+    print_header("a new process", *titles)
+    for job in jobs:
+        turns = [(in_new_process(job.ours), in_new_process(job.script)) for _ in range(rounds)]
+        sides = list(zip(*turns, strict=True))
+        ours, theirs = (statistics.median(run["seconds"] for run in runs) for runs in sides)
+        errors = [Answers(**runs[0]["answers"]).errors(truth) for runs in sides]
+        times = [f"{x:.2f}" for x in (ours, theirs, ours / theirs)]
+        print_row(job.title, *times, job.target, *errors)
+    print(f"\n{ERRORS_NOTE}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--case", choices=JOBS, help="print this row alone")
+    parser.add_argument("--rounds", type=int, default=3, help="new processes for each side")
+    parser.add_argument("--side", choices=SIDES, help="run one side here, and print JSON")
+    options = parser.parse_args()
+    if options.side:
+        report(SIDES[options.side])
+    else:
+        print_table([JOBS[options.case]] if options.case else list(JOBS.values()), options.rounds)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(json.dumps(globals()[sys.argv[1]](), default=lambda array: array.tolist()))
-    else:
-        main()
+    main()

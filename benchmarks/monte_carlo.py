@@ -1,202 +1,233 @@
-"""A plain default `propagate` call beside Monte Carlo with diffrax and with SciPy, in one run.
+"""The moments alone: a default `propagate` call beside sampling with diffrax and with SciPy.
 
-The peers get their points for free, and are told how many the error needs. Each diffrax peer is
-timed in two forms: one `jit` and `vmap` of Tsit5 at our rtol, and a tuned one, with the loosest
-rtol that suffices and chunks on a thread per core. Run it from the project's root with PYTHONPATH=.
+The peers are told how many points the error needs. Each diffrax peer has two forms. The plain one
+is one `jit` and `vmap` of Tsit5 at a usual rtol. The tuned one has the loosest rtol that suffices,
+and chunks on a thread for each core. The table "headline" gives the peers their points for free,
+and the table "cases" times them both without and with the making of their points.
 """
 
 from __future__ import annotations
 
 import argparse
 import functools
-import os
+import statistics
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import diffrax
+import cases
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
-from common import begin, median_times, print_header, print_row, rounded, timed
+from answers import scaled_error
+from common import begin, is_chosen, median_times, print_header, print_row, rounded
+from sampling_script import ATOL_PER_RTOL, CHUNK_SIZE, Script
 from scipy.integrate import solve_ivp
 
 import pnup_ppl as pnup
-from pnup_ppl.core.seeds import as_seed
-from pnup_ppl.quadrature.build import build_nodes
-from pnup_ppl.system.definition import define_problem
-from pnup_ppl.system.times import read_times
-from tests.support import MOMENT_CASES, moment_problem, scaled_error
 
 HEADLINE = "lotka_volterra/gaussian"
-TOL, RTOL, DRAWS, LSODA_SAMPLE, CHUNK = 1e-3, 1e-6, 100_000, 300, 256
-FINE = 1e-10
-LOOSER = 10.0 ** -np.arange(2, 12.1, 0.5)
+TARGET = 3
+"""The least ratio of diffrax's time to ours, as a geometric mean."""
+TOL = 1e-3
+"""The scaled error that both sides must reach. It is our default."""
+SOLVER_SHARE = 0.2
+"""A peer's solver may move its moments by this share of `TOL`. It is chosen by judgement."""
+PLAIN_RTOL = 1e-6
+FINE_RTOL = 1e-10
+EXACT_RTOL = 1e-13
+"""The first makes the solver's error negligible in the moments, and the second at one node."""
+RTOLS = 10.0 ** -np.arange(2, 12.1, 0.5)
+PILOT_POINTS = 1024
+"""So many points choose the rtol."""
+SOBOL_SIZES = [2**exponent for exponent in range(6, 18)]
+SEEDS = 5
+"""A number of Sobol points suffices if it does so for most of this many scramblings."""
+RANDOM_DRAWS = 100_000
+"""The paper's reference has this many."""
+LSODA_DRAWS = 300
+"""LSODA's time is extrapolated from this many."""
+
+Moments = tuple[Any, Any]
 
 
-class Case:
-    """A reference case, and diffrax on the same traced field."""
+class Comparison:
+    """A reference case, with our call and the forms of the peer."""
 
-    def __init__(self, name: str) -> None:
-        self.problem, self.truth = moment_problem(name), MOMENT_CASES[name]
-        f, y0, self.ts, params = self.problem
-        traced = define_problem(f, y0, read_times(self.ts, None, ()), params)
-        self.ode, self.inputs = traced.ode, traced.inputs
-        self.solve = jax.jit(jax.vmap(self._solve_one, (0, None)))
-        self._pool = ThreadPoolExecutor(os.cpu_count())
+    def __init__(self, case: cases.Case) -> None:
+        self.problem = case.problem
+        self.script = Script(case.problem)
+        self._truth = np.array([case.stored["mean"], case.stored["std"]])
 
-    def _solve_one(self, x: jax.Array, rtol: float) -> jax.Array:
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(self.ode.field),
-            diffrax.Tsit5(),
-            self.ts[0],
-            self.ts[-1],
-            None,
-            self.ode.initial_value(x),
-            x,
-            saveat=diffrax.SaveAt(ts=self.ts),
-            stepsize_controller=diffrax.PIDController(rtol, 1e-3 * rtol),
-            adjoint=diffrax.ForwardMode(),
-            throw=False,
-        ).ys
-
-    def points(self, rule: Any, key: int = 0) -> np.ndarray:
-        return self.inputs.values(build_nodes(rule, self.inputs.variables(), as_seed(key), 0)[0])
-
-    def in_chunks(self, points: np.ndarray, rtol: float) -> np.ndarray:
-        size = min(CHUNK, len(points))
-        chunks = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
-        parts = self._pool.map(lambda x: np.asarray(self.solve(x, rtol)), chunks)
-        return np.concatenate(list(parts))[: len(points)]
-
-    def plain(self, points: np.ndarray) -> Callable[[], Any]:
-        rtol = min(RTOL, self._loosest(points[:1024]))
-        return functools.partial(jax.jit(lambda x: moments(self.solve(x, rtol))), points)
-
-    def tuned(self, points: np.ndarray) -> Callable[[], Any]:
-        rtol = self._loosest(points[:1024])
-        return lambda: moments(self.in_chunks(points, rtol))
-
-    def _loosest(self, points: np.ndarray) -> float:
-        """Return the rtol that moves the moments by under a fifth of the error allowed."""
-        fine = moments(self.in_chunks(points, FINE))
-        return next(
-            x for x in LOOSER if self.distance(moments(self.in_chunks(points, x)), fine) < TOL / 5
-        )
-
-    def sobol_points(self) -> np.ndarray:
-        """Return the fewest, as a power of two, that suffice for three of five keys."""
-        for n in 2 ** np.arange(6, 18):
-            sets = [self.points(pnup.QuasiMonteCarlo(n), key) for key in range(5)]
-            errors = [self.error(moments(self.in_chunks(x, FINE))) for x in sets]
-            if np.median(errors) <= TOL:
-                return sets[np.argsort(errors)[2]]
-        raise RuntimeError("no number of Sobol points reaches the reference")
-
-    def distance(self, one: Any, other: Any) -> float:
-        return scaled_error(one, np.array(other), self.truth["std"])
-
-    def error(self, found: Any) -> float:
-        return self.distance(found, [self.truth["mean"], self.truth["std"]])
-
-    def ours(self, **options: Any) -> Callable[[], Any]:
-        def run() -> tuple[np.ndarray, np.ndarray]:
+    def ours(self, **options: Any) -> Callable[[], Moments]:
+        def run() -> Moments:
             result = pnup.propagate(*self.problem, **options)
             return result.mean, result.std
 
         return run
 
+    def plain(self, points: np.ndarray) -> Callable[[np.ndarray], Moments]:
+        rtol = min(PLAIN_RTOL, self._loosest_rtol(points))
+        return jax.jit(lambda points: moments(self.script.at_once(points, rtol)))
 
-def moments(solutions: Any) -> tuple[Any, Any]:
+    def tuned(self, points: np.ndarray) -> Callable[[np.ndarray], Moments]:
+        rtol = self._loosest_rtol(points)
+        size = min(CHUNK_SIZE, len(points))
+        return lambda points: moments(self.script.in_chunks(points, rtol, size))
+
+    def enough_sobol_points(self) -> Callable[[], np.ndarray]:
+        """Return what makes the fewest that suffice, with the scrambling of the median error."""
+        for n in SOBOL_SIZES:
+            makers = [functools.partial(self.script.priors.sobol, n, seed) for seed in range(SEEDS)]
+            errors = [self.error(self._moments(make(), FINE_RTOL)) for make in makers]
+            median = np.argsort(errors)[SEEDS // 2]
+            if errors[median] <= TOL:
+                return makers[median]
+        raise RuntimeError("No number of Sobol points reaches the reference")
+
+    def distance(self, one: Any, other: Any) -> float:
+        _, true_std = self._truth
+        return scaled_error(one, other, true_std)
+
+    def error(self, found: Moments) -> float:
+        return self.distance(found, self._truth)
+
+    def _moments(self, points: np.ndarray, rtol: float) -> Moments:
+        return moments(self.script.in_chunks(points, rtol))
+
+    def _loosest_rtol(self, points: np.ndarray) -> float:
+        pilot = points[:PILOT_POINTS]
+        fine = self._moments(pilot, FINE_RTOL)
+        allowed = SOLVER_SHARE * TOL
+        return next(x for x in RTOLS if self.distance(self._moments(pilot, x), fine) < allowed)
+
+
+def moments(solutions: Any) -> Moments:
     return solutions.mean(axis=0), solutions.std(axis=0)
 
 
-def lsoda(case: Case, points: np.ndarray) -> np.ndarray:
+def lsoda(comparison: Comparison, points: np.ndarray) -> np.ndarray:
     """The field is plain Python here, and the inputs are the initial value."""
-    f, _, ts, params = case.problem
-    options = {"args": (params,), "rtol": RTOL, "atol": 1e-3 * RTOL}
+    f, _, ts, params = comparison.problem
+    options = {"args": (params,), "rtol": PLAIN_RTOL, "atol": ATOL_PER_RTOL * PLAIN_RTOL}
     return np.stack([solve_ivp(f, ts[[0, -1]], x, "LSODA", ts, **options).y.T for x in points])
 
 
-def on_our_nodes(case: Case) -> tuple[Callable[[], Any], float]:
+def on_our_nodes(comparison: Comparison) -> tuple[Callable[[], Any], float]:
     """Return Tsit5 on the default rule's solves at the error of our solver, and that error."""
-    result = pnup.propagate(*case.problem)
+    solve = comparison.script.at_once
+    result = pnup.propagate(*comparison.problem)
     nodes = result.nodes["y0"]
-    exact = case.solve(nodes, 1e-13)
-    error = case.distance(result.component_means, exact)
-    rtol = next(x for x in LOOSER if case.distance(case.solve(nodes, x), exact) <= error)
+    exact = solve(nodes, EXACT_RTOL)
+    error = comparison.distance(result.component_means, exact)
+    rtol = next(x for x in RTOLS if comparison.distance(solve(nodes, x), exact) <= error)
     every_solve = jnp.resize(nodes, (result.num_solves, nodes.shape[1]))
-    return functools.partial(case.solve, every_solve, rtol), error
+    return functools.partial(solve, every_solve, rtol), error
 
 
 def headline(figure: str | None) -> None:
-    case = Case(HEADLINE)
-    random, sobol = case.points(pnup.MonteCarlo(DRAWS)), case.sobol_points()
+    comparison = Comparison(cases.reference_cases()[HEADLINE])
     runs = {
-        "`propagate`, all defaults": case.ours(),
-        "the same with `solver=EK1(rtol=1e-4)`": case.ours(solver=pnup.EK1(rtol=1e-4)),
-        "the same with `solver=Classical()`": case.ours(solver=pnup.Classical()),
-        f"diffrax, {DRAWS:,} draws": case.plain(random),
-        f"diffrax, {DRAWS:,} draws, tuned": case.tuned(random),
-        f"diffrax, {len(sobol):,} Sobol points": case.plain(sobol),
-        f"diffrax, {len(sobol):,} Sobol points, tuned": case.tuned(sobol),
+        "`propagate`, all defaults": comparison.ours(),
+        "the same with `solver=EK1(rtol=1e-4)`": comparison.ours(solver=pnup.EK1(rtol=1e-4)),
+        "the same with `solver=Classical()`": comparison.ours(solver=pnup.Classical()),
     }
-    errors = [f"{case.error(run()):.0e}" for run in runs.values()]
-    own_nodes, solver_error = on_our_nodes(case)
-    sample = functools.partial(lsoda, case, random[:LSODA_SAMPLE])
-    assert case.distance(sample(), case.solve(random[:LSODA_SAMPLE], 1e-10)) < TOL
-    runs |= {
-        f"SciPy LSODA, {DRAWS:,} draws, extrapolated from {LSODA_SAMPLE}": sample,
-        "diffrax on our nodes, at our solver's error": own_nodes,
-    }
-    errors += ["as for diffrax", f"{solver_error:.0e} at a node"]
+    num_ours = len(runs)
+    random = comparison.script.priors.random(RANDOM_DRAWS)
+    sobol = comparison.enough_sobol_points()()
+    for points, kind in ((random, "draws"), (sobol, "Sobol points")):
+        name = f"diffrax, {len(points):,} {kind}"
+        runs[name] = functools.partial(comparison.plain(points), points)
+        runs[f"{name}, tuned"] = functools.partial(comparison.tuned(points), points)
+    errors = {name: f"{comparison.error(run()):.0e}" for name, run in runs.items()}
+
+    few = random[:LSODA_DRAWS]
+    fine = comparison.script.in_chunks(few, FINE_RTOL)
+    assert comparison.distance(lsoda(comparison, few), fine) < TOL
+    scipy_name = f"SciPy LSODA, {RANDOM_DRAWS:,} draws, extrapolated from {LSODA_DRAWS}"
+    runs[scipy_name] = functools.partial(lsoda, comparison, few)
+    errors[scipy_name] = "as for diffrax"
+
+    nodes_name = "diffrax on our nodes, at our solver's error"
+    runs[nodes_name], solver_error = on_our_nodes(comparison)
+    errors[nodes_name] = f"{solver_error:.0e} at a node"
+
     # A short run that follows a long one starts cold, so each turn repeats it.
-    turns = [[median_times([run], 0.3, 1)[0] for run in runs.values()] for _ in range(5)]
-    times = np.median(turns, axis=0)
-    times[-2] *= DRAWS / LSODA_SAMPLE
+    turns = [
+        [median_times([run], seconds=0.3, at_least=1)[0] for run in runs.values()] for _ in range(5)
+    ]
+    milliseconds = dict(zip(runs, 1e3 * np.median(turns, axis=0), strict=True))
+    milliseconds[scipy_name] *= RANDOM_DRAWS / LSODA_DRAWS
 
     print_header("Lotka–Volterra", "scaled error", "time, ms", "× ours")
-    for name, error, time in zip(runs, errors, times, strict=True):
-        print_row(name, error, rounded(1e3 * time), rounded(time / times[0]))
+    our_time = next(iter(milliseconds.values()))
+    for name, time in milliseconds.items():
+        print_row(name, errors[name], rounded(time), rounded(time / our_time))
     if figure:
-        _, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
-        labels = [name.replace("`", "") for name in runs]
-        bars = ax.barh(labels, 1e3 * times, color=["C0"] * 3 + ["C7"] * 6, log=True)
-        ax.bar_label(bars, [rounded(1e3 * time) for time in times], padding=3)
-        ax.set(xlabel="time after compilation, ms", xlim=(0.3, 3e4 * times.max()))
-        ax.invert_yaxis()
-        ax.figure.savefig(figure, dpi=90)
+        save_bars(milliseconds, num_ours, figure)
 
 
-def every_case(seconds: float) -> None:
-    print_header(
-        "case", "ours, ms", "error", "Sobol points", "diffrax, × ours", "tuned, × ours",
-        "its error",
-    )  # fmt: skip
-    for name in MOMENT_CASES:
-        case = Case(name)
-        sobol = case.sobol_points()
-        runs = case.ours(), case.plain(sobol), case.tuned(sobol)
-        errors = [case.error(timed(run)[1]) for run in runs]
-        assert errors[0] <= TOL and max(errors[1:]) <= 1.2 * TOL, errors
-        own, *others = median_times(runs, seconds)
-        print_row(
-            name.replace("_", " ").replace("/", ", "), rounded(1e3 * own), f"{errors[0]:.0e}",
-            f"{len(sobol):,}", *(rounded(time / own) for time in others), f"{errors[2]:.0e}",
-        )  # fmt: skip
+def save_bars(milliseconds: dict[str, float], num_ours: int, path: str) -> None:
+    import matplotlib.pyplot as plt
+
+    times = list(milliseconds.values())
+    labels = [name.replace("`", "") for name in milliseconds]
+    colors = ["C0"] * num_ours + ["C7"] * (len(times) - num_ours)
+    _, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
+    bars = ax.barh(labels, times, color=colors, log=True)
+    ax.bar_label(bars, [rounded(time) for time in times], padding=3)
+    ax.set(xlabel="time after compilation, ms", xlim=(0.3, 30 * max(times)))
+    ax.invert_yaxis()
+    ax.figure.savefig(path, dpi=90)
+
+
+def print_case(name: str, comparison: Comparison, seconds: float) -> list[float]:
+    """Print one row, and return the ratio of each form's time to ours."""
+    make_points = comparison.enough_sobol_points()
+    points = make_points()
+    plain = comparison.plain(points)
+    tuned = comparison.tuned(points)
+    runs = [
+        comparison.ours(),
+        lambda: plain(points),
+        lambda: tuned(points),
+        lambda: plain(make_points()),
+        lambda: tuned(make_points()),
+    ]
+    our_error, *peer_errors = (comparison.error(run()) for run in runs)
+    assert our_error <= TOL, f"{name}: our error is {our_error:.2g}"
+    assert max(peer_errors) <= (1 + SOLVER_SHARE) * TOL, f"{name}: diffrax's are {peer_errors}"
+    our_time, *peer_times = median_times(runs, seconds)
+    ratios = [time / our_time for time in peer_times]
+    ours = [rounded(1e3 * our_time), f"{our_error:.0e}"]
+    print_row(name, *ours, f"{len(points):,}", f"{max(peer_errors):.0e}", *map(rounded, ratios))
+    return ratios
+
+
+def every_case(names: list[str], seconds: float) -> None:
+    forms = ["plain", "tuned", "plain with its points", "tuned with its points"]
+    titles = ["ours, ms", "our error", "Sobol points", "diffrax's error"]
+    print_header("the moments alone", *titles, *(f"{form} ÷ ours" for form in forms))
+    rows = [
+        print_case(name, Comparison(case), seconds)
+        for name, case in cases.reference_cases().items()
+        if is_chosen(name, names)
+    ]
+    means = [statistics.geometric_mean(column) for column in zip(*rows, strict=True)]
+    print_row(f"geometric mean (target {TARGET})", *[""] * len(titles), *map(rounded, means))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=3.0, help="timing budget for each row")
-    parser.add_argument("--figure", help="where to save the first table as bars")
-    parser.add_argument("--headline-only", action="store_true")
+    parser.add_argument("--table", choices=("headline", "cases"), help="print this table alone")
+    parser.add_argument("--case", nargs="+", default=[], help="keep the names that start so")
+    parser.add_argument("--seconds", type=float, default=2.0, help="timing budget for each row")
+    parser.add_argument("--figure", help="where to save the headline table as bars")
     options = parser.parse_args()
     begin("diffrax", "scipy")
-    headline(options.figure)
-    if not options.headline_only:
-        every_case(options.seconds)
+    if options.table != "cases" and is_chosen(HEADLINE, options.case):
+        headline(options.figure)
+    if options.table != "headline":
+        every_case(options.case, options.seconds)
 
 
 if __name__ == "__main__":
