@@ -99,7 +99,12 @@ def mixture_of(
 ) -> Mixture:
     """Run the task. `warnings` is recording those of the call, which a saved file will keep."""
     mixture, draw_solvers = integrate(task, rule, keep_components)
-    sampler = Sampler(task, noisy=mixture.moments.solver_matters)
+    sampler = Sampler(
+        task,
+        noisy=mixture.moments.solver_matters,
+        chosen=draw_solvers,
+        num_nodes=int(mixture.weights.shape[-1]),
+    )
     sampler.warnings.extend(warnings)
     make_read_only(sampler)
     return Mixture(_mixture=mixture, _source=sampler)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.core.seeds import generator
 from pnup_ppl.integration.task import Task
-from pnup_ppl.quadrature.rules import from_normal, sobol_normals
+from pnup_ppl.quadrature.rules import from_normal
+from pnup_ppl.quadrature.sobol import sobol_run
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.scout_solver import Scout
 
@@ -94,7 +94,7 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
     variables = task.inputs.variables()
     if not variables:
         return None
-    scores = sobol_normals(_POINTS, len(variables), generator(task.seed, _STREAM))
+    scores = sobol_run(0, _POINTS, len(variables), task.seed, _STREAM)
     values = task.inputs.values(from_normal(variables, scores).points)
     target = SCOUTS_SHARE * tol
     scout = _first_scout(task, min(target, _LOOSEST_RTOL))

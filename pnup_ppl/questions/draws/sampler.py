@@ -1,4 +1,4 @@
-"""The further solves of a result, made on first use with the same solver, and kept."""
+"""The further solves of a result, made on first use, and kept."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pnup_ppl.core import checks, compat
-from pnup_ppl.core.arrays import Numeric
+from pnup_ppl.core.arrays import Numeric, static
 from pnup_ppl.core.errors import recording
 from pnup_ppl.core.seeds import generator
 from pnup_ppl.execution.chunks import join
 from pnup_ppl.execution.progress import tracking
+from pnup_ppl.integration.draw_solvers import DrawSolvers, after_fixed_rule
 from pnup_ppl.integration.failures import Batch, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.integration.task import Task
 from pnup_ppl.quadrature.host import in_double
@@ -38,12 +39,27 @@ class Sampler(Source):
 
     task: Task
     noisy: Bool[Numeric, ""]
-    """Whether to simulate the solver's error. That doubles the cost, and rarely shows."""
+    """Whether a filter that makes the draws must simulate its error. That doubles its cost."""
+    chosen: DrawSolvers | None = static()
+    """The solvers for the draws, unless they are still to be chosen."""
+    num_nodes: int = static()
+    """The size of the rule."""
 
     @functools.cached_property
     def host_task(self) -> Task:
         """The task in NumPy arrays, which it is not after a `jax.jit`."""
         return jax.tree.map(np.asarray, self.task)
+
+    @functools.cached_property
+    def solvers(self) -> DrawSolvers:
+        if self.chosen is not None:
+            return self.chosen
+        with self.precision(), compat.eval_context(), self.tracking():
+            return after_fixed_rule(self.host_task, self.num_nodes)
+
+    @property
+    def task_for_indices(self) -> Task:
+        return self.host_task.with_solver(self.solvers.for_indices, min_nodes=FIRST_DRAWS)
 
     def first(self, size: int) -> Draws:
         """Each doubling is solved once, so no answer depends on what was asked before it."""
@@ -102,7 +118,7 @@ class Sampler(Source):
         for part in np.split(values.astype(self.task.problem.ode.dtype), len(a) // run, axis=1):
             rows = part.reshape(-1, inputs.size)
             means = self._room_for(len(rows))
-            failed = self._solve_all(rows, None, means).solutions.failed
+            failed = self._solve_all(self.task_for_indices, rows, None, means).solutions.failed
             is_complete = ~failed.reshape(part.shape[:2]).any(axis=0)
             yield means.reshape(*part.shape[:2], *means.shape[1:])[:, is_complete]
 
@@ -134,7 +150,10 @@ class Sampler(Source):
         rng: np.random.Generator,
     ) -> Draws:
         """Return the draws that did not fail. Their trajectories are the first rows of `out`."""
-        failed = self._solve_all(values, rng if self.noisy else None, out).solutions.failed
+        solver = self.solvers.for_draws
+        task = self.host_task.with_solver(solver)
+        has_noise = self.noisy and solver.kind == "filter"
+        failed = self._solve_all(task, values, rng if has_noise else None, out).solutions.failed
         if failed.any():
             values = values[~failed]
             out[: len(values)] = out[~failed]
@@ -142,13 +161,13 @@ class Sampler(Source):
 
     def _solve_all(
         self,
+        task: Task,
         values: Float[np.ndarray, "n m"],
         rng: np.random.Generator | None,
         out: Float[np.ndarray, "n T d"],
     ) -> Batch:
         """Write a trajectory for each row of `values` to `out`, and return how the solves ended."""
         n = len(values)
-        task = self.host_task
         seeds = None if rng is None else rng.integers(2**32, size=(n, 2), dtype=np.uint32)
         blocks = task.blocks(np.arange(n))
 
@@ -213,7 +232,6 @@ def require_sampler(source: Source, purpose: str) -> Sampler:
 
 
 def _draw(task: Task, values: Float[np.ndarray, "n m"], seeds: np.ndarray | None) -> NodeSolutions:
-    # A looser tolerance would be cheaper, but could step over a pulse that the result has seen.
     solutions = task.solve_here(values, seeds)
     return solutions.without_solutions()._replace(
         draw=solutions.mean if solutions.draw is None else solutions.draw
