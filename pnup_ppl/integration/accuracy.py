@@ -5,11 +5,13 @@ A scaled error is an error in a state's mean or std, divided by that state's lar
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from pnup_ppl.core.arrays import Numeric, namespace, safe_sqrt
-from pnup_ppl.integration.moments import Moments
+from pnup_ppl.integration.moments import Moments, is_broadcast_zero
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 
 FADED = 0.02
@@ -44,6 +46,11 @@ def std_change(variance_change: Numeric, std: Numeric) -> Numeric:
     return safe_sqrt(std**2 + abs(variance_change)) - std
 
 
+def rate_of_decay(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Return the ratio of two sizes, but at most 1. It is 0 where both are 0."""
+    return later / np.maximum(np.maximum(later, earlier), np.finfo(later.dtype).tiny)
+
+
 def block_error(shares: Float[Numeric, "n *shape"], blocks: int) -> Float[Numeric, "*shape"]:
     """Return the standard error of a sum of centred terms, from its parts over equal runs.
 
@@ -59,9 +66,42 @@ def standard_errors(
     weights: Float[Numeric, "n"], solutions: NodeSolutions, moments: Moments, blocks: int
 ) -> Float[Numeric, "T d"]:
     """Return the larger of the standard errors of the mean and of the std, for a random rule."""
-    weights = weights[:, None, None]
-    deviations = solutions.mean - moments.mean
-    excess = deviations**2 + solutions.variance - moments.variance
-    of_mean = block_error(weights * deviations, blocks)
-    of_variance = block_error(weights * excess, blocks)
-    return namespace(of_mean).maximum(of_mean, std_change(of_variance, moments.std))
+    xp = namespace(weights, solutions.mean, moments)
+    if blocks < len(weights):
+        shares = [
+            _block_shares(weights[run], solutions.mean[run], solutions.variance[run], moments)
+            for run in _equal_runs(len(weights), blocks)
+        ]
+        in_mean, in_variance = xp.stack(shares, axis=1)
+    else:
+        deviations = solutions.mean - moments.mean
+        excess = deviations**2 + solutions.variance - moments.variance
+        in_mean = weights[:, None, None] * deviations
+        in_variance = weights[:, None, None] * excess
+    of_mean = block_error(in_mean, blocks)
+    of_variance = block_error(in_variance, blocks)
+    return xp.maximum(of_mean, std_change(of_variance, moments.std))
+
+
+def _block_shares(
+    weights: Float[Numeric, "n"],
+    means: Float[Numeric, "n T d"],
+    variances: Float[Numeric, "n T d"],
+    moments: Moments,
+) -> Float[Numeric, "2 T d"]:
+    """Return the sums of one block's centred terms, in the mean and in the variance."""
+    xp = namespace(weights, means, moments)
+    deviations = means - moments.mean
+    in_mean = xp.tensordot(weights, deviations, 1)
+    deviations **= 2
+    in_variance = xp.tensordot(weights, deviations, 1) - weights.sum() * moments.variance
+    if not is_broadcast_zero(variances):
+        in_variance += xp.tensordot(weights, variances, 1)
+    return xp.stack([in_mean, in_variance])
+
+
+def _equal_runs(n: int, count: int) -> list[slice]:
+    """Split n rows as `numpy.array_split` does."""
+    length, longer = divmod(n, count)
+    starts = [i * length + min(i, longer) for i in range(count + 1)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(starts)]

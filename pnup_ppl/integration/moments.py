@@ -21,6 +21,8 @@ DENSE_FLOATS = 2**21
 """A covariance up to this size, 16 MiB by judgement, is formed before components are dropped."""
 _ROUNDING_UNITS = 16
 """The units in the last place that a solve's rounding leaves in its mean, by judgement."""
+_BLOCK_FLOATS = 2**15
+"""The size of a block of means, 256 KiB, which by judgement stays in a core's cache."""
 _PLAUSIBLE_FACTOR = 2
 """How far outside the range of its terms an average may lie and still be used, by judgement."""
 
@@ -106,13 +108,23 @@ def mixture_moments(
 ) -> Moments:
     """Return μ = Σ wᵢμᵢ, Σ wᵢ(μᵢ − μ)² and Σ wᵢσᵢ². If `signed`, weights may be negative."""
     xp = namespace(weights, means, variances)
-    mean, deviations = _centre(weights, means)
+    if xp is np:
+        mean, parametric = _mean_and_variance_by_blocks(weights, means)
+    else:
+        mean, deviations = _centre(weights, means)
+        parametric = xp.tensordot(weights, deviations**2, 1)
+    if is_broadcast_zero(variances):
+        return Moments(mean=mean, parametric=parametric, numerical=xp.zeros_like(mean))
     variance_weights = weights_for_variances(weights, variances) if signed else weights
-    return Moments(
-        mean=mean,
-        parametric=xp.tensordot(weights, deviations**2, 1),
-        numerical=xp.tensordot(variance_weights, variances, 1),
-    )
+    numerical = xp.tensordot(variance_weights, variances, 1)
+    return Moments(mean=mean, parametric=parametric, numerical=numerical)
+
+
+def is_broadcast_zero(array: Numeric) -> bool:
+    """Tell whether an array is a single zero in memory, as a solver without variances returns."""
+    if not isinstance(array, np.ndarray) or array.size == 0:
+        return False
+    return not any(array.strides) and bool(array.flat[0] == 0)
 
 
 def weights_for_variances(
@@ -181,6 +193,26 @@ def _centre(
     offsets = means - origin
     shift = xp.einsum("...n,...ntd->...td", weights, offsets)
     return origin[..., 0, :, :] + shift, offsets - shift[..., None, :, :]
+
+
+def _mean_and_variance_by_blocks(
+    weights: Float[np.ndarray, "n"], means: Float[np.ndarray, "n T d"]
+) -> tuple[Float[np.ndarray, "T d"], Float[np.ndarray, "T d"]]:
+    """Centre as `_centre` does, but a block at a time, so that no large array is written."""
+    weights = np.asarray(weights)
+    flat = np.asarray(means).reshape(len(weights), -1)
+    step = max(1, _BLOCK_FLOATS // max(1, flat.shape[1]))
+    blocks = [slice(start, start + step) for start in range(0, len(flat), step)]
+    origin = flat[weights.argmax()]
+    shift = sum(weights[block] @ (flat[block] - origin) for block in blocks)
+    mean = origin + shift
+    variance = np.zeros_like(mean)
+    for block in blocks:
+        deviations = flat[block] - origin
+        deviations -= shift
+        deviations *= deviations
+        variance += weights[block] @ deviations
+    return mean.reshape(means.shape[1:]), variance.reshape(means.shape[1:])
 
 
 def _check_size(floats: int) -> None:

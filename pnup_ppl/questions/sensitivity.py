@@ -15,6 +15,7 @@ from jaxtyping import Float
 from pnup_ppl.core import checks, compat
 from pnup_ppl.core.errors import warn
 from pnup_ppl.integration.accuracy import has_faded, least_spread
+from pnup_ppl.integration.adaptive.polynomial import Polynomial
 from pnup_ppl.integration.adaptive.rule import Adaptive, worthwhile_grids
 from pnup_ppl.integration.adaptive.solve_cache import SolveCache
 from pnup_ppl.integration.failures import warn_of_doubts
@@ -117,19 +118,17 @@ def _from_grids(sampler: Sampler, tol: float, max_solves: int) -> _GridResult:
     settled = settled_nodes = None
     with sampler.precision(), compat.eval_context():
         for estimate in worthwhile_grids(cache, target):
-            if estimate.variances is None:
+            if estimate.polynomial is None:
                 break
-            nodes = cache.batch(estimate.rows, estimate.weights)
-            moments = cache.moments(nodes)
-            varies = np.isfinite(cache.error_norm(moments, nodes).scale)
-            shares = varies * _shares(estimate.variances, prior_of_axis, len(priors))
+            varies = estimate.norm.varies
+            shares = varies * _shares(estimate.polynomial, prior_of_axis, len(priors))
             change = abs(shares - previous).max(axis=0)
             previous = shares
             error = np.maximum(change, varies * estimate.error)
-            if (error * ~has_faded(moments.parametric) <= target).all():
+            if (error * ~has_faded(estimate.moments.parametric) <= target).all():
                 first, total = shares
                 settled = SobolIndices(first=first, total=total, error=error)
-                settled_nodes = nodes
+                settled_nodes = cache.batch(estimate.rows, estimate.weights)
                 if error.max() <= target:
                     break
                 allowed_solves = min(allowed_solves, _EFFORT_FOR_FADED * cache.spent)
@@ -141,16 +140,13 @@ def _from_grids(sampler: Sampler, tol: float, max_solves: int) -> _GridResult:
 
 
 def _shares(
-    variances: dict[tuple[int, ...], Float[np.ndarray, "T d"]],
-    prior_of_axis: list[int],
-    num_priors: int,
+    polynomial: Polynomial, prior_of_axis: list[int], num_priors: int
 ) -> Float[np.ndarray, "2 priors T d"]:
-    """Sum the variance that each set of axes holds into first-order and total indices."""
-    whole = np.sum(list(variances.values()), axis=0)
-    first, total = np.zeros((2, num_priors, *whole.shape))
-    for axes, variance in variances.items():
-        involved = list({prior_of_axis[axis] for axis in axes})
-        total[involved] += variance
-        if len(involved) == 1:
-            first[involved] += variance
-    return np.stack([first, total]) / np.where(whole > 0, whole, np.inf)
+    """Sum the variance that each term holds into first-order and total indices."""
+    has_axis = np.equal.outer(range(num_priors), prior_of_axis)
+    involves = has_axis @ (polynomial.degrees.T > 0)
+    involves_alone = involves & (involves.sum(axis=0) == 1)
+    membership = np.array([involves_alone, involves], float)
+    parts = np.tensordot(membership, polynomial.coefficients**2, 1)
+    whole = polynomial.variance
+    return parts / np.where(whole > 0, whole, np.inf)

@@ -1,4 +1,4 @@
-"""One variable's rules and orthonormal functions, and expansions in products of them."""
+"""One variable's quadrature rules and orthonormal functions."""
 
 from __future__ import annotations
 
@@ -7,62 +7,81 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.quadrature.variables import Continuous, Discrete, Variable
+from pnup_ppl.quadrature.variables import Continuous, Discrete, StandardNormal, Variable
 
-MOST_ATOMS = 1024
+_MOST_ATOMS = 1024
+"""A grid lists up to this many values of a discrete variable. Chosen by judgement."""
 
 
 class Axis:
-    """A variable with its rules cached. A discrete one has two: its mode, and all its values."""
+    """A variable of a grid. A discrete one has two rules: its mode, and all of its values."""
 
     def __init__(self, variable: Variable) -> None:
         assert isinstance(variable, Continuous | Discrete)
-        self.variable = variable
-        self.atoms = len(variable.atoms) if isinstance(variable, Discrete) else None
-        self.symmetric = isinstance(variable, Continuous) and variable.symmetric
-        self._rules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._variable = variable
         self._projections: dict[int, np.ndarray] = {}
+        self.is_continuous = isinstance(variable, Continuous)
+        self.is_symmetric = isinstance(variable, Continuous) and variable.symmetric
+
+    def size(self, n: int) -> int:
+        """Return the number of nodes in `rule(n)`."""
+        if isinstance(self._variable, Discrete) and n > 1:
+            return len(self._variable.atoms)
+        return n
 
     def rule(self, n: int) -> tuple[Float[np.ndarray, "n"], Float[np.ndarray, "n"]]:
-        x = self.variable
-        if isinstance(x, Discrete):
-            return (x.atoms, x.masses) if n > 1 else (x.atoms[[x.masses.argmax()]], np.ones(1))
-        if n not in self._rules:
-            self._rules[n] = x.gauss(n)
-        return self._rules[n]
+        """Return nodes and weights. Those of a continuous variable are its n-node Gauss rule."""
+        variable = self._variable
+        if isinstance(variable, Continuous):
+            return variable.gauss(n)
+        if n > 1:
+            return variable.atoms, variable.masses
+        mode = variable.masses.argmax()
+        return variable.atoms[[mode]], np.ones(1)
 
     def projection(self, n: int) -> Float[np.ndarray, "n n"]:
-        """Return the matrix from values at the nodes to coefficients."""
+        """Return the matrix from values at the nodes of `rule(n)` to coefficients."""
         if n not in self._projections:
-            if isinstance(self.variable, Continuous):
-                self._projections[n] = self.variable.projection(n)
-            else:  # the reflection that makes the first function a constant
-                root = np.sqrt(self.rule(n)[1])
-                normal = root + np.eye(n)[0]
-                self._projections[n] = (np.outer(normal, normal) / normal[0] - np.eye(n)) * root
+            if isinstance(self._variable, Continuous):
+                self._projections[n] = self._variable.projection(n)
+            else:
+                _, masses = self.rule(n)
+                self._projections[n] = _discrete_projection(masses)
         return self._projections[n]
 
     def functions(self, z: Float[np.ndarray, "k"], n: int) -> Float[np.ndarray, "k n"]:
         """Evaluate the first n orthonormal functions at the quantiles Φ(z)."""
-        x = self.variable
-        if isinstance(x, Continuous):
-            return x.polynomials(z, n)
-        rows = np.searchsorted(x.atoms, x.from_normal(z))
-        return (self.projection(len(x.atoms)) / x.masses).T[rows, :n]
+        variable = self._variable
+        if isinstance(variable, Continuous):
+            return variable.polynomials(z, n)
+        at_atoms = (self.projection(len(variable.atoms)) / variable.masses).T
+        rows = np.searchsorted(variable.atoms, variable.from_normal(z))
+        return at_atoms[rows, :n]
 
 
-def fit_for_grids(variables: Sequence[Variable]) -> bool:
-    """Tell whether every variable can be an `Axis`."""
-    return all(
-        isinstance(x, Continuous) or (isinstance(x, Discrete) and len(x.atoms) <= MOST_ATOMS)
-        for x in variables
-    )
+_NORMAL_AXIS = Axis(StandardNormal())
+"""Most variables are normal, so they share their projections, also from one search to the next."""
 
 
-def expand(
-    axes: Sequence[Axis], values: Float[np.ndarray, "*sizes T d"]
-) -> Float[np.ndarray, "*sizes T d"]:
-    """Return the coefficients of the function that takes `values` on a product grid."""
-    for i, axis in enumerate(axes):
-        values = np.moveaxis(np.tensordot(axis.projection(values.shape[i]), values, (1, i)), 0, i)
-    return values
+def as_axes(variables: Sequence[Variable]) -> list[Axis] | None:
+    """Return an axis for each variable, or None if one of them does not suit a grid."""
+    if not all(map(_suits_a_grid, variables)):
+        return None
+    return [_NORMAL_AXIS if isinstance(x, StandardNormal) else Axis(x) for x in variables]
+
+
+def _suits_a_grid(variable: Variable) -> bool:
+    if isinstance(variable, Discrete):
+        return len(variable.atoms) <= _MOST_ATOMS
+    return isinstance(variable, Continuous)
+
+
+def _discrete_projection(masses: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n n"]:
+    """Return the projection on orthonormal functions, of which the first is the constant 1.
+
+    Any orthogonal matrix whose first row is √masses will do. This one is a Householder reflection.
+    """
+    roots = np.sqrt(masses)
+    identity = np.eye(len(masses))
+    normal = roots + identity[0]
+    return (np.outer(normal, normal) / normal[0] - identity) * roots

@@ -1,181 +1,218 @@
 """Refine a product of Gauss rules, axis by axis. It suits a few inputs, and has positive weights.
 
 The error is the largest of three signs: the change from the grid before, the size of the highest
-coefficients along each axis, and what quasi-random points show of features between the nodes.
+coefficients along each axis, and what Sobol points show of features between the nodes.
+
+References:
+    Trefethen (2013), "Approximation Theory and Approximation Practice", SIAM, on how the decay of
+    the coefficients bounds the error of a Gauss rule.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pnup_ppl.integration.adaptive.axes import Axis, expand
-from pnup_ppl.integration.adaptive.solve_cache import (
-    ErrorNorm,
-    Estimate,
-    Rows,
-    SolveCache,
-    has_holes,
+from pnup_ppl.integration.accuracy import rate_of_decay
+from pnup_ppl.integration.adaptive.axes import Axis
+from pnup_ppl.integration.adaptive.error_norm import ErrorNorm
+from pnup_ppl.integration.adaptive.polynomial import Polynomial, project, sum_of_squares
+from pnup_ppl.integration.adaptive.product_grid import (
+    ProductGrid,
+    count_combinations,
+    next_size,
+    product_grid,
 )
+from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache, has_holes
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments
-from pnup_ppl.parameters.inputs import Inputs
-from pnup_ppl.quadrature.rules import MAX_GAUSS_NODES, product
-
-# The first two sizes by number of continuous inputs, and smaller ones for a tight budget.
-_STARTS = {1: ((11, 16), (5, 8), (3, 4)), 2: ((5, 8), (3, 4)), 3: ((4, 7), (3, 4))}
-_CHECKS, _MOST_CANCELLED = 32, 5
-_LIGHTEST = 1e-20
-"""Lighter nodes are not solved. If they mattered, the gap would show in the coefficients."""
+from pnup_ppl.quadrature.rules import MAX_GAUSS_NODES
 
 
-class _Grid:
-    def __init__(self, axes: Sequence[Axis], sizes: Sequence[int], inputs: Inputs) -> None:
-        self.sizes = [axis.atoms or n for axis, n in zip(axes, sizes, strict=True)]
-        points, weights = product(map(Axis.rule, axes, self.sizes))
-        weights = inputs.reweight(points, weights)
-        self.used: Bool[np.ndarray, "n"] = weights > _LIGHTEST
-        self.values, self.weights = inputs.values(points[self.used]), weights[self.used]
-        self.rows: Rows
+class FirstSizes(NamedTuple):
+    """The nodes on each continuous axis of the first two grids."""
 
-    def order(self, cache: SolveCache) -> _Grid:
-        self.rows = cache.order(self.values)
-        return self
-
-    def estimate(self, error: float, next_cost: int) -> Estimate:
-        method = f"Gauss {'×'.join(map(str, self.sizes))}"
-        return Estimate(self.rows, self.weights, error, method, next_cost)
+    coarse: int
+    fine: int
 
 
-def first_sizes(axes: Sequence[Axis], budget: int) -> tuple[int, int] | None:
-    """Return the sizes of the first two grids, or None if a product grid does not suit."""
-    m, atoms = sum(not axis.atoms for axis in axes), math.prod(axis.atoms or 1 for axis in axes)
-    fitting = (x for x in _STARTS.get(m, ()) if _CHECKS + atoms * (x[0] ** m + x[1] ** m) <= budget)
-    return next(fitting, None)
+class _Spectrum(NamedTuple):
+    """What a polynomial's highest coefficients tell."""
+
+    tail: Float[np.ndarray, "T d"]
+    """Their norm, which is about how far the polynomial should miss a smooth response."""
+    axis_errors: Float[np.ndarray, "m"]
+    """The scaled error that each axis leaves in the moments."""
+
+
+# These constants were chosen by judgement. tests/integration/adaptive/test_honesty.py holds the
+# errors that they give to closed forms.
+_FIRST_SIZES = {
+    1: (FirstSizes(11, 16), FirstSizes(5, 8), FirstSizes(3, 4)),
+    2: (FirstSizes(5, 8), FirstSizes(3, 4)),
+    3: (FirstSizes(4, 7), FirstSizes(3, 4)),
+}
+"""The choices by the number of continuous inputs. The later ones serve a tight budget."""
+_NUM_CHECKS = 32
+"""The Sobol points at which the polynomial is compared with the response."""
+_EXPLAINED_TAILS = 3
+"""A misfit of up to this many times the spectrum's tail is no sign of a hidden feature."""
+_LEAST_SHARE_OF_WORST = 0.1
+"""An axis waits while its error is below this share of the worst, which may be all it reflects."""
+_MOST_CANCELLED = 5
+"""The largest factor by which small changes may lower the error that the coefficients suggest."""
+_MOST_FURTHER_CHANGES = 5
+"""Changes that fall slowly, or not at all, are taken to add up to this many times the last."""
+_MOST_COMBINATIONS_PER_NODE = 8
+"""A product that exceeds the budget by this factor will not fit even without its lightest nodes."""
+
+
+def first_sizes(axes: Sequence[Axis], budget: float) -> FirstSizes | None:
+    """Return the largest start that fits the budget, or None if a product grid does not suit."""
+    num_continuous = sum(axis.is_continuous for axis in axes)
+    for sizes in _FIRST_SIZES.get(num_continuous, ()):
+        if _NUM_CHECKS + sum(count_combinations(axes, n) for n in sizes) <= budget:
+            return sizes
+    return None
 
 
 def refine_product(
-    cache: SolveCache, axes: Sequence[Axis], start: tuple[int, int], tol: float
+    cache: SolveCache, axes: Sequence[Axis], start: FirstSizes, tol: float
 ) -> Iterator[Estimate]:
-    coarse, grid = (_Grid(axes, [n] * len(axes), cache.inputs).order(cache) for n in start)
-    z, check_rows = cache.sobol(_CHECKS)
-    before = cache.batch(coarse.rows, coarse.weights)
-    grown = free = np.array([not axis.atoms for axis in axes])
-    change_before, grown_before = math.inf, np.zeros_like(free)
-    while True:
-        batch = cache.batch(grid.rows, grid.weights)
-        checks = cache.batch(check_rows, np.full(_CHECKS, 1 / _CHECKS))
-        if any(map(has_holes, (before, batch, checks))):
-            return
+    """Yield finer and finer grids. The caller must stop before `next_cost` exceeds the budget."""
+    coarse = product_grid(axes, [start.coarse] * len(axes), cache.inputs)
+    grid = product_grid(axes, [start.fine] * len(axes), cache.inputs)
+    coarse_rows = cache.order(coarse.values)
+    rows = cache.order(grid.values)
+    points = cache.sobol(_NUM_CHECKS)
+
+    previous = cache.batch(coarse_rows, coarse.weights)
+    batch = cache.batch(rows, grid.weights)
+    checks = cache.batch(points.rows, points.weights)
+    if has_holes(previous) or has_holes(checks):
+        return
+    previous_moments = cache.moments(previous)
+    continuous = np.array([axis.is_continuous for axis in axes])
+    growing = continuous
+    grew_twice = np.zeros_like(continuous)
+    previous_change = math.inf
+    while not has_holes(batch):
         moments = cache.moments(batch)
-        measure = cache.error_norm(moments, before, batch, checks)
-        coefficients = expand(axes, _deviations(grid, batch, moments))
-        tails, axis_errors = _read_spectrum(coefficients, free, measure)
-        misfit = checks.solutions.mean - moments.mean - _evaluate(axes, coefficients, z)
-        # What the highest coefficients cannot explain lies between the nodes.
-        hidden = float(measure(np.maximum(np.sqrt((misfit**2).mean(axis=0)) - 3 * tails, 0)))
-        change = float(measure(moments.distance(cache.moments(before))))
-        # A sharp feature that crosses the axes slantwise mostly cancels, which the coefficients
-        # do not show. So the changes may overrule them in part, where several axes grew twice.
-        twice = grown & grown_before
-        cautious = axis_errors[twice].sum()
-        least = cautious / _MOST_CANCELLED if twice.sum() > 1 else cautious
-        guarded = np.clip(_still_to_come(change_before, change), least, cautious)
-        error = max(change, guarded + axis_errors[~twice].sum(), hidden)
+        norm = cache.error_norm(moments, previous, batch, checks)
+        polynomial = _fit(axes, grid, batch, moments)
+        spectrum = _read_spectrum(polynomial, grid.sizes, norm)
+        misfits = checks.solutions.mean - moments.mean - polynomial.at(points.z)
+        misfit = np.sqrt(sum_of_squares(misfits) / _NUM_CHECKS)
+        hidden = float(norm(np.maximum(misfit - _EXPLAINED_TAILS * spectrum.tail, 0)))
+        change = float(norm(moments.distance(previous_moments)))
+        from_changes = _extrapolate_changes(previous_change, change)
+        error = max(change, _spectral_error(spectrum, grew_twice, from_changes), hidden)
 
-        needy = axis_errors > max(tol / (2 * free.sum()), axis_errors.max() / 10)
-        change_before, grown_before = change, grown
-        grown = needy if needy.any() else free if hidden > tol else grown
-        sizes = [_larger(n) if grow else n for n, grow in zip(grid.sizes, grown, strict=True)]
-        too_large = max(np.compress(free, sizes)) > MAX_GAUSS_NODES
-        found = grid.estimate(float(error), cache.budget)
-        found = found._replace(variances=_split_variance(coefficients))
-        if too_large or math.prod(sizes) > 8 * cache.left:
-            yield found
+        # If no axis is to blame for the change, those that made it grow again to confirm it.
+        unresolved = _unresolved_axes(spectrum, tol / continuous.sum())
+        grew = growing
+        if unresolved.any():
+            growing = unresolved
+        elif hidden > tol:
+            growing = continuous
+        following = _next_grid(cache, axes, grid, growing)
+        yield Estimate(
+            rows=rows,
+            weights=grid.weights,
+            error=error,
+            method=grid.name,
+            moments=moments,
+            norm=norm,
+            next_cost=cache.budget if following is None else len(following.weights),
+            polynomial=polynomial,
+        )
+        if following is None:
             return
-        following = _Grid(axes, sizes, cache.inputs)
-        yield found._replace(next_cost=len(following.weights))
-        before, grid = batch, following.order(cache)
+        grew_twice = grew & growing
+        previous_change = change
+        previous = batch
+        previous_moments = moments
+        grid = following
+        rows = cache.order(grid.values)
+        batch = cache.batch(rows, grid.weights)
 
 
-def refine_by_importance(cache: SolveCache, inputs: Inputs) -> Iterator[Estimate]:
-    """Refine `ImportanceGaussHermite` on all axes. Its error is the larger of two changes."""
-    axes = [Axis(variable) for variable in inputs.variables()]
-    history: list[Moments] = []
-    n, cost = 4, _cost(axes, 4)
-    while cost <= cache.left:
-        grid = _Grid(axes, [n] * len(axes), inputs).order(cache)
-        batch = cache.batch(grid.rows, grid.weights)
-        if has_holes(batch):
-            return
-        history.append(moments := cache.moments(batch))
-        n = _larger(n)
-        cost = _cost(axes, n) if n <= MAX_GAUSS_NODES else cache.budget
-        changes = [cache.error_norm(moments, batch)(moments.distance(x)) for x in history[-3:-1]]
-        yield grid.estimate(float(max(changes)) if len(changes) == 2 else math.inf, cost)
+def _fit(axes: Sequence[Axis], grid: ProductGrid, batch: Batch, moments: Moments) -> Polynomial:
+    """Return the polynomial through the solutions. It takes the mean at nodes that have none."""
+    deviations = batch.solutions.mean - moments.mean
+    deviations[batch.solutions.failed] = 0
+    if not grid.kept.all():
+        everywhere = np.zeros((len(grid.kept), *moments.mean.shape))
+        everywhere[grid.kept] = deviations
+        deviations = everywhere
+    projections = [axis.projection(n) for axis, n in zip(axes, grid.sizes, strict=True)]
+    coefficients = project(projections, deviations)
+    degrees = np.indices(grid.sizes).reshape(len(axes), -1).T
+    return Polynomial(axes=axes, degrees=degrees[1:], coefficients=coefficients[1:])
 
 
-def _cost(axes: Sequence[Axis], n: int) -> int:
-    return math.prod(axis.atoms or n for axis in axes)
-
-
-def _larger(n: int) -> int:
-    """Change the parity too: two even rules agree on any threshold near the median."""
-    larger = math.ceil(1.3 * n)
-    return larger + (larger - n + 1) % 2
-
-
-def _deviations(grid: _Grid, batch: Batch, moments: Moments) -> Float[np.ndarray, "*sizes T d"]:
-    deviations = np.zeros((len(grid.used), *moments.mean.shape))
-    deviations[grid.used] = np.where(
-        batch.solutions.failed, 0, (batch.solutions.mean - moments.mean).T
-    ).T
-    return deviations.reshape(*grid.sizes, *moments.mean.shape)
-
-
-def _read_spectrum(
-    coefficients: Float[np.ndarray, "*sizes T d"], free: Bool[np.ndarray, "m"], measure: ErrorNorm
-) -> tuple[Float[np.ndarray, "T d"], Float[np.ndarray, "m"]]:
-    """Return the norm of the highest coefficients, and a cautious error for each axis.
+def _read_spectrum(polynomial: Polynomial, sizes: Sequence[int], norm: ErrorNorm) -> _Spectrum:
+    """Extrapolate the coefficients along each continuous axis.
 
     An n-node rule first errs at degree 2n. The fall from degree n/2 to n is assumed to repeat once
     from n to 2n. Degrees count in pairs, since a symmetric response has every other one zero.
     """
-    squares, m = coefficients**2, len(free)
-    tails, errors = np.zeros(coefficients.shape[m:]), np.zeros(m)
-    for i in np.flatnonzero(free):
-        by_degree = squares.sum(axis=tuple(j for j in range(m) if j != i))
-        half = len(by_degree) // 2
-        top = np.sqrt(by_degree[-2:].sum(axis=0))
-        middle = np.sqrt(by_degree[half - 1 : half + 1].sum(axis=0))
-        errors[i] = measure(top * top / np.maximum(np.maximum(top, middle), 1e-300))
-        tails += top**2
-    return np.sqrt(tails), errors
+    continuous = np.array([axis.is_continuous for axis in polynomial.axes])
+    degrees = polynomial.degrees.T[continuous]
+    n = np.array(sizes)[continuous, None]
+    is_top = degrees >= n - 2
+    is_middle = (degrees == n // 2 - 1) | (degrees == n // 2)
+    squares = polynomial.coefficients**2
+    top, middle = np.sqrt(np.tensordot(np.array([is_top, is_middle], float), squares, 1))
+    fall = rate_of_decay(top, middle)
+    axis_errors = np.zeros(len(sizes))
+    axis_errors[continuous] = norm(fall * top)
+    return _Spectrum(tail=np.sqrt(sum_of_squares(top)), axis_errors=axis_errors)
 
 
-def _split_variance(
-    coefficients: Float[np.ndarray, "*sizes T d"],
-) -> dict[tuple[int, ...], Float[np.ndarray, "T d"]]:
-    parts: dict[tuple[int, ...], np.ndarray] = {(): coefficients**2}
-    for axis in range(coefficients.ndim - 2):
-        varying = {(*axes, axis): x[1:].sum(axis=0) for axes, x in parts.items() if len(x) > 1}
-        parts = {axes: x[0] for axes, x in parts.items()} | varying
-    return {axes: x for axes, x in parts.items() if axes}
+def _spectral_error(
+    spectrum: _Spectrum, grew_twice: Bool[np.ndarray, "m"], from_changes: float
+) -> float:
+    """Sum the axes' errors, and lower the sum where the last two changes show it to be too large.
+
+    A sharp feature that crosses several axes slantwise mostly cancels in the moments, which the
+    coefficients do not show. The changes speak only for the axes that grew both times.
+    """
+    tested = spectrum.axis_errors[grew_twice].sum()
+    untested = spectrum.axis_errors[~grew_twice].sum()
+    if grew_twice.sum() > 1:
+        tested = np.clip(from_changes, tested / _MOST_CANCELLED, tested)
+    return float(tested + untested)
 
 
-def _still_to_come(before: float, last: float) -> float:
-    """Return the error that two successive changes suggest, if they go on falling as they did."""
-    return max(before / 2, last * min(last / (before - last), 5) if last < before else 5 * last)
+def _extrapolate_changes(earlier: float, last: float) -> float:
+    """Return the sum of all further changes, if they fall geometrically as the last two did.
+
+    The last can be small by chance, so the result is at least half of the earlier one.
+    """
+    further = last / (earlier - last) if last < earlier else math.inf
+    return max(earlier / 2, last * min(further, _MOST_FURTHER_CHANGES))
 
 
-def _evaluate(
-    axes: Sequence[Axis], coefficients: Float[np.ndarray, "*sizes T d"], z: Float[np.ndarray, "n m"]
-) -> Float[np.ndarray, "n T d"]:
-    terms = np.ones((len(z), 1))
-    for i, axis in enumerate(axes):
-        functions = axis.functions(z[:, i], coefficients.shape[i])
-        terms = (terms[:, :, None] * functions[:, None]).reshape(len(z), -1)
-    return np.tensordot(terms, coefficients.reshape(-1, *coefficients.shape[-2:]), 1)
+def _unresolved_axes(spectrum: _Spectrum, tol_per_axis: float) -> Bool[np.ndarray, "m"]:
+    """Tell which axes use more than half of their share of the tolerance, and should grow now."""
+    errors = spectrum.axis_errors
+    return errors > max(tol_per_axis / 2, _LEAST_SHARE_OF_WORST * errors.max())
+
+
+def _next_grid(
+    cache: SolveCache, axes: Sequence[Axis], grid: ProductGrid, growing: Bool[np.ndarray, "m"]
+) -> ProductGrid | None:
+    """Return the grid with more nodes on the growing axes, or None if it is too large to build."""
+    sizes = list(grid.sizes)
+    for i in np.flatnonzero(growing):
+        sizes[i] = next_size(sizes[i])
+        if sizes[i] > MAX_GAUSS_NODES:
+            return None
+    if math.prod(sizes) > _MOST_COMBINATIONS_PER_NODE * cache.left:
+        return None
+    return product_grid(axes, sizes, cache.inputs)

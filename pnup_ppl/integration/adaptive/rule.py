@@ -4,22 +4,42 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pnup_ppl.core import checks
-from pnup_ppl.integration.adaptive.axes import Axis, fit_for_grids
-from pnup_ppl.integration.adaptive.products import first_sizes, refine_by_importance, refine_product
+from pnup_ppl.integration.adaptive.axes import as_axes
+from pnup_ppl.integration.adaptive.importance import refine_by_importance
+from pnup_ppl.integration.adaptive.products import first_sizes, refine_product
 from pnup_ppl.integration.adaptive.sobol import refine_sobol
 from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache
-from pnup_ppl.integration.adaptive.sparse import MOST_INPUTS, refine_sparse
-from pnup_ppl.integration.failures import Batch
+from pnup_ppl.integration.adaptive.sparse import MOST_AXES, refine_sparse
 from pnup_ppl.quadrature.rules import product
 from pnup_ppl.quadrature.variables import Discrete
 
-_MOST_WEIGHTED_INPUTS = 4
-_SEARCH_POINTS = 4096
+_GRID_SHARE = 1 / 4
+"""The share of the budget that grids may spend, however slowly they converge.
+
+Chosen by judgement. What it leaves of the default budget is enough for 2¹⁵ Sobol points.
+"""
+_RIVAL_FACTOR = 10
+_RIVAL_RATE = 0.75
+"""Past its share, a grid goes on while its error is below 10·n^−0.75, with n solves left.
+
+That is a few times what n Sobol points reach on a rough response. The rate lies between theirs for
+a jump in many inputs, 1/2, and for a smooth response, about 1. The factor was tuned on the problems
+of tests/integration/adaptive/suite.py.
+"""
+# These constants were chosen by judgement.
+_FIRST_GRID_SHARE = 2 / 3
+"""The most of the budget that the first grid and its checks may take."""
+_THRESHOLD_POINTS = 4096
+"""The Sobol points that look for a threshold which no node of a grid has crossed."""
+_AGREEMENT = 3
+"""A grid agrees with Sobol points if it lies within this many times their error."""
+_MEANINGFUL_ERROR = 0.1
+"""A grid with a larger error has not begun to converge, so that error means little."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,90 +63,104 @@ class Adaptive:
         object.__setattr__(self, "max_nodes", most)
 
 
-def worthwhile_grids(cache: SolveCache, tol: float) -> Iterator[Estimate]:
-    """Yield finer and finer grids, for as long as they look a better buy than Sobol points."""
-    before = math.inf
-    for found in _grids(cache, tol):
-        yield found
-        hope = found.error * (min(found.error / before, 1) if 0 < before < math.inf else 0.01)
-        if not _worth_refining(cache, found.next_cost, hope, tol):
-            return
-        before = found.error
-
-
-@np.errstate(over="ignore", invalid="ignore")  # an infinite error is reported as one
+@np.errstate(over="ignore", invalid="ignore")  # An infinite error is reported as one.
 def refine(cache: SolveCache, tol: float) -> Estimate:
     """Return the first estimate within `tol`, or the best one that the budget allows."""
-    best = None
-    for best in worthwhile_grids(cache, tol):
-        if best.error <= tol:
-            if not _misses_a_threshold(best, cache):
-                return _with_solver_noise(best, cache, tol)
-            best = best._replace(error=math.inf)
-            break
-    last = None
-    for last in refine_sobol(cache, best):
-        if last.error <= tol or last.next_cost > cache.left:
-            break
-    if best is None or (last is not None and not _beats(best, last, cache)):
-        best = last
-    assert best is not None
-    return _with_solver_noise(best, cache, tol)
+    grid = _first_within(tol, worthwhile_grids(cache, tol), cache)
+    if grid is not None and grid.error <= tol:
+        if not _misses_a_threshold(grid, cache):
+            return _with_solver_noise(grid, tol)
+        grid = grid._replace(error=math.inf)
+    sobol = _first_within(tol, refine_sobol(cache, grid), cache)
+    return _with_solver_noise(_better(grid, sobol), tol)
+
+
+def worthwhile_grids(cache: SolveCache, tol: float) -> Iterator[Estimate]:
+    """Yield finer and finer grids, until the rest of the budget is better kept for Sobol points."""
+    for number, grid in enumerate(_grids(cache, tol)):
+        yield grid
+        if grid.next_cost > cache.left:
+            return
+        # A grid's checks are not counted, because they will serve as Sobol points too.
+        spent_on_grids = cache.spent - cache.sobol_count
+        within_share = spent_on_grids + grid.next_cost <= _GRID_SHARE * cache.budget
+        rivals_sobol = grid.error * cache.left**_RIVAL_RATE <= _RIVAL_FACTOR
+        # The first grid's error does not yet show how fast the grids converge.
+        if not (within_share or rivals_sobol or number == 0):
+            return
 
 
 def _grids(cache: SolveCache, tol: float) -> Iterator[Estimate]:
-    inputs = cache.inputs
-    variables = inputs.variables()
-    listed = [(x.atoms, x.masses) for x in variables if isinstance(x, Discrete)]
-    if len(listed) == len(variables) and math.prod(len(x) for x, _ in listed) <= cache.left:
-        points, weights = product(listed)
-        yield Estimate(cache.order(inputs.values(points)), weights, 0.0, "all values", 0)
-    elif fit_for_grids(variables):
-        axes = [Axis(variable) for variable in variables]
-        if start := first_sizes(axes, 2 * cache.left // 3):
-            yield from refine_product(cache, axes, start, tol)
-        elif len(axes) <= MOST_INPUTS:
-            yield from refine_sparse(cache, axes)
-    else:
-        weighted = inputs.by_importance(tabulated_too=False)
-        if fit_for_grids(each := weighted.variables()) and len(each) <= _MOST_WEIGHTED_INPUTS:
-            yield from refine_by_importance(cache, weighted)
+    """Return the refinement that suits the inputs. It is empty if none does."""
+    variables = cache.inputs.variables()
+    discrete = [variable for variable in variables if isinstance(variable, Discrete)]
+    combinations = math.prod(len(variable.atoms) for variable in discrete)
+    if len(discrete) == len(variables) and combinations <= cache.left:
+        return iter([_all_values(cache, discrete)])
+    axes = as_axes(variables)
+    if axes is None:
+        return refine_by_importance(cache)
+    first_budget = _FIRST_GRID_SHARE * cache.left
+    start = first_sizes(axes, first_budget)
+    if start is not None:
+        return refine_product(cache, axes, start, tol)
+    if len(axes) <= MOST_AXES:
+        return refine_sparse(cache, axes, first_budget)
+    return iter([])
 
 
-def _worth_refining(cache: SolveCache, cost: int, hope: float, tol: float) -> bool:
-    """Grids get a quarter of the budget, and more only if they look set to beat Sobol points."""
-    if cost > cache.left:
-        return False
-    typical_sobol_error = 3 * cache.left**-0.75
-    own = cache.spent - cache.sobol_count  # the checks will serve as Sobol points too
-    return own + cost <= cache.budget / 4 or hope <= max(tol, typical_sobol_error)
+def _all_values(cache: SolveCache, variables: Sequence[Discrete]) -> Estimate:
+    """Solve at every combination of the variables' values, which is exact."""
+    nodes = product((variable.atoms, variable.masses) for variable in variables)
+    rows = cache.order(cache.inputs.values(nodes.points))
+    batch = cache.batch(rows, nodes.weights)
+    moments = cache.moments(batch)
+    return Estimate(
+        rows=rows,
+        weights=nodes.weights,
+        error=0.0,
+        method="all values",
+        moments=moments,
+        norm=cache.error_norm(moments, batch),
+        next_cost=0,
+    )
+
+
+def _first_within(tol: float, estimates: Iterator[Estimate], cache: SolveCache) -> Estimate | None:
+    """Return the first estimate within `tol`, or else the last that the budget allows, if any."""
+    estimate = None
+    for estimate in estimates:
+        if estimate.error <= tol or estimate.next_cost > cache.left:
+            break
+    return estimate
 
 
 def _misses_a_threshold(grid: Estimate, cache: SolveCache) -> bool:
     """Tell whether a state that is the same at all of a grid's nodes moves at further points."""
-
-    def still(*batches: Batch) -> np.ndarray:
-        return np.isinf(cache.error_norm(moments, *batches).scale)
-
-    moments = cache.moments(batch := cache.batch(grid.rows, grid.weights))
-    n = min(_SEARCH_POINTS, cache.sobol_count + cache.left)
-    if not (grid.next_cost and n and cache.has_thresholds and still(batch).any()):
+    is_exact = grid.next_cost == 0
+    n = min(_THRESHOLD_POINTS, cache.sobol_count + cache.left)
+    if is_exact or n == 0 or not cache.has_thresholds or grid.norm.varies.all():
         return False
-    further = cache.batch(cache.sobol(n)[1], np.full(n, 1 / n))
-    return bool((still(batch) & ~still(further)).any())
+    points = cache.sobol(n)
+    nodes = cache.batch(grid.rows, grid.weights)
+    further = cache.error_norm(grid.moments, nodes, cache.batch(points.rows, points.weights))
+    return bool((further.varies & ~grid.norm.varies).any())
 
 
-def _beats(grid: Estimate, sobol: Estimate, cache: SolveCache) -> bool:
-    """Prefer an unfinished grid only if the Sobol points bear it out."""
-    batches = [cache.batch(x.rows, x.weights) for x in (grid, sobol)]
-    one, other = map(cache.moments, batches)
-    agree = cache.error_norm(other, *batches)(one.distance(other)) <= 3 * sobol.error
-    return bool(agree) and grid.error < min(sobol.error, 0.1)
+def _better(grid: Estimate | None, sobol: Estimate | None) -> Estimate:
+    """Prefer an unfinished grid only if its error is smaller and the Sobol points bear it out."""
+    if sobol is None:
+        assert grid is not None
+        return grid
+    if grid is None:
+        return sobol
+    agrees = sobol.norm(grid.moments.distance(sobol.moments)) <= _AGREEMENT * sobol.error
+    if agrees and grid.error < min(sobol.error, _MEANINGFUL_ERROR):
+        return grid
+    return sobol
 
 
-def _with_solver_noise(estimate: Estimate, cache: SolveCache, tol: float) -> Estimate:
+def _with_solver_noise(estimate: Estimate, tol: float) -> Estimate:
     """Claim no error below the solver's noise, unless that noise is itself near `tol`."""
-    batch = cache.batch(estimate.rows, estimate.weights)
-    measure = cache.error_norm(cache.moments(batch), batch)
-    floor = min(float((measure.noise / measure.scale).max()), tol / 2)
-    return estimate._replace(error=max(estimate.error, floor))
+    noise = float((estimate.norm.noise / estimate.norm.scale).max())
+    return estimate._replace(error=max(estimate.error, min(noise, tol / 2)))

@@ -1,4 +1,12 @@
-"""Double the Sobol points. They suit many inputs, and responses with kinks or jumps."""
+"""Double the Sobol points. They suit many inputs, and responses with kinks or jumps.
+
+The error is the largest of three signs: the standard error over the two sequences, the standard
+error over shorter blocks of them, and the influence of a single node.
+
+References:
+    Owen (1997), "Scrambled net variance for integrals of smooth functions", Ann. Statist. 25,
+    1541–1562.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pnup_ppl.integration.accuracy import standard_errors, std_change
+from pnup_ppl.integration.adaptive.sobol_points import NUM_SEQUENCES
 from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments
@@ -16,33 +25,65 @@ from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
 from pnup_ppl.quadrature.variables import DrawIndex, reuse_factor
 
 _FIRST_POINTS = 1024
+"""Fewer points would too often miss a rare event altogether. Chosen by judgement."""
 
 
 def refine_sobol(cache: SolveCache, grid: Estimate | None) -> Iterator[Estimate]:
-    """`grid` is the last one tried. Its far nodes may know of events that few points would miss."""
+    """Yield averages over more and more points. The caller must watch `next_cost`.
+
+    `grid` is the last one tried. Its far nodes may know of events that few points would miss.
+    """
     variables = cache.inputs.variables()
-    method = "Monte Carlo" if any(isinstance(x, DrawIndex) for x in variables) else "Sobol points"
-    wanted = min(max(_FIRST_POINTS, cache.spent // 2), cache.sobol_count + cache.left)
-    n, error = max(cache.sobol_count, 1 << wanted.bit_length() >> 1), 0.0
-    known = [cache.batch(grid.rows, grid.weights)] if grid else []
+    has_stored_draws = any(isinstance(variable, DrawIndex) for variable in variables)
+    grids = [] if grid is None else [cache.batch(grid.rows, grid.weights)]
+    n = _first_count(cache)
+    error = 0.0
     while n:
-        _, rows = cache.sobol(n)
-        batch = cache.batch(rows, np.full(n, 1 / n))
-        moments, (_, weights, solutions) = cache.moments(batch), batch.survivors()
-        blocks = min(SOBOL_BLOCKS, len(weights))
-        signs = [standard_errors(weights, solutions, moments, count) for count in (2, blocks)]
-        # The blocks can agree by chance, but the error is hardly below one point's influence.
-        signs += [_influence(x.survivors(), moments, 1 / n) for x in (batch, *known)]
-        found = cache.error_norm(moments, batch, *known)(np.max(signs, axis=0))
-        # The estimate is noisy itself, so do not believe a fall faster than 1/n.
-        error = max(reuse_factor(variables, n) * float(found), min(error, 1) / 2)
-        yield Estimate(rows, batch.weights, error if blocks > 1 else math.inf, method, n)
+        points = cache.sobol(n)
+        batch = cache.batch(points.rows, points.weights)
+        moments = cache.moments(batch)
+        norm = cache.error_norm(moments, batch, *grids)
+        kept = batch.survivors()
+        blocks = min(SOBOL_BLOCKS, len(kept.weights))
+        signs = [
+            standard_errors(kept.weights, kept.solutions, moments, NUM_SEQUENCES),
+            standard_errors(kept.weights, kept.solutions, moments, blocks),
+            # The blocks can agree by chance, but the error is hardly below one point's influence.
+            *(_influence(nodes.survivors(), moments, 1 / n) for nodes in (batch, *grids)),
+        ]
+        measured = reuse_factor(variables, n) * float(norm(np.max(signs, axis=0)))
+        # The estimate is noisy itself, so a fall faster than 1/n is not believed.
+        error = max(measured, min(error, 1) / 2)
+        yield Estimate(
+            rows=points.rows,
+            weights=points.weights,
+            error=error if blocks > 1 else math.inf,
+            method="Monte Carlo" if has_stored_draws else "Sobol points",
+            moments=moments,
+            norm=norm,
+            next_cost=n,
+        )
         n *= 2
 
 
-def _influence(batch: Batch, moments: Moments, most: float) -> Float[np.ndarray, "T d"]:
-    """Return how far one node can move the mean, and half of that for the std, at weight `most`."""
-    weights = np.minimum(abs(batch.weights), most)[:, None, None]
+def _first_count(cache: SolveCache) -> int:
+    """Return a power of two to start from, or the points already solved if those are more.
+
+    The more solves the grids took in vain, the harder the response is, so the start is higher.
+    """
+    wanted = max(_FIRST_POINTS, cache.spent)
+    affordable = min(wanted, cache.sobol_count + cache.left)
+    if affordable == 0:
+        return 0
+    return max(cache.sobol_count, 2 ** math.floor(math.log2(affordable)))
+
+
+def _influence(batch: Batch, moments: Moments, most_weight: float) -> Float[np.ndarray, "T d"]:
+    """Return how far one node can move the mean, or half as far as it can move the std."""
+    weights = np.minimum(abs(batch.weights), most_weight)
     distances = abs(batch.solutions.mean - moments.mean)
-    mean, variance = ((weights * distances**power).max(axis=0) for power in (1, 2))
-    return np.maximum(mean, std_change(variance / 2, moments.std))
+    terms = weights[:, None, None] * distances
+    on_mean = terms.max(axis=0)
+    terms *= distances
+    on_variance = terms.max(axis=0)
+    return np.maximum(on_mean, std_change(on_variance / 2, moments.std))

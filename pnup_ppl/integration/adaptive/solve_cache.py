@@ -1,52 +1,52 @@
-"""The solves that a refinement has made, and the measure of its errors."""
+"""The solves that a refinement has made, and the rules that it makes of them."""
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from pnup_ppl.core import checks
-from pnup_ppl.core.arrays import make_read_only
-from pnup_ppl.core.seeds import generator
 from pnup_ppl.execution.chunks import CHUNK_SIZES
-from pnup_ppl.integration.accuracy import FADED, error_scale
+from pnup_ppl.integration.adaptive.error_norm import ErrorNorm, norm_by_state, norm_by_time
+from pnup_ppl.integration.adaptive.polynomial import Polynomial
+from pnup_ppl.integration.adaptive.sobol_points import alternating_points, by_sequence
+from pnup_ppl.integration.adaptive.solution_store import Rows, SolutionStore
 from pnup_ppl.integration.failures import NEGLIGIBLE_WEIGHT, Batch, raise_if_unacceptable
 from pnup_ppl.integration.moments import Moments, mixture_moments
 from pnup_ppl.integration.task import Task
-from pnup_ppl.quadrature.rules import from_normal, sobol_normals
-from pnup_ppl.solvers.common.solutions import NodeSolutions
+from pnup_ppl.quadrature.rules import from_normal
 
-Rows = Int[np.ndarray, "n"]
-_FEW_NUMBERS = 4096
+_COPIES_OF_A_SOLVE = 2
+"""A solve is held once in the cache, and once more in a batch that is drawn from it."""
 
 
 class Estimate(NamedTuple):
-    """A rule made of solved nodes."""
+    """A rule made of solved nodes, with its moments and their scaled error."""
 
     rows: Rows
     weights: Float[np.ndarray, "n"]
     error: float
     method: str
+    moments: Moments
+    norm: ErrorNorm
     next_cost: int
-    """The solves that the next refinement would take."""
-    variances: dict[tuple[int, ...], Float[np.ndarray, "T d"]] | None = None
-    """A grid's variance, split by the set of standard variables that each part depends on."""
+    """The solves that the next refinement would take. It is zero if the rule is exact."""
+    polynomial: Polynomial | None = None
+    """The polynomial that a grid fits. The next refinement may change it in place."""
 
 
-class ErrorNorm(NamedTuple):
-    """The unit of an error, and the solver's noise, which no quadrature can resolve."""
+class SobolNodes(NamedTuple):
+    """Quasi-random nodes, with the normal scores of their standard variables."""
 
-    scale: Float[np.ndarray, "#T d"]
-    noise: Float[np.ndarray, "#T d"]
+    z: Float[np.ndarray, "n k"]
+    rows: Rows
 
-    def __call__(self, difference: Float[np.ndarray, "*batch T d"]) -> Float[np.ndarray, "*batch"]:
-        """Return the largest scaled difference."""
-        scaled = np.maximum(abs(difference) - self.noise, 0) / self.scale
-        return np.where(np.isnan(scaled), np.inf, scaled).max(axis=(-2, -1))
+    @property
+    def weights(self) -> Float[np.ndarray, "n"]:
+        return np.full(len(self.rows), 1 / len(self.rows))
 
 
 class SolveCache:
@@ -56,11 +56,13 @@ class SolveCache:
     """
 
     def __init__(self, task: Task, max_nodes: int, *, per_time: bool = False) -> None:
-        # The solves are copied as they grow, so only half of the memory is theirs.
-        self.budget = min(max_nodes, checks.MAX_BYTES // (16 * task.floats_per_node))
-        self.inputs, self.spent = task.inputs, 0
-        self._task, self._per_time = task, per_time
-        self._solved: tuple[np.ndarray, NodeSolutions]
+        bytes_per_node = _COPIES_OF_A_SOLVE * checks.BYTES_PER_FLOAT * task.floats_per_node
+        self.budget = min(max_nodes, checks.MAX_BYTES // bytes_per_node)
+        self.spent = 0
+        self.inputs = task.inputs
+        self._task = task
+        self._per_time = per_time
+        self._store = SolutionStore()
         self._waiting: list[np.ndarray] = []
         self._sobol_rows = np.empty(0, int)
 
@@ -77,81 +79,60 @@ class SolveCache:
         return self._task.has_thresholds
 
     def order(self, values: Float[np.ndarray, "n m"]) -> Rows:
-        """Queue nodes. All that wait are solved in one batch when one of them is needed."""
+        """Queue nodes. All that wait are solved in one round when a batch is next asked for."""
         self._waiting.append(values)
         self.spent += len(values)
         return np.arange(self.spent - len(values), self.spent)
 
-    def sobol(self, n: int) -> tuple[Float[np.ndarray, "n k"], Rows]:
-        """Return n points, half from each of two Sobol sequences, and order those that are new.
-
-        A sequence can be wrong about an interaction in the same way in all of its blocks. The
-        second is scrambled apart and takes the variables in another order, so that this shows.
-        """
+    def sobol(self, n: int) -> SobolNodes:
+        """Return n points, half from each of two Sobol sequences, and order those that are new."""
         variables = self.inputs.variables()
-        points = _few_points if n * len(variables) <= _FEW_NUMBERS else _two_sequences
-        z = points(n, len(variables), tuple(self._task.seed.tolist()))
+        z = alternating_points(n, len(variables), tuple(self._task.seed.tolist()))
         if n > self.sobol_count:
-            values = self.inputs.values(from_normal(variables, z[self.sobol_count :]).points)
-            self._sobol_rows = np.append(self._sobol_rows, self.order(values))
-        halves = np.argsort(np.arange(n) % 2, kind="stable")
-        return z[halves], self._sobol_rows[halves]
+            new = from_normal(variables, z[self.sobol_count :])
+            new_rows = self.order(self.inputs.values(new.points))
+            self._sobol_rows = np.append(self._sobol_rows, new_rows)
+        return SobolNodes(z=by_sequence(z), rows=by_sequence(self._sobol_rows[:n]))
 
     def batch(self, rows: Rows, weights: Float[np.ndarray, "n"], *, whole: bool = False) -> Batch:
-        """Return solved nodes, with their covariances if `whole`, or raise as the policy says."""
-        self._catch_up()
-        values, solutions = self._solved
-        solutions = solutions if whole else solutions._replace(covariance=None)
-        batch = Batch(values[rows], weights, jax.tree.map(lambda x: x[rows], solutions))
-        if self._task.on_failure == "raise":
+        """Return solved nodes, or raise as the policy for failures says.
+
+        If `whole`, they are a copy with covariances. Otherwise they may be a view of the cache.
+        """
+        self._solve_waiting()
+        batch = self._store.batch(rows, weights, whole=whole)
+        if self._task.on_failure == "raise" and batch.solutions.failed.any():
             raise_if_unacceptable(batch, self.inputs, "raise", "nodes")
         return batch
 
     def moments(self, batch: Batch) -> Moments:
-        raise_if_unacceptable(batch, self.inputs, self._task.on_failure, "nodes")
+        """Return the moments of the nodes that did not fail, or raise as the policy says."""
+        if batch.solutions.failed.any():
+            raise_if_unacceptable(batch, self.inputs, self._task.on_failure, "nodes")
         kept = batch.survivors()
-        return mixture_moments(
-            kept.weights, kept.solutions.mean, kept.solutions.variance, signed=True
-        )
+        solutions = kept.solutions
+        return mixture_moments(kept.weights, solutions.mean, solutions.variance, signed=True)
 
     def error_norm(self, moments: Moments, *batches: Batch) -> ErrorNorm:
-        """Return the measure for `moments`, given the nodes that bear on their error."""
-        noise, spread = self._task.solver.noise(moments.mean, moments.numerical), 0 * moments.mean
-        for _, weights, solutions in (batch.survivors() for batch in batches):
-            squares = np.average((solutions.mean - moments.mean) ** 2, axis=0, weights=abs(weights))
-            spread = np.maximum(spread, np.sqrt(squares))
-        noise = noise + moments.rounding
+        """Return the norm for errors in `moments`, given their batch and others that bear on it."""
+        noise = self._task.solver.noise(moments.mean, moments.numerical)
         if self._per_time:
-            scale = np.maximum(np.sqrt(abs(moments.parametric)), FADED * error_scale(moments))
-            noise = noise + 300 * moments.rounding
-        else:
-            scale, noise, spread = error_scale(moments), noise.max(axis=0), spread.max(axis=0)
-        # What the inputs move no more than the solver's noise does has nothing to refine.
-        return ErrorNorm(np.where(spread <= 3 * noise, np.inf, scale), noise)
+            return norm_by_time(moments, noise, batches)
+        return norm_by_state(moments, noise, batches)
 
-    def _catch_up(self) -> None:
+    def _solve_waiting(self) -> None:
         if not self._waiting:
             return
         values = np.concatenate(self._waiting)
-        n, self._waiting = len(values), []
-        # A small batch would run in a smaller chunk, and that would compile again.
-        padded = values[np.minimum(np.arange(max(n, CHUNK_SIZES[-1])), n - 1)]
-        new = values, jax.tree.map(lambda x: x[:n], self._task.solve(padded))
-        if n < self.spent:
-            new = jax.tree.map(lambda *parts: np.concatenate(parts), self._solved, new)
-        self._solved = new
-
-
-def _two_sequences(n: int, k: int, seed: tuple[int, ...]) -> Float[np.ndarray, "n k"]:
-    rngs = [generator(seed, stream) for stream in (0, 1)]
-    one, other = (sobol_normals((n + 1) // 2, k, rng) for rng in rngs)
-    z = np.stack([one, other[:, rngs[1].permutation(k)]], axis=1).reshape(-1, k)[:n]
-    make_read_only(z)
-    return z
-
-
-_few_points = functools.lru_cache(maxsize=16)(_two_sequences)
-"""Scrambling takes a millisecond, which a small propagation would notice."""
+        self._waiting = []
+        n = len(values)
+        if n >= CHUNK_SIZES[-1]:
+            solutions = self._task.solve(values)
+        else:
+            # A filter would run so few nodes in a smaller chunk, and would compile again for it.
+            padded = np.pad(values, [(0, CHUNK_SIZES[-1] - n), (0, 0)], mode="edge")
+            solutions = jax.tree.map(lambda x: x[:n], self._task.solve(padded))
+        self._store.add(values, solutions)
 
 
 def has_holes(batch: Batch) -> bool:

@@ -1,0 +1,56 @@
+"""Refine importance-weighted Gauss–Hermite grids, for priors that are known only by a density.
+
+The weights are not a product, so the grid fits no polynomial. All axes grow together, and the error
+is the larger of the changes from the two grids before.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from pnup_ppl.integration.adaptive.axes import as_axes
+from pnup_ppl.integration.adaptive.product_grid import count_combinations, next_size, product_grid
+from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache, has_holes
+from pnup_ppl.integration.moments import Moments
+from pnup_ppl.quadrature.rules import MAX_GAUSS_NODES
+
+# These constants were chosen by judgement.
+_MOST_AXES = 4
+"""With five, the three grids behind the first error would take over 100,000 solves."""
+_FIRST_SIZE = 4
+"""The nodes on each axis of the first grid."""
+_COMPARED_GRIDS = 2
+"""One earlier grid can agree with the present one by chance."""
+
+
+def refine_by_importance(cache: SolveCache) -> Iterator[Estimate]:
+    """Yield finer and finer grids, or none if the inputs do not suit them."""
+    inputs = cache.inputs.by_importance(tabulated_too=False)
+    axes = as_axes(inputs.variables())
+    if axes is None or len(axes) > _MOST_AXES:
+        return
+    history: list[Moments] = []
+    size = _FIRST_SIZE
+    cost = count_combinations(axes, size)
+    while cost <= cache.left:
+        grid = product_grid(axes, [size] * len(axes), inputs)
+        rows = cache.order(grid.values)
+        batch = cache.batch(rows, grid.weights)
+        if has_holes(batch):
+            return
+        moments = cache.moments(batch)
+        norm = cache.error_norm(moments, batch)
+        changes = [float(norm(moments.distance(x))) for x in history[-_COMPARED_GRIDS:]]
+        history.append(moments)
+        size = next_size(size)
+        cost = count_combinations(axes, size) if size <= MAX_GAUSS_NODES else cache.budget
+        yield Estimate(
+            rows=rows,
+            weights=grid.weights,
+            error=max(changes) if len(changes) == _COMPARED_GRIDS else math.inf,
+            method=grid.name,
+            moments=moments,
+            norm=norm,
+            next_cost=cost,
+        )
