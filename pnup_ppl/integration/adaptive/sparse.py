@@ -131,6 +131,12 @@ def _predicted_error(
     shares = np.zeros(len(changes))
     last = []
     earlier = []
+    widened = {
+        parent
+        for index, below in grid.parents.items()
+        for parent in below
+        if len(parent) < len(index)
+    }
     for index in _outermost(grid):
         number = grid.numbers[index]
         if len(index) == 1:
@@ -141,6 +147,10 @@ def _predicted_error(
         elif changes[index] > 0:
             least_parent = min(changes[parent] for parent in grid.parents[index])
             shares[number] = changes[index] / max(changes[index], least_parent)
+            if index in widened:
+                # Wider grids stand for the further interactions, so only higher levels are left.
+                deeper = sum(_fall_along_axis(changes, axis, level) for axis, level in index)
+                shares[number] = min(shares[number], deeper)
     decay = rate_of_decay(surpluses.size[last], surpluses.size[earlier])
     along_axes = (decay * surpluses.size[last]).max(axis=0, initial=0)
 
@@ -149,6 +159,13 @@ def _predicted_error(
     # The variance is E[x²] − E[x]², where x is the solution less that at the centre.
     of_variance = of_square - 2 * grid.mean_from_centre * of_mean
     return np.max([along_axes, abs(of_mean), std_change(of_variance, moments.std)], axis=0)
+
+
+def _fall_along_axis(changes: Mapping[Index, float], axis: int, level: int) -> float:
+    """Return the factor by which an axis's own change fell at the next level, or 1 if unknown."""
+    present = changes[((axis, level),)]
+    following = changes.get(((axis, level + 1),), present)
+    return following / present if following < present else 1.0
 
 
 def _checked_error(
