@@ -15,7 +15,7 @@ import jax
 from jax._src import config as _jax_config
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, Primitive
+from jax.extend.core import Jaxpr, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 from numpyro.ops.provenance import track_deps_jaxpr
 from numpyro.primitives import _PYRO_STACK
@@ -26,6 +26,8 @@ __all__ = ["ShapedArray", "Tracer", "eval_context", "eval_jaxpr", "track_deps_ja
 
 NEEDS_SMALL_CALL_MARK = jax.__version_info__ < (0, 11)
 """Whether XLA compiles a small loop as one function only if it is marked as a small call."""
+BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 11)
+"""Whether XLA keeps an optimisation barrier until it has fused the operations on a CPU."""
 
 
 def xla_options() -> dict[str, Any]:
@@ -71,6 +73,15 @@ def with_equations(jaxpr: Jaxpr, equations: Sequence[Any], results: Sequence[Any
     # JAX checks that the results' names, which it keeps for error messages, fit their number.
     debug_info = jaxpr.debug_info._replace(result_paths=None)
     return jaxpr.replace(outvars=results, eqns=equations, debug_info=debug_info)
+
+
+def eval_equation(jaxpr: Jaxpr, equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """Evaluate one equation of a jaxpr, given a value for each of its operands."""
+    given = zip(equation.invars, operands, strict=True)
+    arguments = {variable: x for variable, x in given if not isinstance(variable, Literal)}
+    debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    alone = Jaxpr((), list(arguments), equation.outvars, [equation], equation.effects, debug_info)
+    return eval_jaxpr(alone, (), *arguments.values())
 
 
 def checking_indices() -> contextlib.AbstractContextManager[object]:

@@ -18,18 +18,11 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Bool
 
 from pnup_ppl.core.program import Program
-from pnup_ppl.system.jaxprs import bodies_of, is_real, passed_to
+from pnup_ppl.system.jaxprs import ENTRY_BY_ENTRY, bodies_of, is_real, passed_to
 
 Dependence = Bool[np.ndarray, "*shape d"]
 
-_ENTRY_BY_ENTRY = frozenset(
-    """
-    abs acos acosh add add_any asin asinh atan atan2 atanh cbrt clamp convert_element_type copy cos
-    cosh div erf erfc exp exp2 expm1 integer_pow lgamma log log1p logistic max min mul neg pow rem
-    rsqrt select_n sin sinh sqrt square stop_gradient sub tan tanh
-    """.split()  # noqa: SIM905
-)
-_CALLS = {"jit", "pjit", "cond", "custom_jvp_call"}
+_CALLS = {"jit", "cond", "custom_jvp_call"}
 
 
 def jacobian_pattern(field: Program) -> Bool[np.ndarray, "d d"]:
@@ -63,7 +56,7 @@ def _of_results(jaxpr: Jaxpr, of_arguments: Sequence[Dependence], d: int) -> lis
 def _through(equation: JaxprEqn, operands: list[Dependence], d: int) -> list[Dependence]:
     """Return the dependence of each result, in a shape that broadcasts to that result's."""
     name, options = equation.primitive.name, equation.params
-    if name in _ENTRY_BY_ENTRY:
+    if name in ENTRY_BY_ENTRY:
         return [_union(operands)]
     if name in _CALLS and (bodies := bodies_of(equation)):
         by_branch = [_of_results(body.jaxpr, passed_to(operands, body), d) for body in bodies]

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from pnup_ppl.core.arrays import make_read_only
 from pnup_ppl.core.seeds import generator
-from pnup_ppl.quadrature.rules import sobol_normals
+from pnup_ppl.quadrature.sobol import sobol_normals
 
 NUM_SEQUENCES = 2
 # Scrambling takes milliseconds, which a small propagation would notice, so short sequences are

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.linalg import all_finite
 from pnup_ppl.solvers.common.taylor import initial_derivatives
+from pnup_ppl.system.node_last import FieldAtNodes
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.times import Times
 
@@ -27,11 +28,13 @@ class Dynamics:
         self.times = times
         self.nodes = len(inputs)
         self._inputs = inputs.T
+        self._at_nodes = FieldAtNodes(ode.field_program, self._inputs, ode.constants)
         self.y0: Float[Array, "d n"] = self._at_each_node(ode.initial_value)
 
     def slopes(self, t: Float[Array, "#n"], y: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """Return f(t, y)."""
-        return self._at_each_node(self._field, t, y)
+        direction = self.times.direction
+        return direction * self._at_nodes(direction * t, y)
 
     def within_domain(
         self, t: Float[Array, "#n"], y: Float[Array, "d n"], margin: Float[Array, "#d n"]

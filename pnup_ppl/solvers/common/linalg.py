@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import Numeric, Tree
 
 STATE_AXES = (0, 1)
@@ -45,6 +46,14 @@ def materialise(x: Array, divisor: Numeric = 1) -> Array:
     does not do so for a quotient whose divisor has the full shape. Infinity becomes NaN.
     """
     return x / (divisor + 0 * jax.lax.stop_gradient(x))
+
+
+def computed_once(x: Array) -> Array:
+    """Do what `materialise` does, but without its division where XLA allows that.
+
+    Infinity may or may not become NaN.
+    """
+    return jax.lax.optimization_barrier(x) if compat.BARRIER_STOPS_FUSION else materialise(x)
 
 
 def unrolled_reduce(operation: Any, x: Array, axis: int | None = None) -> Array:

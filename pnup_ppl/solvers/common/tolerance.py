@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pnup_ppl.core.arrays import Numeric
-from pnup_ppl.solvers.common.linalg import STATE_AXES, largest, matvec
+from pnup_ppl.solvers.common.linalg import STATE_AXES, largest, computed_once, matvec
 
 _SMALLEST_SHARE_OF_PEAK = 1e-6
 """By default a state is held to rtol until it falls to this share of its own peak.
@@ -72,7 +72,7 @@ class Tolerances(NamedTuple):
         floats = jnp.finfo(y.dtype)
         rtol = jnp.maximum(self.rtol, _ROUNDING_GROWTH * floats.eps)
         requested = rtol * abs(y) + self.absolute(peak, fallback_size)
-        relative_floor = floats.tiny**_RELATIVE_FLOOR_EXPONENT * largest(requested)
+        relative_floor = floats.tiny**_RELATIVE_FLOOR_EXPONENT * computed_once(largest(requested))
         return requested + relative_floor + floats.tiny**_ABSOLUTE_FLOOR_EXPONENT
 
 
@@ -89,7 +89,7 @@ def rounding_error(
     only the Jacobian shows those.
     """
     eps = jnp.finfo(y.dtype).eps
-    cap = _ROUNDING_GROWTH * eps * largest(abs(y))
+    cap = _ROUNDING_GROWTH * eps * computed_once(largest(abs(y)))
     from_time = jnp.minimum(_TIME_ROUNDING_GROWTH * eps * elapsed * abs(slope), cap)
     if jacobian is None:
         return from_time

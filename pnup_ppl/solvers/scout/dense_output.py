@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pnup_ppl.solvers.common.linalg import materialise
+from pnup_ppl.solvers.common.linalg import computed_once
 
 
 class Interpolant(NamedTuple):
@@ -64,7 +64,7 @@ class Outputs(NamedTuple):
             return (outputs.time < until).any()
 
         def write_one(outputs: Outputs) -> Outputs:
-            values = materialise(interpolant.at((outputs.time - interpolant.t) * rate))
+            values = computed_once(interpolant.at((outputs.time - interpolant.t) * rate))
             rows = outputs.rows.at[first_rows + outputs.current].set(
                 values.T,
                 indices_are_sorted=True,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.dynamics import Dynamics
-from pnup_ppl.solvers.common.linalg import all_finite, unrolled_reduce
+from pnup_ppl.solvers.common.linalg import all_finite, computed_once, unrolled_reduce
 from pnup_ppl.solvers.common.method import Attempt, Restart, Trial
 from pnup_ppl.solvers.scout.dense_output import Interpolant, Outputs
 
@@ -87,11 +87,11 @@ class ScoutMethod(abc.ABC):
         advance = self.advance(state, attempt)
         moved = _moved(state, advance.y, advance.slope)._replace(stiff_steps=advance.stiff_steps)
         # A sum is finite only if all its terms are, and it costs less than a test of each.
-        finite = jnp.isfinite(unrolled_reduce(jnp.add, advance.y + advance.slope))
+        finite = jnp.isfinite(computed_once(unrolled_reduce(jnp.add, advance.y + advance.slope)))
         return Trial(
             state=moved,
             finite=finite,
-            error_ratio=jax.lax.stop_gradient(advance.error_ratio),
+            error_ratio=computed_once(jax.lax.stop_gradient(advance.error_ratio)),
             error_order=self.error_order,
             log_growth=lambda limit: self._log_growth(state, moved, attempt, limit),
             details=Interpolant(t=attempt.t, h=attempt.h, y=state.y[:, 0], terms=advance.terms),

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pnup_ppl.solvers.common.dynamics import Dynamics
-from pnup_ppl.solvers.common.linalg import materialise, row_at, total, with_row
+from pnup_ppl.solvers.common.linalg import computed_once, row_at, total, with_row
 from pnup_ppl.solvers.common.method import Attempt
 from pnup_ppl.solvers.scout.linear import LinearSystems
 from pnup_ppl.solvers.scout.method import (
@@ -102,7 +102,7 @@ class Rosenbrock(ScoutMethod):
                 return row_at(jnp.asarray(table, h.dtype), i)
 
             time = attempt.inside(attempt.t + of_stage(_TIME_SHARES) * h)
-            y = materialise(start + _weighted(of_stage(_POINT_WEIGHTS), stages))
+            y = computed_once(start + _weighted(of_stage(_POINT_WEIGHTS), stages))
             side = h * self.field(time, y, attempt.margin)
             side += _weighted(of_stage(_SIDE_WEIGHTS), stages)
             if drift is not None:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.dynamics import Dynamics
-from pnup_ppl.solvers.common.linalg import materialise, total
+from pnup_ppl.solvers.common.linalg import computed_once, total
 from pnup_ppl.solvers.common.method import Attempt
 from pnup_ppl.solvers.scout.method import (
     Advance,
@@ -79,8 +79,8 @@ class RungeKutta(ScoutMethod):
         slopes = [state.slope[:, 0]]
         for weights in STAGE_WEIGHTS:
             time = attempt.inside(attempt.t + min(sum(weights), 1) * h)
-            points.append(materialise(start + h * _weighted(weights, slopes)))
-            slopes.append(materialise(self.field(time, points[-1], attempt.margin)))
+            points.append(computed_once(start + h * _weighted(weights, slopes)))
+            slopes.append(computed_once(self.field(time, points[-1], attempt.margin)))
         y, slope = points[-1], slopes[-1]
 
         per_tolerance = 1 / allowed_error(attempt, y, slope)
