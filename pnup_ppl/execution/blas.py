@@ -1,10 +1,12 @@
-"""Keep BLAS to one thread while ours solve a node each. Its own would compete with them."""
+"""Keep BLAS to one thread while ours solve. Its own would compete, even while they idle."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 _LOCK = threading.Lock()
 _LIMIT = contextlib.ExitStack()
@@ -19,14 +21,10 @@ def single_threaded() -> Iterator[None]:
     The limit holds for the whole process, so the first thread to enter sets it and the last to
     leave lifts it.
     """
-    # JAX calls SciPy's BLAS, which threadpoolctl finds only once it is loaded.
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import threadpool_limits
-
     global _users
     with _LOCK:
         if _users == 0:
-            _LIMIT.enter_context(threadpool_limits(1, user_api="blas"))
+            _LIMIT.enter_context(_libraries().limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield
@@ -35,3 +33,13 @@ def single_threaded() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _LIMIT.close()
+
+
+@functools.cache
+def _libraries() -> Any:
+    """Find the libraries once, since that takes milliseconds."""
+    # JAX calls SciPy's BLAS, which threadpoolctl finds only once it is loaded.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -42,9 +42,6 @@ class Footprint(NamedTuple):
     """The number of floats in all that the solve keeps."""
     vectorised: bool = True
     """If this is false, a batch gains nothing, and single nodes share the cores best."""
-    fixed_size: int | None = None
-    """If set, all batches but a single node have chunks of this size, or of the largest half,
-    quarter and so on that fits. It suits solves so cheap that padding costs less than compiling."""
 
 
 class Chunking(NamedTuple):
@@ -73,12 +70,7 @@ def _automatic_sizes(footprint: Footprint) -> list[int]:
     fit_cache = _CACHE_BYTES // (checks.BYTES_PER_FLOAT * footprint.step_floats)
     fit_memory = _CHUNK_BYTES // (checks.BYTES_PER_FLOAT * footprint.total_floats)
     most = max(1, min(fit_cache, fit_memory))
-    if footprint.fixed_size is None:
-        return [size for size in CHUNK_SIZES if size <= most]
-    size = footprint.fixed_size
-    while size > most:
-        size //= 2
-    return [1, size]
+    return [size for size in CHUNK_SIZES if size <= most]
 
 
 def _sizes_up_to(largest: int) -> list[int]:
@@ -106,14 +98,19 @@ def map_in_chunks(
     nodes = len(arguments[0])
     size = chunking.size_for(nodes, footprint)
     if not inside_transformation():
+
+        def call(start: int, stop: int, device: Any) -> Result:
+            chunk = _take(arguments, padded_rows(start, start + size, stop))
+            return function(*(chunk if device is None else jax.device_put(chunk, device)))
+
         # Nodes that are not vectorised call LAPACK, whose threads would compete with ours.
         limit_blas = not footprint.vectorised and nodes != 1
         with blas.single_threaded() if limit_blas else nullcontext():
-            return _map_on_threads(function, arguments, size, chunking.devices)
+            return map_on_threads(call, nodes, size, chunking.devices)
     if nodes <= size:
         return function(*arguments)
     chunks = math.ceil(nodes / size)
-    rows = _padded_rows(0, chunks * size, nodes).reshape(chunks, size)
+    rows = padded_rows(0, chunks * size, nodes).reshape(chunks, size)
     results = jax.lax.map(lambda chunk: function(*chunk), _take(arguments, rows))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:nodes], results)
 
@@ -139,7 +136,7 @@ def join(parts: Iterable[Result], nodes: int) -> Result:
     return whole
 
 
-def _padded_rows(start: int, stop: int, nodes: int) -> np.ndarray:
+def padded_rows(start: int, stop: int, nodes: int) -> np.ndarray:
     """Return the rows from `start` to `stop`. Copies of the last node fill the last chunk."""
     return np.minimum(np.arange(start, stop), nodes - 1)
 
@@ -148,22 +145,26 @@ def _take(arguments: tuple[Any, ...], rows: np.ndarray) -> tuple[Any, ...]:
     return jax.tree.map(lambda x: namespace(x).asarray(x)[rows], arguments)
 
 
-def _map_on_threads(
-    function: Callable[..., Result], arguments: tuple[Any, ...], size: int, devices: tuple[Any, ...]
+def map_on_threads(
+    call: Callable[[int, int, Any], Result], nodes: int, stride: int, devices: tuple[Any, ...]
 ) -> Result:
-    nodes = len(arguments[0])
+    """Join the results of `call(start, stop, device)` for runs of `stride` nodes, less any padding.
+
+    The result of a single call is not copied, and so it is read-only.
+    """
 
     def run(start: int) -> Result:
         progress.stop_if_ended()
-        chunk = _take(arguments, _padded_rows(start, start + size, nodes))
-        if devices:
-            chunk_number = start // size
-            chunk = jax.device_put(chunk, devices[chunk_number % len(devices)])
-        result = jax.tree.map(np.asarray, function(*chunk))
-        progress.advance(min(size, nodes - start))
+        stop = min(start + stride, nodes)
+        device = devices[start // stride % len(devices)] if devices else None
+        result = jax.tree.map(lambda x: np.asarray(x)[: stop - start], call(start, stop, device))
+        progress.advance(stop - start)
         return result
 
     with tracking() as progress:
         progress.expect(nodes)
-        threads = max(cores(), len(devices))
-        return join(on_threads(run, range(0, nodes, size), threads), nodes)
+        parts = on_threads(run, range(0, nodes, stride), max(cores(), len(devices)))
+        if nodes <= stride:
+            (whole,) = parts
+            return whole
+        return join(parts, nodes)

@@ -9,6 +9,7 @@ import numpy as np
 from pnup_ppl.core import checks
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.precision import inside_transformation
+from pnup_ppl.execution import blas
 from pnup_ppl.integration.adaptive.rule import Adaptive
 from pnup_ppl.integration.fixed_rule import FEWEST_HELD, SolvedRule, check_memory, solve_at_nodes
 from pnup_ppl.integration.search import Search, search
@@ -52,7 +53,8 @@ def solve_adaptively(rule: Adaptive, task: Task, keep_components: bool | None) -
 
 def _search(rule: Adaptive, task: Task) -> SolvedRule:
     check_memory(FEWEST_HELD, task, keep=True)
-    found = search(rule, task)
+    with blas.single_threaded():
+        found = search(rule, task)
     spent = found.cache.spent
     converged = found.error <= rule.tol
     if not converged:

@@ -157,9 +157,7 @@ def _refine_and_thin(rule: Adaptive, task: Task) -> _Thinned:
     cache = SolveCache(task, rule.max_nodes)
     estimate = refine(cache, _RULES_SHARE * rule.tol)
     whole = cache.batch(estimate.rows, estimate.weights)
-    with np.errstate(over="ignore", invalid="ignore"):  # An infinite error is reported as one.
-        moments = cache.moments(whole)
-        unit = cache.error_norm(moments, whole).scale
+    moments, unit = estimate.moments, estimate.norm.scale
     allowed_loss = _room_after(estimate.error, rule.tol)
     thinned = thin(cache, estimate, whole, moments, unit, allowed_loss)
     return _Thinned(

@@ -99,7 +99,14 @@ class Task:
         if self._cluster is not None:
             fair_share = len(rows) // (_BLOCKS_PER_WORKER_THREAD * self._cluster.threads())
             most = min(most, max(fair_share, CHUNK_SIZES[-1]))
-        size = max(n for n in _BLOCK_SIZES if n == 1 or n <= most)
+        sizes: tuple[int, ...] = _BLOCK_SIZES
+        per_call = self.solver.nodes_per_call(self.problem)
+        if per_call is not None and self._cluster is None:
+            # A block of one call is never copied, and every core should get one.
+            fair_share = min(per_call // self.subjects, len(rows) // cores())
+            most = min(most, max(fair_share, CHUNK_SIZES[-1]))
+            sizes = (*sizes, most)
+        size = max(n for n in sizes if n == 1 or n <= most)
         chunk_size = self.execution.chunking.size or 1
         size = math.ceil(size / chunk_size) * chunk_size
         return np.split(rows, range(size, len(rows), size))
@@ -117,13 +124,15 @@ class Task:
         chunking = chunking._replace(min_nodes=max(longest, chunking.min_nodes))
         work = functools.partial(_with_options, function, self.solver, chunking)
         jobs = (tuple(x if x is None else x[rows] for x in arrays) for rows in blocks)
+        is_one_call = self.solver.nodes_per_call(self.problem) is not None
+        fewest_for_threads = cores() * (1 if is_one_call else _BLOCKS_PER_CORE)
         with tracking() as progress:
             progress.expect(sum(map(len, blocks)) * self.subjects)
             if self._cluster is not None:
                 for rows, result in zip(blocks, self._cluster.map(work, jobs), strict=True):
                     progress.advance(len(rows) * self.subjects)
                     yield result
-            elif len(blocks) >= _BLOCKS_PER_CORE * cores() and not chunking.devices:
+            elif len(blocks) >= fewest_for_threads and not chunking.devices:
                 yield from on_threads(lambda job: work(self, *job), jobs, cores())
             else:
                 yield from (work(self, *job) for job in jobs)

@@ -81,6 +81,10 @@ class Solver(abc.ABC):
     ) -> Float[np.ndarray, "T d"]:
         """Return the size of the error that jumps from node to node with the choice of steps."""
 
+    def nodes_per_call(self, problem: OdeProblem) -> int | None:
+        """Return how many nodes one compiled call can take, if that is more than a chunk."""
+        return None
+
     @property
     def kind(self) -> str:
         """The count to which its solves are added: "filter" with a covariance, else "scout"."""

@@ -241,9 +241,10 @@ class OdeFilter(Solver):
             dataclasses.replace(problem, times=end_only), inputs[suspects]
         )
         blew_up = check.status == Status.BLEW_UP
-        solutions.status[suspects[blew_up]] = Status.BLEW_UP
-        solutions.time_reached[suspects[blew_up]] = check.time_reached[blew_up]
-        return solutions
+        status, time_reached = solutions.status.copy(), solutions.time_reached.copy()
+        status[suspects[blew_up]] = Status.BLEW_UP
+        time_reached[suspects[blew_up]] = check.time_reached[blew_up]
+        return solutions._replace(status=status, time_reached=time_reached)
 
 
 class EK1(OdeFilter):

@@ -21,6 +21,7 @@ from pnup_ppl.execution.chunks import (
     map_in_chunks,
 )
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
+from pnup_ppl.execution.groups import group_size, map_in_groups
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
 from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
@@ -28,10 +29,8 @@ from pnup_ppl.solvers.common.stragglers import Kernel, finishing_all, leaving_st
 from pnup_ppl.solvers.scout.kernel import solve_by_both, solve_explicitly, solve_stiff
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
+from pnup_ppl.system.times import Times
 
-# A step is so cheap that a chunk must be long to outweigh the cost of starting each operation, and
-# short enough for the step's arrays to stay in the cache.
-_LARGEST_CHUNK = 256
 _ARRAYS_OF_A_STEP = 16
 """The arrays of d numbers that one step keeps at hand: its stages, and the interpolant."""
 _SETTLED = (Status.SOLVED, Status.BLEW_UP, Status.BAD_START, Status.BAD_TIMES)
@@ -57,6 +56,9 @@ class Scout(Solver):
 
     def covariance_size(self, d: int) -> int:
         return 0
+
+    def nodes_per_call(self, problem: OdeProblem) -> int:
+        return group_size(_footprint(problem.ode, problem.times, stiff=False))
 
     def noise(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         atol = np.resize(self.atol or 0, mean.shape[-1])
@@ -93,7 +95,7 @@ def _solve_at_once(
     kernel = finishing_all(functools.partial(solve_by_both, ode, limits))
     if not limits.times.shared:
         return in_one_batch(kernel, inputs).without_failures()
-    footprint = _footprint(ode, limits, stiff=True)
+    footprint = _footprint(ode, limits.times, stiff=True)
     return map_in_chunks(kernel, (inputs,), footprint, chunking).without_failures()
 
 
@@ -101,16 +103,17 @@ def _solve_in_passes(
     ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m"], chunking: Chunking
 ) -> NodeSolutions:
     """Try the explicit method at all nodes, and solve those that prove stiff among themselves."""
-    # A later pass has chunks of the same size however few its nodes, and so compiles nothing new.
-    chunking = chunking._replace(min_nodes=max(chunking.min_nodes, len(inputs)))
+    # A full chunk costs far less than compiling for a smaller one, so only a single solve gets that.
+    if max(len(inputs), chunking.min_nodes) > 1:
+        chunking = chunking._replace(min_nodes=max(len(inputs), chunking.min_nodes, CHUNK_SIZES[-1]))
 
     def solve_by(method: Kernel, inputs: np.ndarray, *, stiff: bool) -> NodeSolutions:
         kernel = functools.partial(method, ode, limits)
-        footprint = _footprint(ode, limits, stiff=stiff)
-        solutions = map_in_chunks(leaving_stragglers(kernel), (inputs,), footprint, chunking)
+        footprint = _footprint(ode, limits.times, stiff=stiff)
+        solutions = map_in_groups(leaving_stragglers(kernel), inputs, footprint, chunking)
         rows = np.flatnonzero(solutions.status == Status.UNFINISHED)
         if rows.size:
-            again = map_in_chunks(finishing_all(kernel), (inputs[rows],), footprint, chunking)
+            again = map_in_groups(finishing_all(kernel), inputs[rows], footprint, chunking)
             solutions = solutions.overwritten(rows, again)
         return solutions
 
@@ -144,8 +147,8 @@ def _with_second_opinion(
     )
 
 
-def _footprint(ode: Ode, limits: StepLimits, *, stiff: bool) -> Footprint:
+def _footprint(ode: Ode, times: Times, *, stiff: bool) -> Footprint:
     d = ode.size
     step_floats = _ARRAYS_OF_A_STEP * d + (d * d if stiff else 0)
-    total_floats = step_floats + 2 * len(limits.times.ts) * d
-    return Footprint(step_floats, total_floats, fixed_size=_LARGEST_CHUNK)
+    total_floats = step_floats + 2 * len(times.ts) * d
+    return Footprint(step_floats, total_floats)

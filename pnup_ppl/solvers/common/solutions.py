@@ -85,12 +85,16 @@ class NodeSolutions(NamedTuple):
         return self._replace(**jax.lax.stop_gradient(spreads))
 
     def overwritten(self, rows: Int[np.ndarray, "k"], other: NodeSolutions) -> NodeSolutions:
-        """Put other solutions at some rows. This changes the arrays, which must be NumPy's."""
+        """Return the solutions with others at some rows. The arrays must be NumPy's."""
         if len(rows) == len(self.status):
             return other
-        for whole, part in zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True):
+
+        def overwrite(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+            whole = whole if whole.flags.writeable else whole.copy()
             whole[rows] = part
-        return self
+            return whole
+
+        return jax.tree.map(overwrite, self, other)
 
     def without_solutions(self) -> NodeSolutions:
         """Drop the large arrays, and keep how each solve went."""

@@ -1,11 +1,12 @@
-"""The compiled solves of one chunk of nodes."""
+"""The compiled solves of a chunk of nodes, or of a group of chunks."""
 
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.execution.compiling import compiled
+from pnup_ppl.execution.groups import for_each_chunk
 from pnup_ppl.solvers.common.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.common.dynamics import Dynamics
 from pnup_ppl.solvers.common.limits import StepLimits
@@ -24,18 +25,33 @@ array in f, and a dense Jacobian 32 MiB for every node."""
 
 @compiled(num_static=0)
 def solve_explicitly(
-    ode: Ode, limits: StepLimits, inputs: Float[Array, "n m"], may_leave_stragglers: Bool[Array, ""]
+    ode: Ode,
+    limits: StepLimits,
+    group: Float[Array, "chunks n m"],
+    in_use: Int[Array, ""],
+    may_leave_stragglers: Bool[Array, ""],
 ) -> NodeSolutions:
     """Solve the nodes that are not stiff, and mark the others as `STIFF`."""
-    method = RungeKutta(Dynamics(ode, limits.times, inputs), may_give_up=_has_stiff_method(ode))
-    return _solve(method, limits, may_leave_stragglers)
+
+    def solve_chunk(inputs: Float[Array, "n m"]) -> NodeSolutions:
+        method = RungeKutta(Dynamics(ode, limits.times, inputs), may_give_up=_has_stiff_method(ode))
+        return _solve(method, limits, may_leave_stragglers)
+
+    return for_each_chunk(solve_chunk, group, in_use)
 
 
 @compiled(num_static=0)
 def solve_stiff(
-    ode: Ode, limits: StepLimits, inputs: Float[Array, "n m"], may_leave_stragglers: Bool[Array, ""]
+    ode: Ode,
+    limits: StepLimits,
+    group: Float[Array, "chunks n m"],
+    in_use: Int[Array, ""],
+    may_leave_stragglers: Bool[Array, ""],
 ) -> NodeSolutions:
-    return _solve(Rosenbrock(Dynamics(ode, limits.times, inputs)), limits, may_leave_stragglers)
+    def solve_chunk(inputs: Float[Array, "n m"]) -> NodeSolutions:
+        return _solve(Rosenbrock(Dynamics(ode, limits.times, inputs)), limits, may_leave_stragglers)
+
+    return for_each_chunk(solve_chunk, group, in_use)
 
 
 @compiled(num_static=0)

@@ -35,9 +35,9 @@ def stiff_nodes(monkeypatch):
     """The inputs at which the Rosenbrock method has run."""
     seen, kernel = [], scout_solver.solve_stiff
 
-    def watched(ode, limits, inputs, may_leave_stragglers):
-        seen.extend(np.unique(inputs, axis=0))
-        return kernel(ode, limits, inputs, may_leave_stragglers)
+    def watched(ode, limits, group, in_use, may_leave_stragglers):
+        seen.extend(np.concatenate(group[:in_use]))
+        return kernel(ode, limits, group, in_use, may_leave_stragglers)
 
     monkeypatch.setattr(scout_solver, "solve_stiff", watched)
     return seen
