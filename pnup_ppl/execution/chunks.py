@@ -25,6 +25,8 @@ CHUNK_SIZES = (1, 4, 16, 64)
 They are chosen by judgement. A larger chunk spreads the overhead of a call over more nodes, but its
 nodes step together, so that all of them wait for the slowest.
 """
+FEW_NODES_CHUNK = 16
+"""The size for a mixture of a few dozen nodes, which then still keeps several cores busy."""
 _SIZE_RATIO = 4
 """Below a size that the user has chosen, the sizes are the powers of this, as in `CHUNK_SIZES`."""
 _CACHE_BYTES = 2**20
@@ -52,11 +54,13 @@ class Chunking(NamedTuple):
     devices: tuple[Any, ...] = ()
     min_nodes: int = 1
     """Choose the size as for this many nodes, so that a short last batch compiles nothing."""
+    sized_for: int | None = None
+    """Choose the size as for exactly this many, so that all batches share one compiled function."""
 
     def size_for(self, nodes: int, footprint: Footprint) -> int:
         """Return the smallest allowed size that holds the nodes, or else the largest."""
         allowed = _automatic_sizes(footprint) if self.size is None else _sizes_up_to(self.size)
-        wanted = max(nodes, self.min_nodes)
+        wanted = self.sized_for or max(nodes, self.min_nodes)
         size = min((size for size in allowed if size >= wanted), default=max(allowed))
         checks.memory(
             size * footprint.total_floats, f"chunk_size: {size:,} nodes at once", "use fewer"

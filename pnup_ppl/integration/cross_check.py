@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.execution.chunks import CHUNK_SIZES
+from pnup_ppl.execution.chunks import FEW_NODES_CHUNK
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments, mixture_moments
 from pnup_ppl.integration.scouting import TIGHTEST_RTOL, Pilot, scaled_difference
@@ -52,7 +52,7 @@ def first_solver(task: Task, pilot: Pilot, tol: float) -> Solver:
     if task.solver.has_own_accuracy:
         return task.solver
     rtol = min(_RTOL_PER_ERROR * tol * pilot.relative_spread, tol, _LOOSEST_RTOL)
-    return task.solver.with_rtol(max(rtol, TIGHTEST_RTOL))
+    return task.solver.with_rtol(max(rtol, TIGHTEST_RTOL), pilot.scout.least_sizes)
 
 
 def cross_check(
@@ -70,7 +70,7 @@ def cross_check(
     """
     solver = task.solver
     for attempt in range(1, _ATTEMPTS + 1):
-        solutions = task.with_solver(solver, min_nodes=CHUNK_SIZES[-1]).solve(scouted.values)
+        solutions = task.with_solver(solver, sized_for=FEW_NODES_CHUNK).solve(scouted.values)
         nodes = scouted._replace(solutions=solutions)
         loss = excess = np.inf
         if not solutions.failed.any():
@@ -79,14 +79,15 @@ def cross_check(
             excess = max(scaled_difference(nodes.weights, squares, unit) / tol, loss / allowed_loss)
         # Our own choice of rtol must not be the cause of a failure or a warning.
         is_troubled = solutions.failed.any() or solutions.doubtful.any()
-        if is_troubled and not solver.has_own_accuracy and solver.rtol > DEFAULT_RTOL:
-            rtol = float(DEFAULT_RTOL)
+        is_loosened = solver.rtol > DEFAULT_RTOL or any(solver.least_sizes)
+        if is_troubled and not solver.has_own_accuracy and is_loosened:
+            rtol = min(solver.rtol, DEFAULT_RTOL)
         elif 1 < excess < np.inf and not solver.has_own_accuracy:
             rtol = solver.rtol * max(_MARGIN / excess, 1 / _LARGEST_TIGHTENING)
         else:
             break
         if attempt < _ATTEMPTS:
-            solver = solver.with_rtol(max(rtol, TIGHTEST_RTOL))
+            solver = solver.with_rtol(max(rtol, TIGHTEST_RTOL), () if is_troubled else None)
     return CrossCheck(
         nodes=nodes,
         solver=solver,
@@ -111,8 +112,8 @@ def error_is_visible(task: Task, pilot: Pilot, num_nodes: int) -> bool:
 
     The solver has run at `num_nodes` nodes before, and the same chunks compile nothing new.
     """
-    count = min(num_nodes, CHUNK_SIZES[-2], len(pilot.values))
-    solutions = task.with_solver(task.solver, min_nodes=num_nodes).solve(pilot.values[:count])
+    count = min(num_nodes, FEW_NODES_CHUNK, len(pilot.values))
+    solutions = task.with_solver(task.solver, sized_for=num_nodes).solve(pilot.values[:count])
     if solutions.failed.any():
         return True
     squares = (solutions.mean - pilot.means[:count]) ** 2 + solutions.variance

@@ -45,6 +45,8 @@ _NOISE_SHARE = 0.2
 """The search overlooks differences below rtol times a state, so that must be this share of tol."""
 _FEWEST_AUTONOMOUS_STEPS = 8
 """A field that does not read the time can hide no pulse, and needs no more steps than this."""
+_SHARE_OF_LEAST = 0.1
+"""A state keeps its relative accuracy down to this share of its least size in the pilot run."""
 _STEPS_OF_A_CLOSER_LOOK = 1024
 """The fewest steps of a scout that has disagreed with the filter, and may have missed a pulse."""
 
@@ -73,7 +75,7 @@ class Pilot(NamedTuple):
         rtol = max(self.scout.rtol / _REFERENCE_RATIO**2, TIGHTEST_RTOL)
         max_dt = min(self.scout.max_dt or np.inf, self.span / _STEPS_OF_A_CLOSER_LOOK or np.inf)
         scout = dataclasses.replace(self.scout, max_dt=max_dt if max_dt < np.inf else None)
-        return self._replace(scout=scout.with_rtol(rtol))
+        return self._replace(scout=scout.with_rtol(rtol, least_sizes=()))
 
     def for_search(self, tol: float) -> Scout:
         """Return the scout, with steps whose noise cannot be mistaken for a rule's error."""
@@ -99,12 +101,17 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
     target = SCOUTS_SHARE * tol
     scout = _first_scout(task, min(target, _LOOSEST_RTOL))
 
-    solutions = task.with_solver(scout).solve(values)
-    num_solves = _POINTS
-    while not _is_stuck(solutions):
-        num_solves += _POINTS
-        tighter = scout.with_rtol(scout.rtol / _REFERENCE_RATIO)
+    # The reference keeps the default atol, so the comparison tests the least sizes too.
+    num_solves = 0
+    while True:
+        tighter = scout.with_rtol(scout.rtol / _REFERENCE_RATIO, least_sizes=())
         reference = task.with_solver(tighter).solve(values)
+        if _is_stuck(reference):
+            return None
+        if not num_solves and not task.solver.has_own_rtol:
+            scout = scout.with_rtol(scout.rtol, _least_sizes(task, reference))
+        solutions = task.with_solver(scout).solve(values)
+        num_solves += 2 * _POINTS
         usable = ~solutions.failed & ~reference.failed
         if usable.sum() < 2:
             return None
@@ -137,8 +144,7 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
                 span=_span(task),
                 num_solves=num_solves,
             )
-        scout, solutions = tighter, reference
-    return None
+        scout = tighter
 
 
 def scaled_difference(
@@ -161,6 +167,20 @@ def _first_scout(task: Task, rtol: float) -> Scout:
     if solver.has_own_rtol:
         rtol = min(rtol, solver.rtol)
     return Scout(atol=solver.atol, max_dt=max_dt).with_rtol(max(rtol, TIGHTEST_RTOL))
+
+
+def _least_sizes(task: Task, solutions: NodeSolutions) -> tuple[float, ...]:
+    """Return for each state a size well below any that it has at an output.
+
+    A state that starts at zero passes through many decades before its first output. To follow
+    them all to rtol would take a stiff model a third of its steps.
+    """
+    sizes = abs(solutions.mean[~solutions.failed]).reshape(-1, task.problem.ode.size)
+    least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    # An initial value need not be an output, and a small one may be the seed of all later growth.
+    times = task.problem.times
+    has_all_starts = np.all(times.ts[0] == times.t0) and not task.problem.ode.has_changes
+    return tuple(np.where(np.isfinite(least) & has_all_starts, _SHARE_OF_LEAST * least, 0).tolist())
 
 
 def _span(task: Task) -> float:

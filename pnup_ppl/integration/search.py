@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.execution.chunks import CHUNK_SIZES
+from pnup_ppl.execution.chunks import FEW_NODES_CHUNK
 from pnup_ppl.integration.adaptive.rule import Adaptive, refine
 from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache
 from pnup_ppl.integration.cross_check import cross_check, first_solver, unexplained_difference
@@ -87,7 +87,7 @@ def search(rule: Adaptive, task: Task) -> Search:
     solver = first_solver(task, pilot, tol)
     for pilot_now in (pilot, pilot.tightened()) if pilot.settled else ():
         scout = pilot_now.for_search(tol)
-        found = _refine_and_thin(rule, task.with_solver(scout))
+        found = _refine_and_thin(rule, task.with_solver(scout, sized_for=FEW_NODES_CHUNK))
         solves[scout.kind] += found.cache.spent
         check = cross_check(
             task.with_solver(solver),
@@ -128,7 +128,7 @@ def _search_alone(
     if not solver.has_own_accuracy:
         # With no check on its error, it gets as much room below tol as it has below the default.
         solver = solver.with_rtol(DEFAULT_RTOL * min(rule.tol / Adaptive().tol, 1))
-    found = _refine_and_thin(rule, task.with_solver(solver, min_nodes=CHUNK_SIZES[-1]))
+    found = _refine_and_thin(rule, task.with_solver(solver, sized_for=FEW_NODES_CHUNK))
     solves[solver.kind] += found.cache.spent
 
     disagreement = 0.0

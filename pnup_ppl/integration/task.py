@@ -59,9 +59,9 @@ class Task:
         task = jax.tree.map(np.asarray, self) if execution.chunking.devices else self
         return dataclasses.replace(task, execution=execution)
 
-    def with_solver(self, solver: Solver, *, min_nodes: int = 1) -> Self:
-        """Return the task with another solver, and with chunks as for at least `min_nodes`."""
-        chunking = self.execution.chunking._replace(min_nodes=min_nodes)
+    def with_solver(self, solver: Solver, *, sized_for: int | None = None) -> Self:
+        """Return the task with another solver, and perhaps with chunks `sized_for` some nodes."""
+        chunking = self.execution.chunking._replace(sized_for=sized_for)
         execution = dataclasses.replace(self.execution, chunking=chunking)
         return dataclasses.replace(self, solver=solver, execution=execution)
 
@@ -120,8 +120,7 @@ class Task:
         """
         # All blocks use the chunk size of the longest, so that a short one compiles nothing.
         longest = max(map(len, blocks)) * self.subjects
-        chunking = self.execution.chunking
-        chunking = chunking._replace(min_nodes=max(longest, chunking.min_nodes))
+        chunking = self.execution.chunking._replace(min_nodes=longest)
         work = functools.partial(_with_options, function, self.solver, chunking)
         jobs = (tuple(x if x is None else x[rows] for x in arrays) for rows in blocks)
         is_one_call = self.solver.nodes_per_call(self.problem) is not None

@@ -20,7 +20,6 @@ from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.common.tolerance import Tolerances
 from pnup_ppl.system.jumps import read_jumps
 from pnup_ppl.system.problem import OdeProblem
-from pnup_ppl.system.times import Times
 
 MAX_ADAPTIVE_STEPS = 100_000
 """The default limit on the steps to try. By judgement: it bounds the wait for a hopeless solve,
@@ -35,11 +34,17 @@ _LARGEST_MAX_STEPS = 2**29
 number, which seeds that step's draws, still fits into 32 bits."""
 
 
-class UnsetRtol(float):
-    """An rtol that the user did not set, so that `Adaptive` may put another in its place."""
+class ChosenRtol(float):
+    """An rtol that the user did not set, so that `Adaptive` may put another in its place.
+
+    Attributes:
+        least_sizes: For each state, a size below which it need not be held to this rtol.
+    """
+
+    least_sizes: tuple[float, ...] = ()
 
 
-DEFAULT_RTOL = UnsetRtol(1e-6)
+DEFAULT_RTOL = ChosenRtol(1e-6)
 
 
 class Solver(abc.ABC):
@@ -93,16 +98,22 @@ class Solver(abc.ABC):
     @property
     def has_own_rtol(self) -> bool:
         """Whether the user has set `rtol`."""
-        return not isinstance(self.rtol, UnsetRtol)
+        return not isinstance(self.rtol, ChosenRtol)
 
     @property
     def has_own_accuracy(self) -> bool:
         """Whether the user has decided how fine the steps are."""
         return self.has_own_rtol
 
-    def with_rtol(self, rtol: float) -> Self:
-        """Return a copy with an rtol that was chosen for the user."""
-        return dataclasses.replace(self, rtol=UnsetRtol(rtol))
+    def with_rtol(self, rtol: float, least_sizes: tuple[float, ...] | None = None) -> Self:
+        """Return a copy with an rtol that was chosen for the user. By default its sizes stay."""
+        chosen = ChosenRtol(rtol)
+        chosen.least_sizes = self.least_sizes if least_sizes is None else least_sizes
+        return dataclasses.replace(self, rtol=chosen)
+
+    @property
+    def least_sizes(self) -> tuple[float, ...]:
+        return self.rtol.least_sizes if isinstance(self.rtol, ChosenRtol) else ()
 
     def for_state(self, layout: Layout) -> Self:
         """Return a hashable copy for a traced ODE: `atol` is flat, and the ODE has the jumps."""
@@ -125,8 +136,9 @@ class Solver(abc.ABC):
         for name, value in checked.items():
             object.__setattr__(self, name, value)  # The dataclass is frozen.
 
-    def _step_limits(self, times: Times) -> StepLimits:
+    def _step_limits(self, problem: OdeProblem) -> StepLimits:
         """Return the options as arrays, so that a change in their values compiles nothing."""
+        times = problem.times
         dtype = times.ts.dtype
         atol = None if self.atol is None else np.array(self.atol, dtype, ndmin=1)
         max_dt = times.span / _MIN_ADAPTIVE_STEPS if self.max_dt is None else self.max_dt
@@ -136,6 +148,7 @@ class Solver(abc.ABC):
             rtol=np.asarray(self.rtol, dtype),
             atol=atol,
             rtol_of_tails=np.asarray(rtol_of_tails, dtype),
+            least_sizes=np.array(self.least_sizes or np.zeros(problem.ode.size), dtype),
         )
         return StepLimits(
             times=times,

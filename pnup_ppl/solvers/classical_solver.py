@@ -89,7 +89,7 @@ class Classical(Solver):
             kernel = functools.partial(solve_chunk, self.solver, max_steps, *shared)
             return map_in_chunks(kernel, (inputs,), floats, chunking)
 
-        shared = ode, self._step_limits(times)
+        shared = ode, self._step_limits(problem)
         if inside_transformation():
             return call_with_forward_jacobian(lambda *x: run(*x).without_failures(), shared, inputs)
         return run(shared, inputs)

@@ -133,7 +133,7 @@ class OdeFilter(Solver):
     ) -> NodeSolutions:
         times = problem.times
         adaptive = self.dt is None
-        stepping = self._stepping(times)
+        stepping = self._stepping(problem)
         options = self._kernel_options(problem.ode, stepping, joint)
         footprint = self._footprint(problem.ode, times, options)
 
@@ -161,9 +161,10 @@ class OdeFilter(Solver):
         solutions = call_with_forward_jacobian(run_without_failures, operands, inputs)
         return solutions.with_gradient_of_means_alone() if adaptive else solutions
 
-    def _stepping(self, times: Times) -> FilterStepping:
+    def _stepping(self, problem: OdeProblem) -> FilterStepping:
+        times = problem.times
         if self.dt is None:
-            return AdaptiveSteps(self._step_limits(times))
+            return AdaptiveSteps(self._step_limits(problem))
         max_steps = self.max_steps or _MAX_FIXED_STEPS
         return FixedSteps(times=times, grid=lay_out_grid(times.envelope, self.dt, max_steps))
 

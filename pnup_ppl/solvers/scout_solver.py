@@ -15,6 +15,7 @@ from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import (
     AUTOMATIC,
     CHUNK_SIZES,
+    FEW_NODES_CHUNK,
     Chunking,
     Footprint,
     in_one_batch,
@@ -73,7 +74,7 @@ class Scout(Solver):
         joint: bool = False,
         chunking: Chunking = AUTOMATIC,
     ) -> NodeSolutions:
-        ode, limits = problem.ode, self._step_limits(problem.times)
+        ode, limits = problem.ode, self._step_limits(problem)
         if inside_transformation():
             run = functools.partial(_solve_at_once, chunking=chunking)
             solutions = call_with_forward_jacobian(run, (ode, limits), inputs)
@@ -104,8 +105,8 @@ def _solve_in_passes(
 ) -> NodeSolutions:
     """Try the explicit method at all nodes, and solve those that prove stiff among themselves."""
     # A full chunk costs far less than compiling for a smaller one, so only a single solve gets that.
-    if max(len(inputs), chunking.min_nodes) > 1:
-        chunking = chunking._replace(min_nodes=max(len(inputs), chunking.min_nodes, CHUNK_SIZES[-1]))
+    if max(len(inputs), chunking.min_nodes, chunking.sized_for or 1) > 1:
+        chunking = chunking._replace(sized_for=chunking.size or CHUNK_SIZES[-1])
 
     def solve_by(method: Kernel, inputs: np.ndarray, *, stiff: bool) -> NodeSolutions:
         kernel = functools.partial(method, ode, limits)
@@ -140,7 +141,7 @@ def _with_second_opinion(
     if not times.shared:
         own_times = times._replace(t0=times.t0[rows], ts=times.ts[:, rows])
         problem = dataclasses.replace(problem, times=own_times)
-    chunking = chunking._replace(min_nodes=CHUNK_SIZES[-1])
+    chunking = chunking._replace(sized_for=FEW_NODES_CHUNK)
     again = solver.solve(problem, inputs[rows], chunking=chunking)
     return solutions.overwritten(
         rows, again._replace(variance=None, covariance=None, diffusion=None)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from pnup_ppl.core import checks
-from pnup_ppl.execution.chunks import CHUNK_SIZES
 from pnup_ppl.integration.adaptive.error_norm import ErrorNorm, norm_by_state, norm_by_time
 from pnup_ppl.integration.adaptive.polynomial import Polynomial
 from pnup_ppl.integration.adaptive.sobol_points import alternating_points, by_sequence
@@ -125,14 +123,7 @@ class SolveCache:
             return
         values = np.concatenate(self._waiting)
         self._waiting = []
-        n = len(values)
-        if n >= CHUNK_SIZES[-1]:
-            solutions = self._task.solve(values)
-        else:
-            # A filter would run so few nodes in a smaller chunk, and would compile again for it.
-            padded = np.pad(values, [(0, CHUNK_SIZES[-1] - n), (0, 0)], mode="edge")
-            solutions = jax.tree.map(lambda x: x[:n], self._task.solve(padded))
-        self._store.add(values, solutions)
+        self._store.add(values, self._task.solve(values))
 
 
 def has_holes(batch: Batch) -> bool:

@@ -23,11 +23,6 @@ MOST_INPUTS = 128
 """The moments of more inputs are not kept. Each takes two nodes, and would crowd out the states."""
 _MOST_CORRELATED_INPUTS = 6
 """Up to this many inputs keep their covariances too. By judgement: that takes 15 more nodes."""
-_MOST_PAIRS = 768
-"""With more covariances, a random sample of this many stands for all.
-
-By judgement: they vary smoothly in time, and the sample is well above the number of weights.
-"""
 _ROWS_AT_ONCE = 1024
 """This only bounds the memory."""
 
@@ -39,9 +34,11 @@ class Targets:
         rule: Its nodes, of which none has failed.
         moments: Those of its states.
         unit: The unit of an error in each state. If it is infinite, that state is left out.
+        most_pairs: With more covariances, a random sample of this many stands for all. They vary
+            smoothly in time, and the sample is several times the number of weights to be fitted.
     """
 
-    def __init__(self, rule: Batch, moments: Moments, unit: Float[np.ndarray, "d"]) -> None:
+    def __init__(self, rule: Batch, moments: Moments, unit: Float[np.ndarray, "d"], most_pairs: int) -> None:
         num_times, d = moments.mean.shape
         self._inputs = _varying_inputs(rule)
         values = rule.values[:, self._inputs]
@@ -55,17 +52,22 @@ class Targets:
         self._std = np.sqrt(variance) * self._per_unit
         self._numerical = (moments.numerical / unit**2).ravel()
 
-        self._pairs = _pairs(num_times, np.flatnonzero(np.isfinite(unit)), d, len(input_mean))
+        self._pairs = _pairs(num_times, np.flatnonzero(np.isfinite(unit)), d, len(input_mean), most_pairs)
         blocks = (slice(i, i + _ROWS_AT_ONCE) for i in range(0, len(values), _ROWS_AT_ONCE))
         self._covariance = sum(
             rule.weights[rows] @ self._products(self._deviations(rule.select(rows)))
             for rows in blocks
         )
 
-    @property
-    def quantities(self) -> Int[np.ndarray, "q"]:
-        """The numbers of the quantities that vary."""
-        return np.flatnonzero(self._std > 0)
+    def some_quantities(self, most: int) -> Int[np.ndarray, "q"]:
+        """Return the numbers of all inputs, and of up to `most` states that vary.
+
+        The sample is random, since a regular one could fall on the same state at every time.
+        """
+        varying = np.flatnonzero(self._std > 0)
+        is_input = varying >= len(self._numerical)
+        states = np.random.default_rng(0).permutation(varying[~is_input])[:most]
+        return np.concatenate([np.sort(states), varying[is_input]])
 
     def errors(
         self, nodes: Batch, quantities: Int[np.ndarray, "q"], resolution: float
@@ -126,18 +128,18 @@ def _varying_inputs(rule: Batch) -> Int[np.ndarray, "k"]:
 
 
 def _pairs(
-    num_times: int, states: Int[np.ndarray, "k"], d: int, num_inputs: int
+    num_times: int, states: Int[np.ndarray, "k"], d: int, num_inputs: int, most: int
 ) -> Int[np.ndarray, "2 p"]:
     """Return the pairs of quantities whose covariance is to be kept."""
     k = len(states)
-    if num_times * k * (k - 1) // 2 <= _MOST_PAIRS:
+    if num_times * k * (k - 1) // 2 <= most:
         at_one_time = states[np.array(np.triu_indices(k, 1))]
         pairs = (at_one_time[..., None] + d * np.arange(num_times)).reshape(2, -1)
     else:
         rng = np.random.default_rng(0)
-        one = rng.integers(k, size=_MOST_PAIRS)
-        other = (one + rng.integers(1, k, size=_MOST_PAIRS)) % k
-        pairs = states[np.stack([one, other])] + d * rng.integers(num_times, size=_MOST_PAIRS)
+        one = rng.integers(k, size=most)
+        other = (one + rng.integers(1, k, size=most)) % k
+        pairs = states[np.stack([one, other])] + d * rng.integers(num_times, size=most)
     if num_inputs > _MOST_CORRELATED_INPUTS:
         return pairs
     return np.hstack([pairs, num_times * d + np.array(np.triu_indices(num_inputs, 1))])

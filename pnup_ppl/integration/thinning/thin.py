@@ -15,19 +15,19 @@ from pnup_ppl.integration.thinning.targets import Targets
 
 MOST_NODES = 400
 """A mixture has more nodes only if this many cannot keep its moments."""
-FEW_NODES = 64
-"""So few nodes fit into one chunk of the filter, so there is no gain in having fewer."""
+FEW_NODES = 32
+"""A rule of so few nodes stays whole, since to thin it would take longer than to solve them."""
 
 # The other constants are by judgement. They trade the time to thin against the number of nodes, and
 # the loss is measured afterwards whatever they are.
-_AIM = 0.6
+_AIM = 0.7
 """The share of the allowed loss that thinning aims for. The rest is left to the solver."""
-_NEGLIGIBLE = 0.02
-"""While there are few nodes, more are added until the loss is this share of the aim."""
-_CANDIDATES = 1024
-"""The candidates of the first round, and those that each further round adds."""
-_QUANTITIES = 1280
-"""The same for the quantities that are fitted. The others are only checked."""
+_CANDIDATES_PER_INPUT = 96
+_CANDIDATES = 1536
+"""The first round has so many candidates for each input, up to this many, and so has each further
+round. With more to choose from, fewer nodes do."""
+_QUANTITIES_PER_INPUT = 48
+"""So many quantities are fitted, and so many covariances. The other quantities are only checked."""
 _ROUNDS = 4
 _LIGHTEST_CANDIDATE = 1e-7
 """Lighter nodes wait for a later round. Far in a tail, they would give the mixture absurd higher
@@ -60,15 +60,19 @@ def thin(
     if (len(rows) <= few_enough and not is_signed) or not np.isfinite(moments.variance).all():
         return unthinned
 
-    targets = Targets(rule, moments, unit)
+    # The nodes that it takes grow with the inputs, and so must all that they are fitted to.
+    num_inputs = max(len(cache.inputs.variables()), 2)
+    wanted = min(_CANDIDATES_PER_INPUT * num_inputs, _CANDIDATES)
+    fitted = min(_QUANTITIES_PER_INPUT * num_inputs, _CANDIDATES)
+    targets = Targets(rule, moments, unit, most_pairs=fitted)
     if is_signed:
-        candidates = _sobol_rows(cache, _CANDIDATES)
+        candidates = _sobol_rows(cache, wanted)
     else:
-        heaviest = np.argsort(-rule.weights, kind="stable")[:_CANDIDATES]
+        heaviest = np.argsort(-rule.weights, kind="stable")[:wanted]
         candidates = rows[heaviest[rule.weights[heaviest] >= _LIGHTEST_CANDIDATE]]
     if not candidates.size:
-        candidates = rows[:_CANDIDATES]
-    quantities = _sample(targets.quantities, _QUANTITIES)
+        candidates = rows[:wanted]
+    quantities = targets.some_quantities(fitted)
     aim = _AIM * allowed
 
     best = None
@@ -83,15 +87,16 @@ def thin(
         if best.loss <= (aim + allowed) / 2 and len(best.rows) <= MOST_NODES:
             break
 
-        others = rows
-        if is_signed:
-            others = np.union1d(rows, _sobol_rows(cache, len(candidates) + _CANDIDATES))
-        others = np.setdiff1d(others, candidates)
         residual = chosen.weights @ errors[chosen.rows]
-        helpful = _most_helpful(cache, targets, others, quantities, aim, residual)
-        candidates = np.concatenate([candidates, helpful])
-        worst = np.argsort(-losses[:-1])[:_QUANTITIES]
-        quantities = np.union1d(quantities, worst[losses[worst] > aim])
+        if abs(residual).max(initial=0) > aim or len(chosen.rows) > MOST_NODES:
+            others = rows
+            if is_signed:
+                others = np.union1d(rows, _sobol_rows(cache, len(candidates) + _CANDIDATES))
+            others = np.setdiff1d(others, candidates)
+            helpful = _most_helpful(cache, targets, others, quantities, aim, residual)
+            candidates = np.concatenate([candidates, helpful])
+        worst = np.argsort(-losses[:-1])[:fitted]
+        quantities = np.union1d(quantities, worst[losses[worst] > aim / 2])
     assert best is not None
     return best if best.loss <= allowed else unthinned
 
@@ -99,8 +104,7 @@ def thin(
 def _select(errors: Float[np.ndarray, "n c"], aim: float, allowed: float) -> Selection:
     """Add nodes until the largest error is as small as their number warrants."""
     for chosen in selections(errors, most=max(MOST_NODES, len(errors) // 2)):
-        count = len(chosen.rows)
-        enough = _NEGLIGIBLE * aim if count < FEW_NODES else aim if count < MOST_NODES else allowed
+        enough = aim if len(chosen.rows) < MOST_NODES else allowed
         # The root mean square is known already, and the largest error cannot be below it.
         if chosen.residual > enough * np.sqrt(errors.shape[1]):
             continue
@@ -144,10 +148,3 @@ def _sobol_rows(cache: SolveCache, wanted: int) -> Int[np.ndarray, "k"]:
 
 def _nodes(cache: SolveCache, rows: Int[np.ndarray, "k"]) -> Batch:
     return cache.batch(rows, np.full(len(rows), 1 / len(rows)))
-
-
-def _sample(numbers: Int[np.ndarray, "n"], most: int) -> Int[np.ndarray, "k"]:
-    """Take a random sample, since a regular one could fall on the same state at every time."""
-    if len(numbers) <= most:
-        return numbers
-    return np.sort(np.random.default_rng(0).choice(numbers, most, replace=False))

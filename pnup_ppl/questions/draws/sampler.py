@@ -59,7 +59,7 @@ class Sampler(Source):
 
     @property
     def task_for_indices(self) -> Task:
-        return self.host_task.with_solver(self.solvers.for_indices, min_nodes=FIRST_DRAWS)
+        return self.host_task.with_solver(self.solvers.for_indices, sized_for=FIRST_DRAWS)
 
     def first(self, size: int) -> Draws:
         """Each doubling is solved once, so no answer depends on what was asked before it."""

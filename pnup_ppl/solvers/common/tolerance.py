@@ -51,16 +51,17 @@ class Tolerances(NamedTuple):
     atol: Float[Numeric, "#d"] | None
     rtol_of_tails: Float[Numeric, ""]
     """The rtol from which the default atol follows."""
+    least_sizes: Float[Numeric, "#d"]
+    """Sizes below which no output needs a state's digits. rtol times these is added to that atol."""
 
     def absolute(
         self, peak: Float[Array, "s b n"], fallback_size: Float[Array, "n"]
     ) -> Float[Array, "s b n"]:
         """Return atol. The default follows each state's peak, so it needs no unit."""
-        if self.atol is None:
-            return self.rtol_of_tails * _SMALLEST_SHARE_OF_PEAK * jnp.maximum(peak, fallback_size)
-        num_states = peak[..., 0].size
-        per_state = jnp.broadcast_to(self.atol, num_states).reshape(*peak.shape[:2], 1)
-        return jnp.broadcast_to(per_state, peak.shape)
+        if self.atol is not None:
+            return _for_each_state(self.atol, peak.shape)
+        of_tails = self.rtol_of_tails * _SMALLEST_SHARE_OF_PEAK * jnp.maximum(peak, fallback_size)
+        return of_tails + _for_each_state(self.rtol * self.least_sizes, peak.shape)
 
     def at(
         self,
@@ -74,6 +75,11 @@ class Tolerances(NamedTuple):
         requested = rtol * abs(y) + self.absolute(peak, fallback_size)
         relative_floor = floats.tiny**_RELATIVE_FLOOR_EXPONENT * computed_once(largest(requested))
         return requested + relative_floor + floats.tiny**_ABSOLUTE_FLOOR_EXPONENT
+
+
+def _for_each_state(values: Float[Numeric, "#d"], shape: tuple[int, ...]) -> Float[Array, "s b n"]:
+    s, b, _ = shape
+    return jnp.broadcast_to(jnp.broadcast_to(values, s * b).reshape(s, b, 1), shape)
 
 
 def rounding_error(

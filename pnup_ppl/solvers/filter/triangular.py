@@ -21,8 +21,11 @@ from pnup_ppl.solvers.common.linalg import materialise, total
 # cover each path, and `benchmarks/large_systems.py` shows the speed.
 _MAX_REFLECTED_ROWS = 36
 """Up to this many rows, reflections across the batch are used in place of LAPACK."""
-_MAX_REFLECTED_ROWS_IN_LARGE_BATCH = 80
-"""The same limit for a batch of `_LARGE_BATCH` or more, where vectorising gains most."""
+_MAX_REFLECTED_ROWS_IN_LARGE_BATCH = 48
+"""The same limit for a batch of `_LARGE_BATCH` or more, where vectorising gains most.
+
+On published models, the two ways were as fast at 40 rows, and LAPACK 1.6 times faster at 70.
+"""
 _LARGE_BATCH = 16
 
 _MAX_UNROLLED_ROWS = 4
