@@ -37,7 +37,11 @@ class _Trace:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Trace) and self.key == other.key
+        if not (isinstance(other, _Trace) and (self.key is other.key or self.key == other.key)):
+            return False
+        # Every compiled call compares its trace, and equal keys are slow to compare unless shared.
+        self.key = other.key
+        return True
 
     def __deepcopy__(self, memo: Any) -> _Trace:
         return self  # immutable

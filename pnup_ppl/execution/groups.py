@@ -52,7 +52,9 @@ def map_in_groups(
         group = np.zeros((room * size, inputs.shape[1]), inputs.dtype)
         group[: in_use * size] = inputs[padded_rows(start, start + in_use * size, stop)]
         group = group.reshape(room, size, -1 if inputs.size else 0)
-        return function(group if device is None else jax.device_put(group, device), np.int32(in_use))
+        return function(
+            group if device is None else jax.device_put(group, device), np.int32(in_use)
+        )
 
     return map_on_threads(call, nodes, stride, chunking.devices)
 

@@ -29,37 +29,40 @@ Chosen by judgement: with more, a slow job stalls the others less, but more resu
 """
 _GRACE_SECONDS = 1.0
 """How long a closing pool waits for its threads. Chosen by judgement, to keep Ctrl-C prompt."""
+_IDLE: list[queue.SimpleQueue[Any]] = []
+"""The inboxes of the threads that wait for work. To start one takes as long as a small solve."""
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_IDLE.clear)
 
 
 class _ThreadPool:
-    """A pool of daemon threads.
+    """The threads of one call. They come from `_IDLE` if it has any, and go back there.
 
-    Unlike `ThreadPoolExecutor`, it lets Python exit while a compiled call is still running.
+    They are daemons. So unlike `ThreadPoolExecutor`, this lets Python exit while a compiled call is
+    still running.
     """
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._threads: list[threading.Thread] = []
-        # Each item is a job with its future, or None to tell one thread to end.
+        self._finished: list[threading.Lock] = []
+        # Each item is a job with its future, or None to tell one thread to leave.
         self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def submit(self, job: Callable[[], Result]) -> Future[Result]:
         future: Future[Result] = Future()
         self._queue.put((job, future))
-        if len(self._threads) < self._size:
+        if len(self._finished) < self._size:
             # The thread inherits the caller's context variables, such as the call's progress.
-            context = contextvars.copy_context()
-            thread = threading.Thread(target=context.run, args=(self._work,), daemon=True)
-            thread.start()
-            self._threads.append(thread)
+            work = functools.partial(contextvars.copy_context().run, self._work)
+            self._finished.append(_hand_to_thread(work))
         return future
 
     def close(self) -> None:
-        for _ in range(self._size):
+        for _ in self._finished:
             self._queue.put(None)
         deadline = time.monotonic() + _GRACE_SECONDS
-        for thread in self._threads:
-            thread.join(max(deadline - time.monotonic(), 0))
+        for finished in self._finished:
+            finished.acquire(timeout=max(deadline - time.monotonic(), 0))
 
     def _work(self) -> None:
         for job, future in iter(self._queue.get, None):
@@ -68,6 +71,28 @@ class _ThreadPool:
                     future.set_result(job())
                 except BaseException as error:
                     future.set_exception(error)
+
+
+def _hand_to_thread(work: Callable[[], None]) -> threading.Lock:
+    """Start the work on a thread, and return a lock that is released when it ends."""
+    try:
+        inbox = _IDLE.pop()
+    except IndexError:
+        inbox = queue.SimpleQueue()
+        threading.Thread(target=_serve, args=(inbox,), daemon=True).start()
+    finished = threading.Lock()
+    finished.acquire()
+    inbox.put((work, finished))
+    return finished
+
+
+def _serve(inbox: queue.SimpleQueue[Any]) -> None:
+    while True:
+        work, finished = inbox.get()
+        work()
+        del work  # An idle thread must keep no result alive.
+        _IDLE.append(inbox)
+        finished.release()
 
 
 def cores() -> int:
@@ -98,17 +123,55 @@ def on_threads(
     if _ALONE.get():
         yield from map(function, jobs)
         return
-    settings = compat.thread_settings()
-
-    def run(job: Job) -> Result:
-        with contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                stack.enter_context(setting(value))
-            return run_alone(function, job)
-
+    run = _as_in_this_thread(function)
     with contextlib.closing(_ThreadPool(threads)) as pool:
         futures = (pool.submit(functools.partial(run, job)) for job in jobs)
         yield from in_order(futures, _JOBS_PER_THREAD * threads)
+
+
+@contextlib.contextmanager
+def meanwhile(job: Callable[[], object], *, after: float) -> Iterator[Callable[[], None]]:
+    """Start a job on another thread, unless it is waited for within `after` seconds.
+
+    This yields the function that waits. The job may only prepare something that would otherwise be
+    done later, so its result and its errors are dropped.
+    """
+    run = _as_in_this_thread(job)
+    too_late = threading.Event()
+
+    def work() -> None:
+        with contextlib.suppress(Exception):
+            if not too_late.wait(after):
+                run()
+
+    finished = _hand_to_thread(work)
+
+    def wait() -> None:
+        too_late.set()
+        with finished:
+            pass
+
+    try:
+        yield wait
+    except Exception:
+        wait()  # Python can crash if it exits while XLA compiles. Only Ctrl-C does not wait.
+        raise
+    finally:
+        too_late.set()
+    wait()
+
+
+def _as_in_this_thread(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Return a function for another thread, which has JAX's present settings and starts no more."""
+    settings = compat.thread_settings()
+
+    def run(*arguments: Any) -> Result:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return run_alone(function, *arguments)
+
+    return run
 
 
 def in_order(futures: Iterator[Any], most: int) -> Iterator[Any]:

@@ -26,6 +26,9 @@ _ATTEMPTS = 3
 _MARGIN = 0.5
 """A further attempt aims at this share of what is allowed, so that it is the last."""
 _LARGEST_TIGHTENING = 1e3
+_LARGEST_LOOSENING = 10
+_WORTH_A_PROBE = 6 * FEW_NODES_CHUNK
+"""With so many nodes, one chunk of them is solved first, so that the rest need only one attempt."""
 _ADMITTED_STDS = 10
 """A difference of up to this many of the solver's own standard deviations is no surprise.
 
@@ -68,7 +71,10 @@ def cross_check(
 
     They agree if their solutions differ by at most `tol`, and the mixture keeps the `moments`.
     """
-    solver = task.solver
+    solver, num_solves = task.solver, 0
+    if len(scouted.weights) >= _WORTH_A_PROBE and not solver.has_own_accuracy:
+        solver = _after_probe(task, scouted, moments, unit, tol=tol, allowed_loss=allowed_loss)
+        num_solves = FEW_NODES_CHUNK
     for attempt in range(1, _ATTEMPTS + 1):
         solutions = task.with_solver(solver, sized_for=FEW_NODES_CHUNK).solve(scouted.values)
         nodes = scouted._replace(solutions=solutions)
@@ -93,8 +99,36 @@ def cross_check(
         solver=solver,
         loss=loss,
         agrees=bool(excess <= 1),
-        num_solves=attempt * len(nodes.weights),
+        num_solves=num_solves + attempt * len(nodes.weights),
     )
+
+
+def _after_probe(
+    task: Task,
+    scouted: Batch,
+    moments: Moments,
+    unit: Float[np.ndarray, "d"],
+    *,
+    tol: float,
+    allowed_loss: float,
+) -> Solver:
+    """Return the solver with the rtol that a few of the nodes suggest for all."""
+    few = scouted.select(np.argsort(-scouted.weights)[:FEW_NODES_CHUNK])
+    solutions = task.with_solver(task.solver, sized_for=FEW_NODES_CHUNK).solve(few.values)
+    if solutions.failed.any():
+        return task.solver
+    differences = solutions.mean - few.solutions.mean
+    probed = moments._replace(
+        mean=moments.mean + differences.mean(axis=0), numerical=solutions.variance.mean(axis=0)
+    )
+    # Thinning has used most of the allowed loss, but seldom where the solver errs most.
+    excess = max(
+        scaled_difference(few.weights, differences**2, unit) / tol,
+        _distance(probed, moments, unit) / allowed_loss,
+        _MARGIN / _LARGEST_LOOSENING,
+    )
+    rtol = task.solver.rtol * max(_MARGIN / excess, 1 / _LARGEST_TIGHTENING)
+    return task.solver.with_rtol(float(np.clip(rtol, TIGHTEST_RTOL, _LOOSEST_RTOL)))
 
 
 def unexplained_difference(
@@ -125,4 +159,8 @@ def _loss(nodes: Batch, moments: Moments, unit: np.ndarray, *, with_numerical: b
     found = mixture_moments(nodes.weights, nodes.solutions.mean, nodes.solutions.variance)
     if not with_numerical:
         found = found._replace(numerical=moments.numerical)
-    return scaled_difference(np.ones(1), found.distance(moments)[None] ** 2, unit)
+    return _distance(found, moments, unit)
+
+
+def _distance(one: Moments, other: Moments, unit: Float[np.ndarray, "d"]) -> float:
+    return scaled_difference(np.ones(1), one.distance(other)[None] ** 2, unit)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pnup_ppl.integration.adaptive.rule import Adaptive
 from pnup_ppl.integration.cross_check import error_is_visible
-from pnup_ppl.integration.scouting import Pilot, run_pilot
+from pnup_ppl.integration.scouting import Pilot, pilot_values, run_pilot
 from pnup_ppl.integration.task import Task
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
 
@@ -32,7 +32,7 @@ class DrawSolvers(NamedTuple):
 def after_fixed_rule(task: Task, num_nodes: int) -> DrawSolvers:
     """Choose for a result that has not used the scout yet. The default `tol` sets its accuracy."""
     tol = Adaptive().tol
-    pilot = run_pilot(task, tol)
+    pilot = run_pilot(task, pilot_values(task), tol) if task.inputs.variables() else None
     if pilot is None or not pilot.settled or error_is_visible(task, pilot, num_nodes):
         return DrawSolvers.alone(task.solver)
     return DrawSolvers.scouts(pilot, tol)

@@ -91,13 +91,15 @@ class _Comparison(NamedTuple):
     peak: Float[np.ndarray, "d"]
 
 
-def run_pilot(task: Task, tol: float) -> Pilot | None:
-    """Tighten the scout until its error is well below `tol`. Return None if it cannot be used."""
+def pilot_values(task: Task) -> Float[np.ndarray, "n m"]:
+    """Return the inputs of the pilot run. Something must be uncertain."""
     variables = task.inputs.variables()
-    if not variables:
-        return None
     scores = sobol_run(0, _POINTS, len(variables), task.seed, _STREAM)
-    values = task.inputs.values(from_normal(variables, scores).points)
+    return task.inputs.values(from_normal(variables, scores).points)
+
+
+def run_pilot(task: Task, values: Float[np.ndarray, "n m"], tol: float) -> Pilot | None:
+    """Tighten the scout until its error is well below `tol`. Return None if it cannot be used."""
     target = SCOUTS_SHARE * tol
     scout = _first_scout(task, min(target, _LOOSEST_RTOL))
 
@@ -111,6 +113,8 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
         if not num_solves and not task.solver.has_own_rtol:
             scout = scout.with_rtol(scout.rtol, _least_sizes(task, reference))
         solutions = task.with_solver(scout).solve(values)
+        if solutions.stiff is not None and solutions.stiff.all():
+            scout = dataclasses.replace(scout, starts_stiff=True)
         num_solves += 2 * _POINTS
         usable = ~solutions.failed & ~reference.failed
         if usable.sum() < 2:
@@ -124,7 +128,7 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
         excess = float(_ratio(error, allowed + TIGHTEST_RTOL * peak).max())
 
         # The error is about proportional to rtol, which gives an rtol between the two solves.
-        settled = excess <= _REFERENCE_RATIO / 2
+        settled = excess <= _REFERENCE_RATIO
         if settled or tighter.rtol <= TIGHTEST_RTOL:
             factor = min(max(excess, 1), _REFERENCE_RATIO)
             unit = np.where(is_moved, spread, _STILL_UNIT * peak + rounding / target)

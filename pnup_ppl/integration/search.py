@@ -15,20 +15,23 @@ The errors of steps 2 to 4 have independent causes, so they are added in squares
 from __future__ import annotations
 
 import collections
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from pnup_ppl.execution.chunks import FEW_NODES_CHUNK
+from pnup_ppl.execution.threads import meanwhile
 from pnup_ppl.integration.adaptive.rule import Adaptive, refine
 from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache
 from pnup_ppl.integration.cross_check import cross_check, first_solver, unexplained_difference
 from pnup_ppl.integration.draw_solvers import DrawSolvers
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments
-from pnup_ppl.integration.scouting import SCOUTS_SHARE, Pilot, run_pilot
+from pnup_ppl.integration.scouting import SCOUTS_SHARE, Pilot, pilot_values, run_pilot
 from pnup_ppl.integration.task import Task
 from pnup_ppl.integration.thinning.thin import thin
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
@@ -42,6 +45,9 @@ _LEAST_ROOM = 0.1
 """The later steps get this share of tol even if the search has used up nearly all of it."""
 _LARGEST_LOSS = 0.03
 """However far the search is from converging, the mixture stays this close to what it has found."""
+_SURELY_COMPILING = 0.1
+"""If the scout takes this many seconds, it is probably compiling. Then the filter needs compiling
+too, and another core does that meanwhile."""
 
 
 class Search(NamedTuple):
@@ -77,9 +83,19 @@ class _Thinned(NamedTuple):
 
 
 def search(rule: Adaptive, task: Task) -> Search:
+    values = pilot_values(task)
+    compile_filter = functools.partial(task.compile, values[:1], sized_for=FEW_NODES_CHUNK)
+    with meanwhile(compile_filter, after=_SURELY_COMPILING) as wait_for_filter:
+        return _search(rule, task, run_pilot(task, values, rule.tol), wait_for_filter)
+
+
+def _search(
+    rule: Adaptive, task: Task, pilot: Pilot | None, wait_for_filter: Callable[[], None]
+) -> Search:
     tol = rule.tol
     solves: collections.Counter[str] = collections.Counter()
-    pilot = run_pilot(task, tol)
+    if pilot is None or not pilot.settled:
+        wait_for_filter()
     if pilot is None:
         return _search_alone(rule, task, None, solves)
     solves[pilot.scout.kind] += pilot.num_solves
@@ -89,6 +105,7 @@ def search(rule: Adaptive, task: Task) -> Search:
         scout = pilot_now.for_search(tol)
         found = _refine_and_thin(rule, task.with_solver(scout, sized_for=FEW_NODES_CHUNK))
         solves[scout.kind] += found.cache.spent
+        wait_for_filter()
         check = cross_check(
             task.with_solver(solver),
             found.nodes,

@@ -93,6 +93,12 @@ class Task:
         solutions = self.solver.solve(self.problem, values, seeds, chunking=chunking)
         return solutions._replace(mean=self.problem.ode.guard_gradient(solutions.mean))
 
+    def compile(self, values: Float[np.ndarray, "1 m"], sized_for: int) -> None:
+        """Compile the solver for chunks `sized_for` so many nodes, if it is to run here."""
+        solver = self.solver.for_compiling()
+        if solver is not None and self._cluster is None:
+            self.with_solver(solver, sized_for=sized_for).solve_here(values)
+
     def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
         """Split rows into blocks, whose solutions take little memory and give each worker some."""
         most = _BLOCK_BYTES // (BYTES_PER_FLOAT * self.floats_per_node)

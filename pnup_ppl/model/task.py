@@ -72,6 +72,7 @@ def _join_subjects(solutions: NodeSolutions, subjects: int) -> NodeSolutions:
         status=of_worst_subject(by_subject.status),
         time_reached=of_worst_subject(by_subject.time_reached),
         num_steps=by_subject.num_steps.max(axis=1),
+        stiff=None if by_subject.stiff is None else by_subject.stiff.all(axis=1),
         diffusion=None,  # Each subject has its own, so the node has none.
     )
 

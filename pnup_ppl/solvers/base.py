@@ -86,6 +86,10 @@ class Solver(abc.ABC):
     ) -> Float[np.ndarray, "T d"]:
         """Return the size of the error that jumps from node to node with the choice of steps."""
 
+    def for_compiling(self) -> Self | None:
+        """Return a copy that compiles the same function but stops at once, if there is one."""
+        return None
+
     def nodes_per_call(self, problem: OdeProblem) -> int | None:
         """Return how many nodes one compiled call can take, if that is more than a chunk."""
         return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float, UInt32
@@ -115,6 +115,9 @@ class OdeFilter(Solver):
     @property
     def has_own_accuracy(self) -> bool:
         return self.has_own_rtol or self.dt is not None
+
+    def for_compiling(self) -> Self | None:
+        return dataclasses.replace(self, max_steps=1) if self.dt is None else None
 
     def covariance_size(self, d: int) -> int:
         return d * d if self._linearisation.couples_states else d

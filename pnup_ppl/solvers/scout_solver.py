@@ -49,6 +49,8 @@ class Scout(Solver):
     max_dt: float | None = None
     fallback: Solver | None = None
     """The solver that has the last word at the nodes where the scout is in trouble."""
+    starts_stiff: bool = False
+    """Whether to skip the explicit method, because it is known to give up."""
     least_noise: tuple[float, ...] | float = 0.0
     """The measured error of each state that the inputs do not move. Its tolerance may hide it."""
 
@@ -80,7 +82,7 @@ class Scout(Solver):
             solutions = call_with_forward_jacobian(run, (ode, limits), inputs)
             return solutions._replace(variance=jnp.zeros_like(solutions.mean))
         if problem.times.shared:
-            solutions = _solve_in_passes(ode, limits, inputs, chunking)
+            solutions = _solve_in_passes(ode, limits, inputs, chunking, self.starts_stiff)
         else:
             solutions = _solve_at_once((ode, limits), inputs, chunking)
         if self.fallback is not None:
@@ -101,7 +103,11 @@ def _solve_at_once(
 
 
 def _solve_in_passes(
-    ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m"], chunking: Chunking
+    ode: Ode,
+    limits: StepLimits,
+    inputs: Float[np.ndarray, "n m"],
+    chunking: Chunking,
+    starts_stiff: bool,
 ) -> NodeSolutions:
     """Try the explicit method at all nodes, and solve those that prove stiff among themselves."""
     # A full chunk costs far less than compiling for a smaller one, so only a single solve gets that.
@@ -116,8 +122,10 @@ def _solve_in_passes(
         if rows.size:
             again = map_in_groups(finishing_all(kernel), inputs[rows], footprint, chunking)
             solutions = solutions.overwritten(rows, again)
-        return solutions
+        return solutions._replace(stiff=np.full(len(inputs), stiff))
 
+    if starts_stiff:
+        return solve_by(solve_stiff, inputs, stiff=True)
     solutions = solve_by(solve_explicitly, inputs, stiff=False)
     stiff = np.flatnonzero(solutions.status == Status.STIFF)
     if stiff.size:
@@ -143,9 +151,9 @@ def _with_second_opinion(
         problem = dataclasses.replace(problem, times=own_times)
     chunking = chunking._replace(sized_for=FEW_NODES_CHUNK)
     again = solver.solve(problem, inputs[rows], chunking=chunking)
-    return solutions.overwritten(
-        rows, again._replace(variance=None, covariance=None, diffusion=None)
-    )
+    stiff = None if solutions.stiff is None else solutions.stiff[rows]
+    as_scouted = again._replace(variance=None, covariance=None, diffusion=None, stiff=stiff)
+    return solutions.overwritten(rows, as_scouted)
 
 
 def _footprint(ode: Ode, times: Times, *, stiff: bool) -> Footprint:

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 
 from pnup_ppl.core import compat
 from pnup_ppl.core.program import Program
-from pnup_ppl.system.jaxprs import ENTRY_BY_ENTRY, bodies_of
+from pnup_ppl.system.jaxprs import ENTRY_BY_ENTRY, bodies_of, is_real
 
 
 class _Value(NamedTuple):
@@ -84,6 +84,8 @@ def _apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Value], nodes: int)
         shape = _shape(equation.outvars[0])
         if name in ENTRY_BY_ENTRY:
             arrays = [_at_every_node(operand, shape, nodes) for operand in operands]
+            if name == "pow" and _is_general_power(equation):
+                return [_Value(_power(*arrays), by_node=True)]
             return [_Value(equation.primitive.bind(*arrays, **options), by_node=True)]
         arrays = [
             _at_every_node(operand, _shape(variable), nodes)
@@ -98,6 +100,27 @@ def _apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Value], nodes: int)
         axes = tuple(-1 if operand.by_node else None for operand in operands)
         alone = jax.vmap(alone, in_axes=axes, out_axes=-1)
     return [_Value(x, by_node) for x in alone(*(operand.array for operand in operands))]
+
+
+def _is_general_power(equation: JaxprEqn) -> bool:
+    """Tell a power from one that XLA turns into products or a square root."""
+    _, exponent = equation.invars
+    is_simple = isinstance(exponent, Literal) and float(2 * exponent.val).is_integer()
+    return is_real(exponent) and not is_simple and equation.outvars[0].aval.dtype == np.float64
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """Take a power, as in a Hill function, through the logarithm wherever that exists.
+
+    XLA vectorises exp and log, but calls the C library for each single power, at five times the
+    cost. The rounding error grows by the factor |exponent·log(base)|.
+    """
+    exponent = exponent.astype(base.dtype)
+    return jax.lax.cond(
+        ((base > 0) & (base < jnp.inf)).all(),
+        lambda: jnp.exp(exponent * jnp.log(base)),
+        lambda: jax.lax.pow(base, exponent),
+    )
 
 
 def _slice(arrays: list[Array], shape: tuple[int, ...], options: Any) -> Array:

@@ -38,7 +38,9 @@ class Targets:
             smoothly in time, and the sample is several times the number of weights to be fitted.
     """
 
-    def __init__(self, rule: Batch, moments: Moments, unit: Float[np.ndarray, "d"], most_pairs: int) -> None:
+    def __init__(
+        self, rule: Batch, moments: Moments, unit: Float[np.ndarray, "d"], most_pairs: int
+    ) -> None:
         num_times, d = moments.mean.shape
         self._inputs = _varying_inputs(rule)
         values = rule.values[:, self._inputs]
@@ -52,7 +54,9 @@ class Targets:
         self._std = np.sqrt(variance) * self._per_unit
         self._numerical = (moments.numerical / unit**2).ravel()
 
-        self._pairs = _pairs(num_times, np.flatnonzero(np.isfinite(unit)), d, len(input_mean), most_pairs)
+        self._pairs = _pairs(
+            num_times, np.flatnonzero(np.isfinite(unit)), d, len(input_mean), most_pairs
+        )
         blocks = (slice(i, i + _ROWS_AT_ONCE) for i in range(0, len(values), _ROWS_AT_ONCE))
         self._covariance = sum(
             rule.weights[rows] @ self._products(self._deviations(rule.select(rows)))

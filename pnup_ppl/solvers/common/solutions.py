@@ -69,6 +69,8 @@ class NodeSolutions(NamedTuple):
     """One random trajectory for each node, if asked for."""
     chain: Chain | None = None
     """The errors' joint law, if asked for and not zero."""
+    stiff: Bool[Numeric, "n"] | None = None
+    """Whether the scout has used its method for stiff problems, in a plain call."""
 
     @property
     def failed(self) -> Bool[Numeric, "n"]:
