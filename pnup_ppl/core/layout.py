@@ -71,7 +71,8 @@ class Layout:
             flat = flat.reshape(*flat.shape[:-1], *self.batch, self.size // math.prod(self.batch))
         for key, shape in self.parts:
             stop = start + math.prod(shape)
-            yield key, flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            part = flat if stop - start == flat.shape[-1] else flat[..., start:stop]
+            yield key, part.reshape(flat.shape[:-1] + shape)
             start = stop
 
     def unflatten(self, flat: Float[Numeric, "*batch d"]) -> Any:
@@ -96,8 +97,9 @@ class Layout:
                     f"{source} returned shape {piece.shape}{where}, but y0 has shape {shape}; "
                     f"return one {entry} for each state"
                 )
-            pieces.append(piece.ravel())
-        return jnp.concatenate(pieces)
+            pieces.append(piece if piece.ndim == 1 else piece.ravel())
+        # Tracing is a large part of a small problem's time, so it is spared what does nothing.
+        return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
 
 
 def indexed_name(name: Hashable, index: tuple[int, ...]) -> str:
@@ -115,6 +117,8 @@ def _as_array(value: Any, source: str) -> Array:
         if max(map(len, shapes)) == 1:
             return jnp.hstack(entries)
         raise ValueError(f"{source} gave a list with the shapes {shapes}; make them equal")
+    if isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type:
+        return value
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if array.dtype.kind not in "biuf":
         found = array.dtype if array.dtype.kind == "c" else type(value).__name__

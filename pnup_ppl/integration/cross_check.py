@@ -22,8 +22,10 @@ at the outputs is between a tenth and a fiftieth of its rtol.
 """
 _LOOSEST_RTOL = 1e-3
 """By judgement: beyond this, the filter saves few steps."""
+_MOST_WIDENING = 0.7
+"""The share of tol by which the numerical variance may widen a std. By judgement."""
 _ATTEMPTS = 3
-_MARGIN = 0.5
+_MARGIN = 0.6
 """A further attempt aims at this share of what is allowed, so that it is the last."""
 _LARGEST_TIGHTENING = 1e3
 _LARGEST_LOOSENING = 10
@@ -46,6 +48,9 @@ class CrossCheck(NamedTuple):
     """That solver, with the rtol that was used."""
     loss: float
     """The scaled distance of the mixture's moments from those that the scout has found."""
+    widening: float
+    """The most by which a numerical variance of our own choosing widens a std. That happens where
+    the priors leave no spread and the rule has no error, so it does not add to the other errors."""
     agrees: bool
     num_solves: int
 
@@ -78,11 +83,15 @@ def cross_check(
     for attempt in range(1, _ATTEMPTS + 1):
         solutions = task.with_solver(solver, sized_for=FEW_NODES_CHUNK).solve(scouted.values)
         nodes = scouted._replace(solutions=solutions)
-        loss = excess = np.inf
+        loss = widening = excess = np.inf
         if not solutions.failed.any():
             squares = (solutions.mean - scouted.solutions.mean) ** 2
-            loss = _loss(nodes, moments, unit, with_numerical=not solver.has_own_accuracy)
-            excess = max(scaled_difference(nodes.weights, squares, unit) / tol, loss / allowed_loss)
+            found = mixture_moments(nodes.weights, solutions.mean, solutions.variance)
+            loss = _distance(found._replace(numerical=moments.numerical), moments, unit)
+            # A numerical variance that the user has asked for is part of the answer.
+            widening = 0 if solver.has_own_accuracy else _widening(moments, found.numerical, unit)
+            difference = scaled_difference(nodes.weights, squares, unit)
+            excess = max(difference / tol, loss / allowed_loss, widening / (_MOST_WIDENING * tol))
         # Our own choice of rtol must not be the cause of a failure or a warning.
         is_troubled = solutions.failed.any() or solutions.doubtful.any()
         is_loosened = solver.rtol > DEFAULT_RTOL or any(solver.least_sizes)
@@ -98,6 +107,7 @@ def cross_check(
         nodes=nodes,
         solver=solver,
         loss=loss,
+        widening=widening,
         agrees=bool(excess <= 1),
         num_solves=num_solves + attempt * len(nodes.weights),
     )
@@ -118,13 +128,12 @@ def _after_probe(
     if solutions.failed.any():
         return task.solver
     differences = solutions.mean - few.solutions.mean
-    probed = moments._replace(
-        mean=moments.mean + differences.mean(axis=0), numerical=solutions.variance.mean(axis=0)
-    )
+    shifted = moments._replace(mean=moments.mean + differences.mean(axis=0))
     # Thinning has used most of the allowed loss, but seldom where the solver errs most.
     excess = max(
         scaled_difference(few.weights, differences**2, unit) / tol,
-        _distance(probed, moments, unit) / allowed_loss,
+        _distance(shifted, moments, unit) / allowed_loss,
+        _widening(moments, solutions.variance.mean(axis=0), unit) / (_MOST_WIDENING * tol),
         _MARGIN / _LARGEST_LOOSENING,
     )
     rtol = task.solver.rtol * max(_MARGIN / excess, 1 / _LARGEST_TIGHTENING)
@@ -154,12 +163,10 @@ def error_is_visible(task: Task, pilot: Pilot, num_nodes: int) -> bool:
     return scaled_difference(np.ones(count), squares, pilot.unit) > _VISIBLE_ERROR
 
 
-def _loss(nodes: Batch, moments: Moments, unit: np.ndarray, *, with_numerical: bool) -> float:
-    """A numerical variance that the user has asked for is part of the answer, and no loss."""
-    found = mixture_moments(nodes.weights, nodes.solutions.mean, nodes.solutions.variance)
-    if not with_numerical:
-        found = found._replace(numerical=moments.numerical)
-    return _distance(found, moments, unit)
+def _widening(
+    moments: Moments, numerical: Float[np.ndarray, "T d"], unit: Float[np.ndarray, "d"]
+) -> float:
+    return _distance(moments._replace(numerical=numerical), moments, unit)
 
 
 def _distance(one: Moments, other: Moments, unit: Float[np.ndarray, "d"]) -> float:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
+
+import numpy as np
 
 from pnup_ppl.integration.adaptive.rule import Adaptive
 from pnup_ppl.integration.cross_check import error_is_visible
-from pnup_ppl.integration.scouting import Pilot, pilot_values, run_pilot
+from pnup_ppl.integration.scouting import Pilot, run_pilot
 from pnup_ppl.integration.task import Task
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
 
@@ -24,15 +27,18 @@ class DrawSolvers(NamedTuple):
         return cls(for_draws=solver, for_indices=solver)
 
     @classmethod
-    def scouts(cls, pilot: Pilot, tol: float) -> DrawSolvers:
-        rtol = min(pilot.for_search(tol).rtol, DEFAULT_RTOL)
-        return cls(for_draws=pilot.scout, for_indices=pilot.scout.with_rtol(rtol))
+    def scouts(cls, pilot: Pilot) -> DrawSolvers:
+        rtol = min(pilot.scout.rtol, DEFAULT_RTOL)
+        # The noise of such a solve follows from its rtol, except in a state that nothing moves.
+        errors = tuple(np.where(pilot.is_moved, 0, pilot.scout.least_noise))
+        tighter = dataclasses.replace(pilot.scout, least_noise=errors, is_noise_measured=False)
+        return cls(for_draws=pilot.scout, for_indices=tighter.with_rtol(rtol, least_sizes=()))
 
 
 def after_fixed_rule(task: Task, num_nodes: int) -> DrawSolvers:
     """Choose for a result that has not used the scout yet. The default `tol` sets its accuracy."""
     tol = Adaptive().tol
-    pilot = run_pilot(task, pilot_values(task), tol) if task.inputs.variables() else None
+    pilot = run_pilot(task, tol)
     if pilot is None or not pilot.settled or error_is_visible(task, pilot, num_nodes):
         return DrawSolvers.alone(task.solver)
-    return DrawSolvers.scouts(pilot, tol)
+    return DrawSolvers.scouts(pilot)

@@ -11,7 +11,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pnup_ppl.integration.task import Task
 from pnup_ppl.quadrature.rules import from_normal
@@ -41,8 +41,6 @@ _STILL_UNIT = 1e-2
 """A state that the inputs do not move has no spread. This share of its peak is its unit instead."""
 _SMALLEST_SPREAD = 1e-6
 """A state is declared unmoved only once it is solved to this share of its peak."""
-_NOISE_SHARE = 0.2
-"""The search overlooks differences below rtol times a state, so that must be this share of tol."""
 _FEWEST_AUTONOMOUS_STEPS = 8
 """A field that does not read the time can hide no pulse, and needs no more steps than this."""
 _SHARE_OF_LEAST = 0.1
@@ -62,6 +60,8 @@ class Pilot(NamedTuple):
     """The scout's scaled error, as a root mean square over the points."""
     unit: Float[np.ndarray, "d"]
     """The unit of that error: each state's largest std or, if it has none, a share of its size."""
+    is_moved: Bool[np.ndarray, "d"]
+    """Whether the inputs move a state by more than the scout errs."""
     relative_spread: float
     """The smallest unit, as a share of its state's peak."""
     values: Float[np.ndarray, "n m"]
@@ -77,11 +77,6 @@ class Pilot(NamedTuple):
         scout = dataclasses.replace(self.scout, max_dt=max_dt if max_dt < np.inf else None)
         return self._replace(scout=scout.with_rtol(rtol, least_sizes=()))
 
-    def for_search(self, tol: float) -> Scout:
-        """Return the scout, with steps whose noise cannot be mistaken for a rule's error."""
-        rtol = min(self.scout.rtol, _NOISE_SHARE * tol * self.relative_spread)
-        return self.scout.with_rtol(max(rtol, TIGHTEST_RTOL))
-
 
 class _Comparison(NamedTuple):
     """For each state, the largest values over time."""
@@ -91,15 +86,13 @@ class _Comparison(NamedTuple):
     peak: Float[np.ndarray, "d"]
 
 
-def pilot_values(task: Task) -> Float[np.ndarray, "n m"]:
-    """Return the inputs of the pilot run. Something must be uncertain."""
-    variables = task.inputs.variables()
-    scores = sobol_run(0, _POINTS, len(variables), task.seed, _STREAM)
-    return task.inputs.values(from_normal(variables, scores).points)
-
-
-def run_pilot(task: Task, values: Float[np.ndarray, "n m"], tol: float) -> Pilot | None:
+def run_pilot(task: Task, tol: float) -> Pilot | None:
     """Tighten the scout until its error is well below `tol`. Return None if it cannot be used."""
+    variables = task.inputs.variables()
+    if not variables:
+        return None
+    scores = sobol_run(0, _POINTS, len(variables), task.seed, _STREAM)
+    values = task.inputs.values(from_normal(variables, scores).points)
     target = SCOUTS_SHARE * tol
     scout = _first_scout(task, min(target, _LOOSEST_RTOL))
 
@@ -132,16 +125,18 @@ def run_pilot(task: Task, values: Float[np.ndarray, "n m"], tol: float) -> Pilot
         if settled or tighter.rtol <= TIGHTEST_RTOL:
             factor = min(max(excess, 1), _REFERENCE_RATIO)
             unit = np.where(is_moved, spread, _STILL_UNIT * peak + rounding / target)
-            noise = np.where(is_moved, 0, np.minimum(error, if_still))
+            noise = np.where(is_moved, error / factor, np.minimum(error, if_still))
             return Pilot(
                 scout=dataclasses.replace(
                     scout.with_rtol(scout.rtol / factor),
                     fallback=task.solver,
                     least_noise=tuple(noise),
+                    is_noise_measured=True,
                 ),
                 settled=settled,
                 error=float(_ratio(error, unit).max()) / factor,
                 unit=unit,
+                is_moved=is_moved,
                 relative_spread=float(_ratio(unit, peak)[peak > 0].min(initial=1)),
                 values=values[usable],
                 means=reference.mean[usable],

@@ -31,7 +31,7 @@ from pnup_ppl.integration.cross_check import cross_check, first_solver, unexplai
 from pnup_ppl.integration.draw_solvers import DrawSolvers
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments
-from pnup_ppl.integration.scouting import SCOUTS_SHARE, Pilot, pilot_values, run_pilot
+from pnup_ppl.integration.scouting import SCOUTS_SHARE, Pilot, run_pilot
 from pnup_ppl.integration.task import Task
 from pnup_ppl.integration.thinning.thin import thin
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
@@ -45,7 +45,7 @@ _LEAST_ROOM = 0.1
 """The later steps get this share of tol even if the search has used up nearly all of it."""
 _LARGEST_LOSS = 0.03
 """However far the search is from converging, the mixture stays this close to what it has found."""
-_SURELY_COMPILING = 0.1
+_SURELY_COMPILING = 0.05
 """If the scout takes this many seconds, it is probably compiling. Then the filter needs compiling
 too, and another core does that meanwhile."""
 
@@ -83,10 +83,9 @@ class _Thinned(NamedTuple):
 
 
 def search(rule: Adaptive, task: Task) -> Search:
-    values = pilot_values(task)
-    compile_filter = functools.partial(task.compile, values[:1], sized_for=FEW_NODES_CHUNK)
+    compile_filter = functools.partial(task.compile, sized_for=FEW_NODES_CHUNK)
     with meanwhile(compile_filter, after=_SURELY_COMPILING) as wait_for_filter:
-        return _search(rule, task, run_pilot(task, values, rule.tol), wait_for_filter)
+        return _search(rule, task, run_pilot(task, rule.tol), wait_for_filter)
 
 
 def _search(
@@ -102,7 +101,7 @@ def _search(
 
     solver = first_solver(task, pilot, tol)
     for pilot_now in (pilot, pilot.tightened()) if pilot.settled else ():
-        scout = pilot_now.for_search(tol)
+        scout = pilot_now.scout
         found = _refine_and_thin(rule, task.with_solver(scout, sized_for=FEW_NODES_CHUNK))
         solves[scout.kind] += found.cache.spent
         wait_for_filter()
@@ -117,16 +116,16 @@ def _search(
         solver = check.solver
         solves[solver.kind] += check.num_solves
         if check.agrees:
-            scouts_error = pilot.error * scout.rtol / pilot.scout.rtol
+            error = math.hypot(found.estimate.error, max(check.loss, found.loss), pilot.error)
             return Search(
                 rule=found.rule,
                 nodes=check.nodes,
-                error=math.hypot(found.estimate.error, max(check.loss, found.loss), scouts_error),
+                error=max(error, check.widening),
                 disagreement=0.0,
                 method=found.estimate.method,
                 cache=found.cache,
                 solver=solver,
-                draw_solvers=DrawSolvers.scouts(pilot_now, tol),
+                draw_solvers=DrawSolvers.scouts(pilot_now),
                 solves=solves,
             )
         if check.nodes.solutions.failed.any():
@@ -150,7 +149,7 @@ def _search_alone(
 
     disagreement = 0.0
     if pilot is not None:
-        scout = pilot.tightened().for_search(rule.tol)
+        scout = pilot.tightened().scout
         scouted = task.with_solver(scout).solve(found.nodes.values)
         solves[scout.kind] += len(scouted.mean)
         if not scouted.failed.all():

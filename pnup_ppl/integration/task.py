@@ -21,6 +21,7 @@ from pnup_ppl.execution.options import Execution
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.execution.threads import cores, on_threads
 from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.quadrature.rules import from_normal
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.system.problem import OdeProblem
@@ -93,11 +94,13 @@ class Task:
         solutions = self.solver.solve(self.problem, values, seeds, chunking=chunking)
         return solutions._replace(mean=self.problem.ode.guard_gradient(solutions.mean))
 
-    def compile(self, values: Float[np.ndarray, "1 m"], sized_for: int) -> None:
+    def compile(self, sized_for: int) -> None:
         """Compile the solver for chunks `sized_for` so many nodes, if it is to run here."""
         solver = self.solver.for_compiling()
         if solver is not None and self._cluster is None:
-            self.with_solver(solver, sized_for=sized_for).solve_here(values)
+            variables = self.inputs.variables()
+            medians = from_normal(variables, np.zeros((1, len(variables)))).points
+            self.with_solver(solver, sized_for=sized_for).solve_here(self.inputs.values(medians))
 
     def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
         """Split rows into blocks, whose solutions take little memory and give each worker some."""

@@ -31,7 +31,8 @@ _WINDOW_REACH = 2
 It then misses about one column in ten of independent draws, and hardly any of Sobol points.
 """
 _MOST_WINDOWS = 6
-"""For more levels than this, sorting everything is quicker."""
+_FEWEST_FOR_WINDOWS = 2**17
+"""For more levels or fewer numbers than these, sorting everything is quicker."""
 _ROWS_TO_READ = 1024
 _ROWS_TO_TRANSPOSE = 256
 _COLUMNS_TO_SORT = 32
@@ -56,6 +57,7 @@ class SampleQuantiles:
     def __init__(self, q: Float[np.ndarray, "k"]) -> None:
         self._q = q
         self._groups: list[_ColumnGroup] = []
+        self._windowed = False
 
     def of_whole(self, sample: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "k *shape"]:
         """Return the quantiles of all draws."""
@@ -85,10 +87,12 @@ class SampleQuantiles:
     def _grouped(self, sample: np.ndarray) -> list[_ColumnGroup]:
         """Return the groups of columns, each with its share of this sample."""
         table = sample.reshape(len(sample), -1)
-        width = _MOST_IN_A_BYTE if len(self._q) <= _MOST_WINDOWS else _COLUMNS_TO_SORT
+        windowed = len(self._q) <= _MOST_WINDOWS and table.size >= _FEWEST_FOR_WINDOWS
+        width = _MOST_IN_A_BYTE if windowed else _COLUMNS_TO_SORT
         shares = np.array_split(table, math.ceil(table.shape[1] / width), axis=1)
-        if not self._groups:
-            self._groups = [_ColumnGroup(draws, self._q) for draws in shares]
+        if not self._groups or windowed != self._windowed:
+            self._groups = [_ColumnGroup(draws, self._q, windowed=windowed) for draws in shares]
+            self._windowed = windowed
         for group, draws in zip(self._groups, shares, strict=True):
             group.draws = draws
         return self._groups
@@ -138,10 +142,12 @@ class _Ranks(NamedTuple):
 class _ColumnGroup:
     """Some columns of the sample. Threads may work on rows that do not overlap."""
 
-    def __init__(self, draws: Float[np.ndarray, "n c"], q: Float[np.ndarray, "k"]) -> None:
+    def __init__(
+        self, draws: Float[np.ndarray, "n c"], q: Float[np.ndarray, "k"], *, windowed: bool
+    ) -> None:
         self.draws = draws
         self._q = q
-        self._edges = list(_window_edges(draws, q)) if len(q) <= _MOST_WINDOWS else []
+        self._edges = list(_window_edges(draws, q)) if windowed else []
         self._runs: dict[int, _Run] = {}
         """The runs that have been read, by their first row."""
 

@@ -52,7 +52,9 @@ class Scout(Solver):
     starts_stiff: bool = False
     """Whether to skip the explicit method, because it is known to give up."""
     least_noise: tuple[float, ...] | float = 0.0
-    """The measured error of each state that the inputs do not move. Its tolerance may hide it."""
+    """Each state's largest error over time, as far as a pilot run has measured it."""
+    is_noise_measured: bool = False
+    """Whether that is all of the noise. Otherwise the tolerance adds to it."""
 
     def summary(self) -> str:
         return f"scout(rtol={self.rtol:.1g})"
@@ -64,8 +66,8 @@ class Scout(Solver):
         return group_size(_footprint(problem.ode, problem.times, stiff=False))
 
     def noise(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        atol = np.resize(self.atol or 0, mean.shape[-1])
-        return self.rtol * abs(mean) + atol + self.least_noise
+        tolerance = self.rtol * abs(mean) + np.resize(self.atol or 0, mean.shape[-1])
+        return (0 if self.is_noise_measured else 1) * tolerance + self.least_noise
 
     def solve(
         self,

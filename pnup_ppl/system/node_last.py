@@ -115,10 +115,10 @@ def _power(base: Array, exponent: Array) -> Array:
     XLA vectorises exp and log, but calls the C library for each single power, at five times the
     cost. The rounding error grows by the factor |exponent·log(base)|.
     """
-    exponent = exponent.astype(base.dtype)
+    is_ordinary = (base > 0) & (base < jnp.inf)
     return jax.lax.cond(
-        ((base > 0) & (base < jnp.inf)).all(),
-        lambda: jnp.exp(exponent * jnp.log(base)),
+        is_ordinary.all(),
+        lambda: jnp.exp(exponent.astype(base.dtype) * jnp.log(base)),
         lambda: jax.lax.pow(base, exponent),
     )
 

@@ -15,7 +15,9 @@ from pnup_ppl.integration.thinning.targets import Targets
 
 MOST_NODES = 400
 """A mixture has more nodes only if this many cannot keep its moments."""
-FEW_NODES = 32
+_FEW_NODES = 16
+_FEW_NODES_OF_A_SMALL_SYSTEM = 64
+_SMALL_SYSTEM = 4
 """A rule of so few nodes stays whole, since to thin it would take longer than to solve them."""
 
 # The other constants are by judgement. They trade the time to thin against the number of nodes, and
@@ -55,8 +57,9 @@ def thin(
     rows = estimate.rows[~whole.solutions.failed]
     is_signed = bool((rule.weights < 0).any())
     unthinned = Thinned(rows=rows, weights=rule.weights, loss=0.0)
-    # Users expect to find each value of a discrete input among the nodes.
-    few_enough = MOST_NODES if estimate.method == "all values" else FEW_NODES
+    few_enough = _FEW_NODES_OF_A_SMALL_SYSTEM if len(unit) <= _SMALL_SYSTEM else _FEW_NODES
+    if estimate.next_cost == 0:  # Users expect each value of a discrete input among the nodes.
+        few_enough = MOST_NODES
     if (len(rows) <= few_enough and not is_signed) or not np.isfinite(moments.variance).all():
         return unthinned
 

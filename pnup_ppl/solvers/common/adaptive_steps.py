@@ -200,17 +200,22 @@ class AdaptiveSteps(NamedTuple):
 
     def failure(self, control: ControllerState, t: Array, state: State) -> Int[Array, "n"]:
         """Return why a node cannot go on from its state, or `UNFINISHED` if it can."""
-        elapsed = t - self.times.t0
-        reason = stall_reason(state.y, state.slope, elapsed, met_nan=control.nan_time >= t)
         stalled = ~(control.dt >= self.limits.resolution(t))  # A step of NaN has stalled too.
         out_of_steps = control.attempts >= self.limits.max_steps
         return first_that_holds(
-            [stalled, out_of_steps], [reason, Status.OUT_OF_STEPS], Status.UNFINISHED
+            [stalled, out_of_steps], [Status.STEP_VANISHED, Status.OUT_OF_STEPS], Status.UNFINISHED
         )
 
-    def final_status(self, control: ControllerState) -> Int[Array, "n"]:
-        """Return the status of a node that has reached the end."""
-        return jnp.where(control.log_regrowth > _MAX_LOG_REGROWTH, Status.REGROWN, Status.SOLVED)
+    def final_status(
+        self, status: Int[Array, "n"], control: ControllerState, t: Array, state: State
+    ) -> Int[Array, "n"]:
+        """Add to the status at which the loop has left a node what need not be checked each step."""
+        elapsed = t - self.times.t0
+        reason = stall_reason(state.y, state.slope, elapsed, met_nan=control.nan_time >= t)
+        has_regrown = (status == Status.SOLVED) & (control.log_regrowth > _MAX_LOG_REGROWTH)
+        return first_that_holds(
+            [status == Status.STEP_VANISHED, has_regrown], [reason, Status.REGROWN], status
+        )
 
     def _log_regrowth(
         self, control: ControllerState, trial: Trial, peak: Array

@@ -63,7 +63,7 @@ class Stepping(Protocol):
 
     def failure(self, control: Any, t: Array, state: State, /) -> Array: ...
 
-    def final_status(self, control: Any, /) -> Array: ...
+    def final_status(self, status: Array, control: Any, t: Array, state: State, /) -> Array: ...
 
 
 class Position(NamedTuple):
@@ -150,9 +150,9 @@ class Loop:
         else:
             carry, slots = restart_and_advance(state)
 
-        solved = carry.status == Status.SOLVED
-        status = jnp.where(solved, self._stepping.final_status(carry.control), carry.status)
-        return LoopEnd(position=carry.position, status=status, memory=carry.memory, slots=slots)
+        end = carry.position
+        status = self._stepping.final_status(carry.status, carry.control, end.t, end.state)
+        return LoopEnd(position=end, status=status, memory=carry.memory, slots=slots)
 
     def _start(self, wanted: Bool[Array, "n"] | bool) -> _LoopState:
         """Put every node at a break at t0, so that the first restart initialises it."""

@@ -74,8 +74,10 @@ class FixedSteps(NamedTuple):
         met_nan = jnp.isnan(state.y).any(axis=STATE_AXES)
         return jnp.where(met_nan, Status.NOT_FINITE, Status.UNFINISHED)
 
-    def final_status(self, point: GridPoint) -> Int[Array, "n"]:
-        return jnp.full_like(point, Status.SOLVED)
+    def final_status(
+        self, status: Int[Array, "n"], point: GridPoint, t: Array, state: State
+    ) -> Int[Array, "n"]:
+        return status
 
     def _next_time(self, point: GridPoint) -> Float[Array, "n"]:
         return self.times.t0 + (point + 1) * self.grid.dt
