@@ -225,6 +225,7 @@ def test_the_moments_and_components_of_a_mixture(result):
     assert 0 <= result.quadrature_error <= 1e-3
     assert result.failed_weight == result.coarse_weight == 0
     assert result.num_steps == 100 and result.num_solves >= n
+    assert result.num_scout_solves >= result.num_filter_solves >= n
     assert_array_equal(jax.tree.map(lambda leaf: leaf, result).mean["gut"], result.mean["gut"])
 
 

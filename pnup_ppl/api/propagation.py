@@ -58,7 +58,7 @@ def propagate(
         on_failure: "raise", or "drop" to leave out failed nodes whatever their weight.
         keep_components: Whether the result holds each node's solution. By default it does, unless
             that takes over 256 MiB. Moments, quantiles and draws do not need them.
-        chunk_size: The most nodes that one compiled call solves. The default suits a CPU.
+        chunk_size: The most nodes that step together. The default suits a CPU.
         progress: True or False to show or hide a progress bar. By default, long runs show one in
             a terminal or a notebook.
         devices: JAX devices to share the nodes among, such as `jax.devices()`.

@@ -34,6 +34,8 @@ def xla_options() -> dict[str, Any]:
     """Return the compiler options that suit a loop of many small operations on a CPU."""
     # XLA takes narrower vectors where the CPU has none this wide.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    # On the README's example, these passes took a sixth of the compilation and sped up nothing.
+    options["xla_llvm_disable_expensive_passes"] = True
     if jax.__version_info__ < (0, 11):
         # The newer code generator of JAX 0.10 compiles more slowly than its older one, which a
         # fused step uses anyway. Later releases have dropped the option.

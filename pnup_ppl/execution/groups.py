@@ -22,7 +22,7 @@ from pnup_ppl.execution.threads import cores
 Result = TypeVar("Result")
 
 MOST_NODES = 2048
-"""The nodes of a group. They take the smallest systems some ten times as long as the call itself."""
+"""The nodes of a group. For the smallest systems, they take about ten times a bare call."""
 _GROUP_BYTES = 4 * 2**20
 """The most for a group's arrays. By judgement: a call clears them all, however few are in use."""
 

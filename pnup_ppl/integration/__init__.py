@@ -1,9 +1,10 @@
 """From the nodes of a rule to the moments of the mixture, with the policy for failed nodes.
 
 Start with `method.py`, which is the paper's method. It takes a `Task`, which can solve the ODE at
-any inputs, and returns a `GaussianMixture`. The nodes come from `fixed_rule.py`, or from the search
-in `adaptive/`. The formulas for the moments are in `moments.py`. A rule that is too large to keep
-in memory goes through `streaming.py`, and leaves only the sums of `moment_sums.py`.
+any inputs, and returns a `GaussianMixture`. The nodes come from `fixed_rule.py`, or from the
+default rule, whose steps `search.py` lists. The formulas for the moments are in `moments.py`. A
+rule that is too large to keep in memory goes through `streaming.py`, and leaves only the sums of
+`moment_sums.py`.
 
 In array shapes, n counts the nodes, m the uncertain inputs, T the output times and d the states.
 """

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from pnup_ppl.core import checks
 from pnup_ppl.execution.chunks import FEW_NODES_CHUNK
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments, mixture_moments
@@ -76,6 +77,11 @@ def cross_check(
 
     They agree if their solutions differ by at most `tol`, and the mixture keeps the `moments`.
     """
+    checks.memory(
+        len(scouted.weights) * task.floats_per_node,
+        f"rule: the solutions at the mixture's {len(scouted.weights):,} nodes",
+        "use fewer output times, a larger tol, or DiagonalEK1 in place of EK1",
+    )
     solver, num_solves = task.solver, 0
     if len(scouted.weights) >= _WORTH_A_PROBE and not solver.has_own_accuracy:
         solver = _after_probe(task, scouted, moments, unit, tol=tol, allowed_loss=allowed_loss)

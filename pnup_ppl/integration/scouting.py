@@ -35,6 +35,9 @@ _REFERENCE_RATIO = 30
 """A solve this many times tighter is accurate enough to measure an error, at twice the steps."""
 _MOST_STUCK = 1 / 8
 """If the scout runs out of steps at a larger share of the points, it is not used."""
+_MOST_STIFF_STATES = 256
+"""A larger stiff system is left to the user's solver, which was chosen for its size. The scout's
+linear systems could cost far more."""
 _RESOLVED = 3
 """A spread counts as the inputs' doing if it is this many times the solver's error."""
 _STILL_UNIT = 1e-2
@@ -107,7 +110,7 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
             scout = scout.with_rtol(scout.rtol, _least_sizes(task, reference))
         solutions = task.with_solver(scout).solve(values)
         if solutions.stiff is not None and solutions.stiff.all():
-            scout = dataclasses.replace(scout, starts_stiff=True)
+            scout = dataclasses.replace(scout, if_stiff="assume")
         num_solves += 2 * _POINTS
         usable = ~solutions.failed & ~reference.failed
         if usable.sum() < 2:
@@ -165,7 +168,10 @@ def _first_scout(task: Task, rtol: float) -> Scout:
         max_dt = span / _FEWEST_AUTONOMOUS_STEPS
     if solver.has_own_rtol:
         rtol = min(rtol, solver.rtol)
-    return Scout(atol=solver.atol, max_dt=max_dt).with_rtol(max(rtol, TIGHTEST_RTOL))
+    scout = Scout(atol=solver.atol, max_dt=max_dt)
+    if problem.ode.size > _MOST_STIFF_STATES:
+        scout = dataclasses.replace(scout, if_stiff="give up")
+    return scout.with_rtol(max(rtol, TIGHTEST_RTOL))
 
 
 def _least_sizes(task: Task, solutions: NodeSolutions) -> tuple[float, ...]:
@@ -187,7 +193,7 @@ def _span(task: Task) -> float:
 
 
 def _is_stuck(solutions: NodeSolutions) -> bool:
-    stuck = (solutions.status == Status.OUT_OF_STEPS) | (solutions.status == Status.STEP_VANISHED)
+    stuck = np.isin(solutions.status, (Status.OUT_OF_STEPS, Status.STEP_VANISHED, Status.STIFF))
     return bool(stuck.mean() > _MOST_STUCK or solutions.failed.all())
 
 

@@ -1,8 +1,9 @@
 """The ODE solvers. Each solves a batch of nodes, and knows nothing of how they were chosen.
 
 A node is one value of the uncertain inputs. `filter_solvers.py` and `classical_solver.py` hold the
-classes that users see, and `base.py` their shared options. The work is done in `filter/` and
-`classical/`, which are independent of each other and both stand on `common/`.
+classes that users see, `scout_solver.py` the one that runs behind them, and `base.py` their shared
+options. The work is done in `filter/`, in `scout/` and, for diffrax's solvers, in `classical/`.
+These are independent of each other, and all stand on `common/`.
 
 Axes
 ----

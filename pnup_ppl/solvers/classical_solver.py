@@ -29,6 +29,7 @@ class Classical(Solver):
             the scout, which needs no diffrax. It takes Runge–Kutta steps, or Rosenbrock steps
             where it finds the problem stiff.
         rtol: The error allowed in a step, relative to each state's size.
+            Unless you set it, the default rule chooses it from its own `tol`.
         atol: The absolute error allowed on top: one number, or one for each state. The default is
             rtol times a millionth of the state's initial size.
         jumps: Times at which the field switches, and any `Jump`, which can also change the state.

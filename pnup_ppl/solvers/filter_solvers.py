@@ -261,6 +261,7 @@ class EK1(OdeFilter):
         dt: A fixed step. The grid is t0 + k·dt with its last step shortened; output times never
             move it. With None, each node chooses its own steps to meet `rtol` and `atol`.
         rtol: The error allowed in a step, relative to each state's size. Unused if dt is given.
+            Unless you set it, the default rule chooses it from its own `tol`.
         atol: The absolute error allowed on top: one number, or one for each state. The default is
             rtol times a millionth of the state's largest size so far. Unused if dt is given.
         smooth: Condition each output on all steps, not only on those before it.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,12 @@ from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
 from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.common.stragglers import Kernel, finishing_all, leaving_stragglers
-from pnup_ppl.solvers.scout.kernel import solve_by_both, solve_explicitly, solve_stiff
+from pnup_ppl.solvers.scout.kernel import (
+    has_stiff_method,
+    solve_by_both,
+    solve_explicitly,
+    solve_stiff,
+)
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.times import Times
@@ -49,8 +54,9 @@ class Scout(Solver):
     max_dt: float | None = None
     fallback: Solver | None = None
     """The solver that has the last word at the nodes where the scout is in trouble."""
-    starts_stiff: bool = False
-    """Whether to skip the explicit method, because it is known to give up."""
+    if_stiff: Literal["switch", "assume", "give up"] = "switch"
+    """Whether to switch to the Rosenbrock method at a stiff node, to assume that all nodes are
+    stiff and start with it, or to leave such a node to the fallback."""
     least_noise: tuple[float, ...] | float = 0.0
     """Each state's largest error over time, as far as a pilot run has measured it."""
     is_noise_measured: bool = False
@@ -84,13 +90,40 @@ class Scout(Solver):
             solutions = call_with_forward_jacobian(run, (ode, limits), inputs)
             return solutions._replace(variance=jnp.zeros_like(solutions.mean))
         if problem.times.shared:
-            solutions = _solve_in_passes(ode, limits, inputs, chunking, self.starts_stiff)
+            solutions = self._solve_in_passes(ode, limits, inputs, chunking)
         else:
             solutions = _solve_at_once((ode, limits), inputs, chunking)
         if self.fallback is not None:
             solutions = _with_second_opinion(self.fallback, problem, inputs, solutions, chunking)
         zero = np.zeros((), solutions.mean.dtype)
         return solutions._replace(variance=np.broadcast_to(zero, solutions.mean.shape))
+
+    def _solve_in_passes(
+        self, ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m"], chunking: Chunking
+    ) -> NodeSolutions:
+        """Try the explicit method at all nodes, and solve the stiff ones among themselves."""
+        # A full chunk costs far less than compiling a smaller one, so only a lone solve gets that.
+        if max(len(inputs), chunking.min_nodes, chunking.sized_for or 1) > 1:
+            chunking = chunking._replace(sized_for=chunking.size or CHUNK_SIZES[-1])
+
+        def solve_by(method: Kernel, inputs: np.ndarray, *, stiff: bool) -> NodeSolutions:
+            kernel = functools.partial(method, ode, limits)
+            footprint = _footprint(ode, limits.times, stiff=stiff)
+            solutions = map_in_groups(leaving_stragglers(kernel), inputs, footprint, chunking)
+            rows = np.flatnonzero(solutions.status == Status.UNFINISHED)
+            if rows.size:
+                again = map_in_groups(finishing_all(kernel), inputs[rows], footprint, chunking)
+                solutions = solutions.overwritten(rows, again)
+            return solutions._replace(stiff=np.full(len(inputs), stiff))
+
+        if self.if_stiff == "assume":
+            return solve_by(solve_stiff, inputs, stiff=True)
+        may_give_up = self.if_stiff == "give up" or has_stiff_method(ode)
+        solutions = solve_by(functools.partial(solve_explicitly, may_give_up), inputs, stiff=False)
+        rows = np.flatnonzero(solutions.status == Status.STIFF)
+        if rows.size and self.if_stiff == "switch":
+            solutions = solutions.overwritten(rows, solve_by(solve_stiff, inputs[rows], stiff=True))
+        return solutions
 
 
 def _solve_at_once(
@@ -102,37 +135,6 @@ def _solve_at_once(
         return in_one_batch(kernel, inputs).without_failures()
     footprint = _footprint(ode, limits.times, stiff=True)
     return map_in_chunks(kernel, (inputs,), footprint, chunking).without_failures()
-
-
-def _solve_in_passes(
-    ode: Ode,
-    limits: StepLimits,
-    inputs: Float[np.ndarray, "n m"],
-    chunking: Chunking,
-    starts_stiff: bool,
-) -> NodeSolutions:
-    """Try the explicit method at all nodes, and solve those that prove stiff among themselves."""
-    # A full chunk costs far less than compiling for a smaller one, so only a single solve gets that.
-    if max(len(inputs), chunking.min_nodes, chunking.sized_for or 1) > 1:
-        chunking = chunking._replace(sized_for=chunking.size or CHUNK_SIZES[-1])
-
-    def solve_by(method: Kernel, inputs: np.ndarray, *, stiff: bool) -> NodeSolutions:
-        kernel = functools.partial(method, ode, limits)
-        footprint = _footprint(ode, limits.times, stiff=stiff)
-        solutions = map_in_groups(leaving_stragglers(kernel), inputs, footprint, chunking)
-        rows = np.flatnonzero(solutions.status == Status.UNFINISHED)
-        if rows.size:
-            again = map_in_groups(finishing_all(kernel), inputs[rows], footprint, chunking)
-            solutions = solutions.overwritten(rows, again)
-        return solutions._replace(stiff=np.full(len(inputs), stiff))
-
-    if starts_stiff:
-        return solve_by(solve_stiff, inputs, stiff=True)
-    solutions = solve_by(solve_explicitly, inputs, stiff=False)
-    stiff = np.flatnonzero(solutions.status == Status.STIFF)
-    if stiff.size:
-        solutions = solutions.overwritten(stiff, solve_by(solve_stiff, inputs[stiff], stiff=True))
-    return solutions
 
 
 def _with_second_opinion(

@@ -10,4 +10,7 @@ folder takes is added to every call. Read it in this order:
    that are out of bounds. Both walk through JAX's equations with the helpers in `jaxprs`.
 5. `varying` serves NumPyro models, where the values that differ from node to node are not marked
    as priors and must be found in the trace.
+
+For the solvers, `sparsity` reads the pattern of the Jacobian off the traced field, and `node_last`
+evaluates that field at many nodes at once.
 """

@@ -3,7 +3,6 @@
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -120,3 +119,31 @@ def test_a_looser_rtol_of_our_own_keeps_the_digits_of_a_tail():
     truth = np.exp(-np.outer(result.nodes["k"], TS))
     assert_allclose(result.component_means, truth, rtol=1e-2)
     assert_allclose(result.quantile(0.5), np.exp(-8 * TS), rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_stiff_model_whose_states_start_at_zero():
+    def f(t, y, p):
+        exchange = 1e6 * (y[0] - y[1])
+        return [-exchange, exchange - 2 * p * y[1], 2 * p * y[1]]
+
+    result = pnup.propagate(f, [1.0, 0.0, 0.0], TS, dist.Normal(1, 0.1))
+    mean, std = decay_moments(1, 0.1)
+    assert (
+        scaled_error([result.mean[:, 2], result.std[:, 2]], np.array([1 - mean, std]), std) < 1e-3
+    )
+    assert_allclose(result.quantile(0.9)[:, 2], -np.expm1(-stats.norm(1, 0.1).ppf(0.9) * TS), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_large_stiff_system_is_left_to_the_solver_that_was_chosen_for_it():
+    rates = np.r_[0, np.full(299, 1e6)]
+    result = pnup.propagate(
+        lambda t, y, p: -p * y + rates * (1 - y),
+        np.ones(300),
+        TS,
+        dist.Normal(1, 0.1),
+        solver=pnup.DiagonalEK1(),
+    )
+    assert result.num_filter_solves == result.num_solves
+    assert_allclose([result.mean[:, 0], result.std[:, 0]], decay_moments(1, 0.1), atol=1e-5)

@@ -26,7 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:ArviZ 1.x allows no slash")
 
 MEMBERS = """ts names mean std variance covariance parametric_covariance numerical_covariance
     parametric_variance numerical_variance weights nodes quadrature_error converged success
-    failed_weight coarse_weight num_steps num_solves has_components""".split()  # noqa: SIM905
+    failed_weight coarse_weight num_steps num_solves num_scout_solves num_filter_solves
+    has_components""".split()  # noqa: SIM905
 
 
 @pytest.fixture

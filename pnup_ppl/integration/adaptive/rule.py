@@ -46,12 +46,15 @@ _MEANINGFUL_ERROR = 0.1
 class Adaptive:
     """Refine until the estimated scaled error of mean and standard deviation is below `tol`.
 
-    It uses a product of Gauss rules for up to three inputs and a sparse grid for more, and moves
-    to Sobol points if those converge too slowly. It cannot run inside `jit`, `grad` or `vmap`.
+    A cheap solver, the scout, tries products of Gauss rules for up to three inputs and a sparse
+    grid for more, and moves to Sobol points if those converge too slowly. The filter then solves a
+    few of those nodes, with positive weights that keep the moments. It cannot run inside `jit`,
+    `grad` or `vmap`.
 
     Args:
-        tol: The error allowed, in units of each state's largest standard deviation.
-        max_nodes: The most solves to make in all.
+        tol: The error allowed, in units of each state's largest standard deviation. It covers the
+            solver too, unless that has an `rtol` or a `dt` of your own.
+        max_nodes: The most nodes to try in all.
     """
 
     tol: float = 1e-3

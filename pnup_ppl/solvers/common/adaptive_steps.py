@@ -209,7 +209,7 @@ class AdaptiveSteps(NamedTuple):
     def final_status(
         self, status: Int[Array, "n"], control: ControllerState, t: Array, state: State
     ) -> Int[Array, "n"]:
-        """Add to the status at which the loop has left a node what need not be checked each step."""
+        """Complete the status in which the loop has left a node, by what no step had to check."""
         elapsed = t - self.times.t0
         reason = stall_reason(state.y, state.slope, elapsed, met_nan=control.nan_time >= t)
         has_regrown = (status == Status.SOLVED) & (control.log_regrowth > _MAX_LOG_REGROWTH)

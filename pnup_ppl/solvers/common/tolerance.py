@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pnup_ppl.core.arrays import Numeric
-from pnup_ppl.solvers.common.linalg import STATE_AXES, largest, computed_once, matvec
+from pnup_ppl.solvers.common.linalg import STATE_AXES, computed_once, largest, matvec
 
 _SMALLEST_SHARE_OF_PEAK = 1e-6
 """By default a state is held to rtol until it falls to this share of its own peak.
@@ -52,7 +52,7 @@ class Tolerances(NamedTuple):
     rtol_of_tails: Float[Numeric, ""]
     """The rtol from which the default atol follows."""
     least_sizes: Float[Numeric, "#d"]
-    """Sizes below which no output needs a state's digits. rtol times these is added to that atol."""
+    """Sizes below which no output needs a state's digits. That atol grows by rtol times these."""
 
     def absolute(
         self, peak: Float[Array, "s b n"], fallback_size: Float[Array, "n"]

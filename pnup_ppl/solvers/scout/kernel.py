@@ -23,18 +23,19 @@ _MAX_STIFF_STATES = 2048
 array in f, and a dense Jacobian 32 MiB for every node."""
 
 
-@compiled(num_static=0)
+@compiled(num_static=1)
 def solve_explicitly(
+    may_give_up: bool,
     ode: Ode,
     limits: StepLimits,
     group: Float[Array, "chunks n m"],
     in_use: Int[Array, ""],
     may_leave_stragglers: Bool[Array, ""],
 ) -> NodeSolutions:
-    """Solve the nodes that are not stiff, and mark the others as `STIFF`."""
+    """Solve the nodes that are not stiff, and mark the others as `STIFF` if it `may_give_up`."""
 
     def solve_chunk(inputs: Float[Array, "n m"]) -> NodeSolutions:
-        method = RungeKutta(Dynamics(ode, limits.times, inputs), may_give_up=_has_stiff_method(ode))
+        method = RungeKutta(Dynamics(ode, limits.times, inputs), may_give_up=may_give_up)
         return _solve(method, limits, may_leave_stragglers)
 
     return for_each_chunk(solve_chunk, group, in_use)
@@ -63,9 +64,9 @@ def solve_by_both(
     The second loop ends at once if no node is stiff.
     """
     dynamics = Dynamics(ode, limits.times, inputs)
-    method = RungeKutta(dynamics, may_give_up=_has_stiff_method(ode))
+    method = RungeKutta(dynamics, may_give_up=has_stiff_method(ode))
     solutions = _solve(method, limits, may_leave_stragglers)
-    if not _has_stiff_method(ode):
+    if not has_stiff_method(ode):
         return solutions
     is_stiff = solutions.status == Status.STIFF
     again = _solve(Rosenbrock(dynamics), limits, may_leave_stragglers, wanted=is_stiff)
@@ -77,7 +78,7 @@ def solve_by_both(
     )
 
 
-def _has_stiff_method(ode: Ode) -> bool:
+def has_stiff_method(ode: Ode) -> bool:
     return ode.size <= _MAX_STIFF_STATES and inspection.has_forward_derivative(ode.field_program)
 
 

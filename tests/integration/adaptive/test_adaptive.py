@@ -28,7 +28,7 @@ def test_a_jump_moves_it_to_sobol_points_without_compiling_again(compilations):
     result = pnup.propagate(
         jump, 0.0, TS, prior, rule=pnup.Adaptive(3e-3), solver=pnup.EK1(2, 0.02)
     )
-    assert len(compilations) == 1
+    assert len(compilations) == 2  # the scout and the filter
     assert result.converged
     assert "Sobol points" in repr(result)
     p = stats.norm.sf(0.3 / np.sqrt(2))

@@ -1,0 +1,40 @@
+"""Threads that are reused, and a job that runs meanwhile."""
+
+import threading
+
+import pytest
+
+from pnup_ppl.execution.threads import meanwhile, on_threads
+
+
+def test_later_calls_start_no_further_threads():
+    def run():
+        return list(on_threads(lambda x: x * x, range(20), threads=3))
+
+    run()
+    before = threading.active_count()
+    assert [run() for _ in range(10)] == [[x * x for x in range(20)]] * 10
+    assert threading.active_count() <= before + 2
+
+
+def test_a_job_that_is_waited_for_in_time_never_starts():
+    started = []
+    with meanwhile(lambda: started.append(True), after=60) as wait:
+        wait()
+    assert not started
+
+
+def test_an_error_waits_for_the_job_and_hides_the_jobs_own():
+    started, failing, ended = threading.Event(), threading.Event(), []
+
+    def job():
+        started.set()
+        failing.wait(60)
+        ended.append(True)
+        raise KeyError
+
+    with pytest.raises(ValueError, match="the caller's"), meanwhile(job, after=0):
+        assert started.wait(60)
+        failing.set()
+        raise ValueError("the caller's")
+    assert ended
