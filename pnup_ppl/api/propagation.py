@@ -98,12 +98,13 @@ def mixture_of(
     task: Task, rule: Rule | Adaptive, keep_components: bool | None, warnings: list[str]
 ) -> Mixture:
     """Run the task. `warnings` is recording those of the call, which a saved file will keep."""
-    mixture, draw_solvers = integrate(task, rule, keep_components)
+    integral = integrate(task, rule, keep_components)
+    mixture = integral.mixture
     sampler = Sampler(
-        task,
+        task=task.with_solver(integral.solver),
         noisy=mixture.moments.solver_matters,
-        chosen=draw_solvers,
-        num_nodes=int(mixture.weights.shape[-1]),
+        chosen=integral.draw_solvers,
+        num_nodes=len(mixture.weights),
     )
     sampler.warnings.extend(warnings)
     make_read_only(sampler)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pnup_ppl.core import checks
+from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.execution.chunks import Chunking, Footprint, map_on_threads, padded_rows
 from pnup_ppl.execution.threads import cores
 
@@ -34,7 +35,7 @@ def group_size(footprint: Footprint) -> int:
 
 
 def map_in_groups(
-    function: Callable[[Float[Array, "chunks size m"], Int[Array, ""]], Result],
+    function: Callable[[Float[Numeric, "chunks size m"], Int[Numeric, ""]], Result],
     inputs: Float[np.ndarray, "n m"],
     footprint: Footprint,
     chunking: Chunking,

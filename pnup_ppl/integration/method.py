@@ -25,10 +25,13 @@ from pnup_ppl.integration.moment_sums import moments_of
 from pnup_ppl.integration.moments import Components, Spread, mixture_moments
 from pnup_ppl.integration.task import Task
 from pnup_ppl.quadrature.rules import Rule
+from pnup_ppl.solvers.base import Solver
 
 
 class Integral(NamedTuple):
     mixture: GaussianMixture
+    solver: Solver
+    """The user's solver, with the rtol that was used."""
     draw_solvers: DrawSolvers | None
     """The solvers for further questions, if they have been chosen already."""
 
@@ -56,4 +59,5 @@ def integrate(task: Task, rule: Rule | Adaptive, keep_components: bool | None) -
         moments = mixture_moments(nodes.weights, parts.means, parts.variances, signed=solved.signed)
         if keep_components is False:
             parts = parts.spread(nodes.weights, signed=solved.signed)
-    return Integral(with_diagnostics(task, solved, nodes, moments, parts), solved.draw_solvers)
+    mixture = with_diagnostics(task, solved, nodes, moments, parts)
+    return Integral(mixture=mixture, solver=solved.solver, draw_solvers=solved.draw_solvers)

@@ -8,6 +8,7 @@ measured, as the difference between two solves at different tolerances.
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,17 +34,28 @@ _LOOSEST_RTOL = 1e-3
 """Beyond this, the estimate of a step's error is itself unreliable."""
 _REFERENCE_RATIO = 30
 """A solve this many times tighter is accurate enough to measure an error, at twice the steps."""
+_LEAST_REFERENCE_RATIO = 3
+"""When the scout is tightened, its reference serves until it is only this many times tighter."""
+_MARGIN = 0.6
+"""A tighter scout aims at this share of the error allowed, so that it is the last."""
 _MOST_STUCK = 1 / 8
 """If the scout runs out of steps at a larger share of the points, it is not used."""
 _MOST_STIFF_STATES = 256
 """A larger stiff system is left to the user's solver, which was chosen for its size. The scout's
 linear systems could cost far more."""
 _RESOLVED = 3
-"""A spread counts as the inputs' doing if it is this many times the solver's error."""
-_STILL_UNIT = 1e-2
-"""A state that the inputs do not move has no spread. This share of its peak is its unit instead."""
+"""A spread counts as the inputs' doing if it is this many times the scout's error.
+
+The spread is read off the tighter solve. So it also counts at a third of that error, which is ten
+times the error of the tighter solve.
+"""
+_RTOL_BESIDE_FIXED_STEPS = 1e-7
+"""Whoever sets `dt` may want more accuracy than `tol` asks for, so the scout is tight."""
 _SMALLEST_SPREAD = 1e-6
-"""A state is declared unmoved only once it is solved to this share of its peak."""
+"""A state is declared unmoved only once it is solved to this share of its peak.
+
+It has no spread to measure its errors by, so its unit is the one that allows the scout this error.
+"""
 _FEWEST_AUTONOMOUS_STEPS = 8
 """A field that does not read the time can hide no pulse, and needs no more steps than this."""
 _SHARE_OF_LEAST = 0.1
@@ -85,8 +97,11 @@ class _Comparison(NamedTuple):
     """For each state, the largest values over time."""
 
     error: Float[np.ndarray, "d"]
-    spread: Float[np.ndarray, "d"]
     peak: Float[np.ndarray, "d"]
+    unit: Float[np.ndarray, "d"]
+    is_moved: Bool[np.ndarray, "d"]
+    has_error: Bool[np.ndarray, "d"]
+    """False for a state that is solved exactly, such as a constant one."""
 
 
 def run_pilot(task: Task, tol: float) -> Pilot | None:
@@ -98,55 +113,55 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
     values = task.inputs.values(from_normal(variables, scores).points)
     target = SCOUTS_SHARE * tol
     scout = _first_scout(task, min(target, _LOOSEST_RTOL))
-
-    # The reference keeps the default atol, so the comparison tests the least sizes too.
+    reference_rtol = math.inf
     num_solves = 0
     while True:
-        tighter = scout.with_rtol(scout.rtol / _REFERENCE_RATIO, least_sizes=())
-        reference = task.with_solver(tighter).solve(values)
-        if _is_stuck(reference):
-            return None
-        if not num_solves and not task.solver.has_own_rtol:
-            scout = scout.with_rtol(scout.rtol, _least_sizes(task, reference))
+        if scout.rtol < _LEAST_REFERENCE_RATIO * reference_rtol:
+            reference_rtol = scout.rtol / _REFERENCE_RATIO
+            reference = task.with_solver(_as_reference(scout, task)).solve(values)
+            if _is_stuck(reference):
+                return None
+            if not num_solves and not task.solver.has_own_rtol:
+                scout = scout.with_rtol(scout.rtol, _least_sizes(task, reference))
+            num_solves += _POINTS
         solutions = task.with_solver(scout).solve(values)
+        num_solves += _POINTS
         if solutions.stiff is not None and solutions.stiff.all():
             scout = dataclasses.replace(scout, if_stiff="assume")
-        num_solves += 2 * _POINTS
         usable = ~solutions.failed & ~reference.failed
         if usable.sum() < 2:
             return None
-        error, spread, peak = _compare(solutions.mean[usable], reference.mean[usable])
-        is_moved = spread > _RESOLVED * error + TIGHTEST_RTOL * peak
-        # Where the terms of f cancel, a state may be nothing but the rounding of the others.
-        rounding = TIGHTEST_RTOL * peak.max()
-        if_still = min(_SMALLEST_SPREAD, target) * peak + rounding
-        allowed = np.where(is_moved, target * spread, if_still)
-        excess = float(_ratio(error, allowed + TIGHTEST_RTOL * peak).max())
 
-        # The error is about proportional to rtol, which gives an rtol between the two solves.
-        settled = excess <= _REFERENCE_RATIO
-        if settled or tighter.rtol <= TIGHTEST_RTOL:
-            factor = min(max(excess, 1), _REFERENCE_RATIO)
-            unit = np.where(is_moved, spread, _STILL_UNIT * peak + rounding / target)
-            noise = np.where(is_moved, error / factor, np.minimum(error, if_still))
-            return Pilot(
-                scout=dataclasses.replace(
-                    scout.with_rtol(scout.rtol / factor),
-                    fallback=task.solver,
-                    least_noise=tuple(noise),
-                    is_noise_measured=True,
-                ),
-                settled=settled,
-                error=float(_ratio(error, unit).max()) / factor,
-                unit=unit,
-                is_moved=is_moved,
-                relative_spread=float(_ratio(unit, peak)[peak > 0].min(initial=1)),
-                values=values[usable],
-                means=reference.mean[usable],
-                span=_span(task),
-                num_solves=num_solves,
-            )
-        scout = tighter
+        found = _compare(solutions.mean[usable], reference.mean[usable], target)
+        excess = float(_ratio(found.error, target * found.unit + TIGHTEST_RTOL * found.peak).max())
+        if excess <= 1 or scout.rtol <= TIGHTEST_RTOL:
+            break
+        # The error is about proportional to rtol. Far off, the least sizes may be to blame.
+        rtol = scout.rtol * max(_MARGIN / excess, 1 / _REFERENCE_RATIO**2)
+        scout = scout.with_rtol(max(rtol, TIGHTEST_RTOL), () if excess > _REFERENCE_RATIO else None)
+
+    noise = tuple(np.minimum(found.error, target * found.unit).tolist())
+    return Pilot(
+        scout=dataclasses.replace(
+            scout, fallback=task.solver, least_noise=noise, is_noise_measured=True
+        ),
+        settled=excess <= 1,
+        error=float(_ratio(found.error, found.unit).max()),
+        unit=found.unit,
+        is_moved=found.is_moved,
+        relative_spread=float(_ratio(found.unit, found.peak)[found.has_error].min(initial=1)),
+        values=values[usable],
+        means=reference.mean[usable],
+        span=_span(task),
+        num_solves=num_solves,
+    )
+
+
+def _as_reference(scout: Scout, task: Task) -> Scout:
+    """Return a scout that is more accurate whether rtol, atol or max_dt limits the steps."""
+    max_dt = scout.longest_step(_span(task)) / 2 or None
+    tighter = scout.with_rtol(scout.rtol / _REFERENCE_RATIO, least_sizes=())
+    return dataclasses.replace(tighter, max_dt=max_dt)
 
 
 def scaled_difference(
@@ -166,8 +181,8 @@ def _first_scout(task: Task, rtol: float) -> Scout:
     span = _span(task)
     if max_dt is None and not problem.ode.reads_time and span > 0:
         max_dt = span / _FEWEST_AUTONOMOUS_STEPS
-    if solver.has_own_rtol:
-        rtol = min(rtol, solver.rtol)
+    if solver.has_own_accuracy:
+        rtol = min(rtol, solver.rtol if solver.has_own_rtol else _RTOL_BESIDE_FIXED_STEPS)
     scout = Scout(atol=solver.atol, max_dt=max_dt)
     if problem.ode.size > _MOST_STIFF_STATES:
         scout = dataclasses.replace(scout, if_stiff="give up")
@@ -199,12 +214,23 @@ def _is_stuck(solutions: NodeSolutions) -> bool:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _compare(
-    means: Float[np.ndarray, "n T d"], reference: Float[np.ndarray, "n T d"]
+    means: Float[np.ndarray, "n T d"], reference: Float[np.ndarray, "n T d"], target: float
 ) -> _Comparison:
+    error = np.sqrt(((means - reference) ** 2).mean(axis=0)).max(axis=0)
+    spread = reference.std(axis=0).max(axis=0)
+    peak = np.sqrt((reference**2).mean(axis=0)).max(axis=0)
+    # Where the terms of f cancel, a state may be nothing but the rounding of the others.
+    rounding = TIGHTEST_RTOL * peak.max()
+    is_clear = spread > _RESOLVED * error + TIGHTEST_RTOL * peak
+    is_clear_of_reference = spread > error / _RESOLVED + _RESOLVED * rounding
+    is_moved = is_clear | is_clear_of_reference
+    unit_if_still = (min(_SMALLEST_SPREAD, target) * peak + rounding) / target
     return _Comparison(
-        error=np.sqrt(((means - reference) ** 2).mean(axis=0)).max(axis=0),
-        spread=reference.std(axis=0).max(axis=0),
-        peak=np.sqrt((reference**2).mean(axis=0)).max(axis=0),
+        error=error,
+        peak=peak,
+        unit=np.where(is_moved, spread, unit_if_still),
+        is_moved=is_moved,
+        has_error=error > rounding,
     )
 
 

@@ -27,7 +27,12 @@ from pnup_ppl.execution.chunks import FEW_NODES_CHUNK
 from pnup_ppl.execution.threads import meanwhile
 from pnup_ppl.integration.adaptive.rule import Adaptive, refine
 from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache
-from pnup_ppl.integration.cross_check import cross_check, first_solver, unexplained_difference
+from pnup_ppl.integration.cross_check import (
+    CrossCheck,
+    cross_check,
+    first_solver,
+    unexplained_difference,
+)
 from pnup_ppl.integration.draw_solvers import DrawSolvers
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments
@@ -116,11 +121,10 @@ def _search(
         solver = check.solver
         solves[solver.kind] += check.num_solves
         if check.agrees:
-            error = math.hypot(found.estimate.error, max(check.loss, found.loss), pilot.error)
             return Search(
                 rule=found.rule,
                 nodes=check.nodes,
-                error=max(error, check.widening),
+                error=_whole_error(found, check, pilot),
                 disagreement=0.0,
                 method=found.estimate.method,
                 cache=found.cache,
@@ -131,9 +135,19 @@ def _search(
         if check.nodes.solutions.failed.any():
             break  # Only a search by this solver can tell how much weight its failures have.
         scouted = found.nodes.solutions.mean
-        if unexplained_difference(solver, check.nodes, scouted, pilot.unit) <= tol:
+        unexplained = unexplained_difference(solver, check.nodes, scouted, pilot.unit)
+        if solver.has_own_accuracy and unexplained <= tol:
             break  # The user's solver is merely coarse, and a tighter scout would not change that.
     return _search_alone(rule, task, pilot, solves)
+
+
+def _whole_error(found: _Thinned, check: CrossCheck, pilot: Pilot) -> float:
+    """Add up the errors. `tol` does not cover a solver whose accuracy the user has set."""
+    if check.solver.has_own_accuracy:
+        # The scout's error enters only through the weights that thinning has fitted to it.
+        return math.hypot(found.estimate.error, found.loss, pilot.error if found.loss else 0)
+    error = math.hypot(found.estimate.error, max(check.loss, found.loss), pilot.error)
+    return max(error, check.widening)
 
 
 def _search_alone(
@@ -143,7 +157,10 @@ def _search_alone(
     solver = task.solver
     if not solver.has_own_accuracy:
         # With no check on its error, it gets as much room below tol as it has below the default.
-        solver = solver.with_rtol(DEFAULT_RTOL * min(rule.tol / Adaptive().tol, 1))
+        rtol = DEFAULT_RTOL * min(rule.tol / Adaptive().tol, 1)
+        if pilot is not None:
+            rtol = min(rtol, first_solver(task, pilot, rule.tol).rtol)
+        solver = solver.with_rtol(rtol)
     found = _refine_and_thin(rule, task.with_solver(solver, sized_for=FEW_NODES_CHUNK))
     solves[solver.kind] += found.cache.spent
 

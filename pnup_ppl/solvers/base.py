@@ -119,6 +119,9 @@ class Solver(abc.ABC):
     def least_sizes(self) -> tuple[float, ...]:
         return self.rtol.least_sizes if isinstance(self.rtol, ChosenRtol) else ()
 
+    def longest_step(self, span: Numeric) -> Numeric:
+        return span / _MIN_ADAPTIVE_STEPS if self.max_dt is None else self.max_dt
+
     def for_state(self, layout: Layout) -> Self:
         """Return a hashable copy for a traced ODE: `atol` is flat, and the ODE has the jumps."""
         return dataclasses.replace(self, atol=_flat_atol(self.atol, layout), jumps=())
@@ -145,7 +148,7 @@ class Solver(abc.ABC):
         times = problem.times
         dtype = times.ts.dtype
         atol = None if self.atol is None else np.array(self.atol, dtype, ndmin=1)
-        max_dt = times.span / _MIN_ADAPTIVE_STEPS if self.max_dt is None else self.max_dt
+        max_dt = self.longest_step(times.span)
         # A looser rtol that we chose must not cost a decaying state the digits of its tail.
         rtol_of_tails = self.rtol if self.has_own_rtol else min(self.rtol, DEFAULT_RTOL)
         tolerances = Tolerances(

@@ -104,9 +104,9 @@ def _apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Value], nodes: int)
 
 def _is_general_power(equation: JaxprEqn) -> bool:
     """Tell a power from one that XLA turns into products or a square root."""
-    _, exponent = equation.invars
+    exponent: Any = equation.invars[1]
     is_simple = isinstance(exponent, Literal) and float(2 * exponent.val).is_integer()
-    return is_real(exponent) and not is_simple and equation.outvars[0].aval.dtype == np.float64
+    return is_real(exponent) and not is_simple and exponent.aval.dtype == np.float64
 
 
 def _power(base: Array, exponent: Array) -> Array:

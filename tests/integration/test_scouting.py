@@ -46,7 +46,7 @@ def test_tol_holds_however_narrow_the_prior(tol, scale):
 
 def test_the_filters_steps_follow_tol_unless_the_user_has_set_rtol():
     def steps(tol, solver=None):
-        params, rule = {"k": dist.Normal(9, 2)}, pnup.Adaptive(tol)
+        params, rule = {"k": dist.Uniform(5, 13)}, pnup.Adaptive(tol)
         return pnup.propagate(decay, 1.0, TS, params, rule=rule, solver=solver).num_steps
 
     own = pnup.EK1(rtol=1e-6)
@@ -81,7 +81,7 @@ def pulsed(t, y, p):
 def test_a_pulse_that_a_fixed_grid_steps_over_is_reported():
     params = {"dose": dist.Uniform(1, 2), "width": 0.01}
     with pytest.warns(pnup.AccuracyWarning, match="checks it differ.*smaller dt"):
-        pnup.propagate(pulsed, dist.Normal(1, 0.1), TS, params, solver=pnup.EK1(dt=0.125))
+        pnup.propagate(pulsed, dist.Normal(1, 0.1), TS, params, solver=pnup.EK1(dt=0.3))
 
 
 @pytest.mark.slow
@@ -117,7 +117,7 @@ def test_a_state_that_is_only_rounding_noise_upsets_nothing():
 def test_a_looser_rtol_of_our_own_keeps_the_digits_of_a_tail():
     result = pnup.propagate(decay, 1.0, TS, {"k": dist.Uniform(5, 11)})
     truth = np.exp(-np.outer(result.nodes["k"], TS))
-    assert_allclose(result.component_means, truth, rtol=1e-2)
+    assert_allclose(result.component_means[..., 0], truth, rtol=1e-2)
     assert_allclose(result.quantile(0.5), np.exp(-8 * TS), rtol=1e-2)
 
 

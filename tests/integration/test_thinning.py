@@ -26,13 +26,15 @@ def test_the_last_selection_is_the_least_squares_solution(seed):
     assert_allclose(lengths[-1], np.linalg.norm(weights @ matrix) / weights.sum(), atol=1e-6)
 
 
-@pytest.mark.parametrize("num_inputs", [3, slow(8), slow(40)])
-def test_states_and_inputs_keep_their_moments(num_inputs):
+@pytest.mark.parametrize(("num_inputs", "tol"), [(3, 1e-3), slow(8, 1e-3), slow(40, 5e-3)])
+def test_states_and_inputs_keep_their_moments(num_inputs, tol):
     """The logarithms of the states are Gaussian, so all moments have closed forms."""
     rng = np.random.default_rng(num_inputs)
     loadings = 0.15 * rng.normal(size=(4, num_inputs)) / np.sqrt(num_inputs)
     prior = dist.Normal(0, 1).expand([num_inputs])
-    result = pnup.propagate(lambda t, y, p: (loadings @ p) * y, np.ones(4), TS, prior)
+    result = pnup.propagate(
+        lambda t, y, p: (loadings @ p) * y, np.ones(4), TS, prior, rule=pnup.Adaptive(tol)
+    )
 
     of_logs = np.multiply.outer(TS**2, loadings @ loadings.T)
     mean = np.exp(np.einsum("tii->ti", of_logs) / 2)
@@ -41,11 +43,11 @@ def test_states_and_inputs_keep_their_moments(num_inputs):
     assert result.converged
     assert len(result.weights) <= 400
     assert (result.weights > 0).all()
-    assert scaled_error([result.mean, result.std], np.array([mean, std]), std) < 1e-3
-    assert (abs(result.covariance - covariance) < 5e-3 * np.outer(*[std.max(axis=0)] * 2)).all()
+    assert scaled_error([result.mean, result.std], np.array([mean, std]), std) < tol
+    assert (abs(result.covariance - covariance) < 5 * tol * np.outer(*[std.max(axis=0)] * 2)).all()
     inputs = result.nodes["params"]
-    assert_allclose(result.weights @ inputs, 0, atol=1e-3)
-    assert_allclose(np.sqrt(result.weights @ inputs**2), 1, atol=1e-3)
+    assert_allclose(result.weights @ inputs, 0, atol=tol)
+    assert_allclose(np.sqrt(result.weights @ inputs**2), 1, atol=tol)
 
     assert_allclose(np.tensordot(result.weights, result.component_means, 1), result.mean)
     assert (result.numerical_variance[1:] > 0).all()

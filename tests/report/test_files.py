@@ -147,6 +147,7 @@ def test_the_file_of_version_1_opens_whole():
     variance = (1 + 2 * ts / 25) ** -25 - mean**2
     assert loaded.names == ("gut/lumen", "sérum total[0]")
     assert loaded.converged
+    assert (loaded.num_scout_solves, loaded.num_filter_solves) == (0, loaded.num_solves)
     assert_allclose(loaded.mean["sérum total"], 2 * mean[:, None], rtol=1e-6)
     assert_allclose(loaded.covariance, variance[:, None, None] * [[1, 2], [2, 4]], rtol=1e-5)
     assert_allclose(loaded.weights @ loaded.nodes["rate / h"], 1)

@@ -70,6 +70,8 @@ class Adaptive:
 def refine(cache: SolveCache, tol: float) -> Estimate:
     """Return the first estimate within `tol`, or the best one that the budget allows."""
     grid = _first_within(tol, worthwhile_grids(cache, tol), cache)
+    if grid is not None and grid.next_cost == 0:  # It lists all values, and is exact.
+        return grid
     if grid is not None and grid.error <= tol:
         if not _misses_a_threshold(grid, cache):
             return _with_solver_noise(grid, tol)
@@ -140,9 +142,8 @@ def _first_within(tol: float, estimates: Iterator[Estimate], cache: SolveCache) 
 
 def _misses_a_threshold(grid: Estimate, cache: SolveCache) -> bool:
     """Tell whether a state that is the same at all of a grid's nodes moves at further points."""
-    is_exact = grid.next_cost == 0
     n = min(_THRESHOLD_POINTS, cache.sobol_count + cache.left)
-    if is_exact or n == 0 or not cache.has_thresholds or grid.norm.varies.all():
+    if n == 0 or not cache.has_thresholds or grid.norm.varies.all():
         return False
     points = cache.sobol(n)
     nodes = cache.batch(grid.rows, grid.weights)

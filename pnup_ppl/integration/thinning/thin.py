@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,9 @@ round. With more to choose from, fewer nodes do."""
 _QUANTITIES_PER_INPUT = 48
 """So many quantities are fitted, and so many covariances. The other quantities are only checked."""
 _ROUNDS = 4
+_LOOK_AHEAD = 6
+_NEARLY_EXACT = 1e-3
+"""So many further nodes are tried, and kept if they leave only this share of the aim."""
 _LIGHTEST_CANDIDATE = 1e-7
 """Lighter nodes wait for a later round. Far in a tail, they would give the mixture absurd higher
 moments, and be hard to solve."""
@@ -106,14 +110,17 @@ def thin(
 
 def _select(errors: Float[np.ndarray, "n c"], aim: float, allowed: float) -> Selection:
     """Add nodes until the largest error is as small as their number warrants."""
-    for chosen in selections(errors, most=max(MOST_NODES, len(errors) // 2)):
+    candidates = selections(errors, most=max(MOST_NODES, len(errors) // 2))
+    for chosen in candidates:
         enough = aim if len(chosen.rows) < MOST_NODES else allowed
         # The root mean square is known already, and the largest error cannot be below it.
         if chosen.residual > enough * np.sqrt(errors.shape[1]):
             continue
         if abs(chosen.weights @ errors[chosen.rows]).max(initial=0) <= enough:
             break
-    return chosen
+    # The moments of a simple response, such as a linear one, may be a few nodes short of exact.
+    further = itertools.islice(candidates, _LOOK_AHEAD if len(chosen.rows) < MOST_NODES // 2 else 0)
+    return next((x for x in further if x.residual < _NEARLY_EXACT * aim), chosen)
 
 
 def _rank(thinned: Thinned, allowed: float) -> tuple[bool, int, float]:

@@ -26,6 +26,7 @@ from pnup_ppl.quadrature.sobol import sobol_run
 from pnup_ppl.quadrature.variables import reuse_factor
 from pnup_ppl.questions.draws.growing import GrowingDraws
 from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
+from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 
 # The rules of a propagation use the first streams of its seed.
@@ -84,8 +85,8 @@ class Sampler(Source):
         return reuse_factor(self.task.inputs.variables(), size)
 
     def draw_at(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Draws:
-        """Solve at the given inputs and draw one trajectory from each solution."""
-        return self._draw_into(self._room_for(len(values)), values, rng)
+        """Draw one trajectory from the mixture's own solver at each of the given inputs."""
+        return self._draw_into(self._room_for(len(values)), self.task.solver, values, rng)
 
     def components(self) -> Batch:
         """Return the whole solutions at the first Sobol points."""
@@ -141,16 +142,17 @@ class Sampler(Source):
     ) -> Float[np.ndarray, "kept m"]:
         rng = generator(self.task.seed, _NOISE_STREAM + stop)
         with recording(self.warnings):
-            return self._draw_into(out, self._sobol_values(start, stop), rng).values
+            values = self._sobol_values(start, stop)
+            return self._draw_into(out, self.solvers.for_draws, values, rng).values
 
     def _draw_into(
         self,
         out: Float[np.ndarray, "n T d"],
+        solver: Solver,
         values: Float[np.ndarray, "n m"],
         rng: np.random.Generator,
     ) -> Draws:
         """Return the draws that did not fail. Their trajectories are the first rows of `out`."""
-        solver = self.solvers.for_draws
         task = self.host_task.with_solver(solver)
         has_noise = self.noisy and solver.kind == "filter"
         failed = self._solve_all(task, values, rng if has_noise else None, out).solutions.failed
