@@ -80,3 +80,13 @@ def test_too_many_inputs_leave_the_nodes_to_the_states():
     truth = np.outer([1, 1 / 30], -np.expm1(-TS))
     assert len(result.weights) <= 64
     assert scaled_error([result.mean, result.std], truth, truth[1]) < 1e-2
+
+
+def test_a_small_system_keeps_the_moments_of_a_faded_tail():
+    params = {"k": dist.Gamma(60, 12)}
+    result = pnup.propagate(decay, dist.Uniform(1, 2).expand([2]), TS, params)
+    mean = 1.5 * (1 + TS / 12) ** -60
+    std = np.sqrt(7 / 3 * (1 + TS / 6) ** -60 - mean**2)
+    assert len(result.weights) < 64 < result.num_solves
+    assert std[-1] < 2e-3 * std.max()
+    assert_allclose([result.mean[:, 0], result.std[:, 0]], [mean, std], rtol=0.05)

@@ -23,6 +23,13 @@ MOST_INPUTS = 128
 """The moments of more inputs are not kept. Each takes two nodes, and would crowd out the states."""
 _MOST_CORRELATED_INPUTS = 6
 """Up to this many inputs keep their covariances too. By judgement: that takes 15 more nodes."""
+_FADED = 0.01
+_MOST_EMPHASIS = 1000
+"""Below this share of its largest std, a state's errors count for more, by up to this factor.
+
+A drug level is read on a logarithmic axis, where an error within `tol` can be most of a tail. By
+judgement: with the default tol, a std of down to 1e-5 of the largest is fitted to about 3 %.
+"""
 _ROWS_AT_ONCE = 1024
 """This only bounds the memory."""
 
@@ -36,12 +43,19 @@ class Targets:
         unit: The unit of an error in each state. If it is infinite, that state is left out.
         most_pairs: With more covariances, a random sample of this many stands for all. They vary
             smoothly in time, and the sample is several times the number of weights to be fitted.
+        keep_tails: Whether to fit a state more closely where its spread has faded.
     """
 
     def __init__(
-        self, rule: Batch, moments: Moments, unit: Float[np.ndarray, "d"], most_pairs: int
+        self,
+        rule: Batch,
+        moments: Moments,
+        unit: Float[np.ndarray, "d"],
+        most_pairs: int,
+        keep_tails: bool,
     ) -> None:
         num_times, d = moments.mean.shape
+        self._num_states = d
         self._inputs = _varying_inputs(rule)
         values = rule.values[:, self._inputs]
         input_mean = rule.weights @ values
@@ -52,6 +66,9 @@ class Targets:
         self._per_unit = 1 / np.concatenate([np.tile(unit, num_times), input_unit])
         variance = np.concatenate([np.maximum(moments.parametric, 0).ravel(), input_variance])
         self._std = np.sqrt(variance) * self._per_unit
+        self._emphasis = np.ones_like(self._std)
+        if keep_tails:
+            self._emphasis /= np.clip(self._std / _FADED, 1 / _MOST_EMPHASIS, 1)
         self._numerical = (moments.numerical / unit**2).ravel()
 
         self._pairs = _pairs(
@@ -64,13 +81,16 @@ class Targets:
         )
 
     def some_quantities(self, most: int) -> Int[np.ndarray, "q"]:
-        """Return the numbers of all inputs, and of up to `most` states that vary.
+        """Return the numbers of the inputs, and of up to `most` of the states that vary.
 
-        The sample is random, since a regular one could fall on the same state at every time.
+        Those at the last time come first, since a fit at other times says least about them. The
+        rest are random, since a regular sample could fall on the same state at every time.
         """
         varying = np.flatnonzero(self._std > 0)
         is_input = varying >= len(self._numerical)
-        states = np.random.default_rng(0).permutation(varying[~is_input])[:most]
+        states = np.random.default_rng(0).permutation(varying[~is_input])
+        is_earlier = states < len(self._numerical) - min(self._num_states, most // 4)
+        states = states[np.argsort(is_earlier, kind="stable")][:most]
         return np.concatenate([np.sort(states), varying[is_input]])
 
     def errors(
@@ -84,9 +104,10 @@ class Targets:
         deviations = self._deviations(nodes)
         chosen = deviations[:, quantities]
         std = self._std[quantities]
+        emphasis = self._emphasis[quantities]
         columns = [
-            chosen,
-            (chosen**2 - std**2) / (2 * np.maximum(std, resolution)),
+            emphasis * chosen,
+            emphasis * (chosen**2 - std**2) / (2 * np.maximum(std, resolution / emphasis)),
             (self._products(deviations) - self._covariance) / COVARIANCE_SLACK,
         ]
         # The solver's own variance is kept too, where it is large enough to be seen.

@@ -18,8 +18,9 @@ MOST_NODES = 400
 """A mixture has more nodes only if this many cannot keep its moments."""
 _FEW_NODES = 16
 _FEW_NODES_OF_A_SMALL_SYSTEM = 64
-_SMALL_SYSTEM = 4
 """A rule of so few nodes stays whole, since to thin it would take longer than to solve them."""
+_SMALL_SYSTEM = 6
+"""Up to this many states the filter is cheap, so a few more nodes may be spent on faded tails."""
 
 # The other constants are by judgement. They trade the time to thin against the number of nodes, and
 # the loss is measured afterwards whatever they are.
@@ -61,7 +62,8 @@ def thin(
     rows = estimate.rows[~whole.solutions.failed]
     is_signed = bool((rule.weights < 0).any())
     unthinned = Thinned(rows=rows, weights=rule.weights, loss=0.0)
-    few_enough = _FEW_NODES_OF_A_SMALL_SYSTEM if len(unit) <= _SMALL_SYSTEM else _FEW_NODES
+    is_small = len(unit) <= _SMALL_SYSTEM
+    few_enough = _FEW_NODES_OF_A_SMALL_SYSTEM if is_small else _FEW_NODES
     if estimate.next_cost == 0:  # Users expect each value of a discrete input among the nodes.
         few_enough = MOST_NODES
     if (len(rows) <= few_enough and not is_signed) or not np.isfinite(moments.variance).all():
@@ -71,7 +73,7 @@ def thin(
     num_inputs = max(len(cache.inputs.variables()), 2)
     wanted = min(_CANDIDATES_PER_INPUT * num_inputs, _CANDIDATES)
     fitted = min(_QUANTITIES_PER_INPUT * num_inputs, _CANDIDATES)
-    targets = Targets(rule, moments, unit, most_pairs=fitted)
+    targets = Targets(rule, moments, unit, most_pairs=fitted, keep_tails=is_small)
     if is_signed:
         candidates = _sobol_rows(cache, wanted)
     else:
