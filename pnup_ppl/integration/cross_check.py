@@ -30,6 +30,7 @@ _MARGIN = 0.6
 """A further attempt aims at this share of what is allowed, so that it is the last."""
 _LARGEST_TIGHTENING = 1e3
 _LARGEST_LOOSENING = 10
+"""By judgement, one measured error is trusted to predict that of another rtol only so far."""
 _WORTH_A_PROBE = 6 * FEW_NODES_CHUNK
 """With so many nodes, one chunk of them is solved first, so that the rest need only one attempt."""
 _ADMITTED_STDS = 10
