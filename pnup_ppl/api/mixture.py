@@ -195,7 +195,7 @@ class Mixture:
         return self._unflatten(low), self._unflatten(high)
 
     def sample(self, key: Any, n: int, *, method: str = "propagated") -> Any:
-        """Draw n whole trajectories, with the solver's uncertainty included.
+        """Draw n whole trajectories, with the solver's uncertainty where that matters.
 
         Args:
             key: A JAX random key or an integer.
@@ -213,7 +213,7 @@ class Mixture:
         tol: float | None = None,
         max_draws: int = MOST_DRAWS,
     ) -> Any:
-        """Return the mean of `g(trajectory)`, with the solver's uncertainty included.
+        """Return the mean of `g(trajectory)`, with the solver's uncertainty where that matters.
 
         It averages over the draws that `quantile` uses, so `g` need not be smooth. Inside a JAX
         transformation it sums over the rule's nodes instead, and is only as good as the rule.
