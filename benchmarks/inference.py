@@ -7,17 +7,19 @@ one shared warm-up. Run it from the project's root with PYTHONPATH=., for the tu
 
 from __future__ import annotations
 
+import argparse
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import diffrax
+import inference_cases as cases
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
-from common import begin, median_times, print_header, print_row, rounded, timed
+from common import begin, is_chosen, median_times, print_header, print_row, rounded, timed
 from jax.experimental.ode import odeint
 from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
@@ -26,17 +28,21 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy, unconstrain_fn
 
 import pnup_ppl as pnup
-from tutorials import theophylline
 
 ALLOWED_ERROR, POINTS, DRAWS = 0.01, 20, 400
-TOLERANCES = 10 ** -np.arange(2.5, 9.5, 0.5)
+PASSES = 10
+"""One call runs through the draws this often, so that the cost of the call itself vanishes."""
+TOLERANCES = 10 ** -np.arange(1.5, 9.5, 0.5)
 
-Likelihood = Callable[..., dist.Distribution]
-"""Takes a tolerance, f, y0, ts, params, the noise's std and the observed states."""
+
+class Entry(NamedTuple):
+    likelihood: cases.Likelihood
+    """Its first argument is a tolerance."""
+    forward: bool = False
 
 
-def ours(tol: float, f: Any, y0: Any, ts: Any, params: Any) -> pnup.Path:
-    solver = pnup.EK1(rtol=tol, atol=tol, max_dt=float(ts.max()))  # the peers have no cap either
+def ours(kind: type, tol: float, f: Any, y0: Any, ts: Any, params: Any) -> pnup.Path:
+    solver = kind(rtol=tol, atol=tol, max_dt=float(ts.max()))  # the peers have no cap either
     return pnup.ode("y", f, y0, ts, params, solver=solver)
 
 
@@ -44,19 +50,26 @@ def by_odeint(tol: float, f: Any, y0: Any, ts: Any, params: Any) -> jax.Array:
     return odeint(lambda y, t, p: f(t, y, p), y0, ts, params, rtol=tol, atol=tol)
 
 
-def by_tsit5(adjoint: Any, tol: float, f: Any, y0: Any, ts: Any, params: Any) -> jax.Array:
-    return diffrax.diffeqsolve(
-        *(diffrax.ODETerm(f), diffrax.Tsit5(), ts[0], ts[-1], None, y0, params),
-        saveat=diffrax.SaveAt(ts=ts),
-        stepsize_controller=diffrax.PIDController(tol, tol),
-        adjoint=adjoint,
-        throw=False,
-    ).ys
+def by_diffrax(method: Any, *, forward: bool, knots: np.ndarray | None = None) -> Entry:
+    def solve(tol: float, f: Any, y0: Any, ts: Any, params: Any) -> jax.Array:
+        controller = diffrax.PIDController(tol, tol)
+        if knots is not None:
+            controller = diffrax.ClipStepSizeController(controller, step_ts=knots)
+        return diffrax.diffeqsolve(
+            *(diffrax.ODETerm(f), method, ts[0], ts[-1], None, y0, params),
+            saveat=diffrax.SaveAt(ts=ts),
+            stepsize_controller=controller,
+            adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(),
+            throw=False,
+        ).ys
+
+    return Entry(gaussian(solve), forward)
 
 
-def gaussian(solve: Callable[..., jax.Array], *, one_subject: bool = True) -> Likelihood:
+def gaussian(solve: Callable[..., jax.Array], *, one_subject: bool = True) -> cases.Likelihood:
     def likelihood(tol: float, f: Any, y0: Any, ts: Any, p: Any, noise: Any, states: Any) -> Any:
         run = functools.partial(solve, tol, f)
+        y0 = jnp.asarray(y0) if one_subject else y0
         ys = jax.vmap(run)(y0, ts, p) if one_subject and ts.ndim == 2 else run(y0, ts, p)
         return dist.Normal(ys[..., states], noise).to_event(ys[..., states].ndim - ts.ndim + 1)
 
@@ -64,66 +77,43 @@ def gaussian(solve: Callable[..., jax.Array], *, one_subject: bool = True) -> Li
 
 
 def observed(tol: float, f: Any, y0: Any, ts: Any, p: Any, noise: Any, states: Any) -> Any:
-    return ours(tol, f, y0, ts, p).observed(noise, states=states)
+    return ours(pnup.EK1, tol, f, y0, ts, p).observed(noise, states=states)
 
 
-class Entry(NamedTuple):
-    likelihood: Likelihood
-    forward: bool = False
+BY_MEAN = Entry(gaussian(lambda *x: ours(pnup.Classical, *x).mean, one_subject=False))
+"""`Classical()` is the scout that `ode` runs by default, with its tolerance open to choice."""
 
 
-ENTRIES = {
-    "`path.mean`": Entry(gaussian(lambda *x: ours(*x).mean, one_subject=False)),
-    "`path.observed`": Entry(observed),
-    "Tsit5, reverse": Entry(
-        gaussian(functools.partial(by_tsit5, diffrax.RecursiveCheckpointAdjoint()))
-    ),
-    "Tsit5, forward": Entry(gaussian(functools.partial(by_tsit5, diffrax.ForwardMode())), True),
-    "`odeint`": Entry(gaussian(by_odeint)),
-}
-
-
-def predator_prey() -> Callable[..., None]:
-    """Seven parameters, and both populations at 21 times over two cycles."""
-
-    def f(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
-        return jnp.array([(p[0] - p[1] * y[1]) * y[0], (p[3] * y[0] - p[2]) * y[1]])
-
-    ts, truth = np.arange(21.0), np.array([0.55, 0.028, 0.8, 0.024, 33, 6])
-    data = by_odeint(1e-12, f, truth[4:], ts, truth[:4])
-    data += 2 * np.random.default_rng(0).normal(size=data.shape)
-
-    def model(likelihood: Likelihood) -> None:
-        x = numpyro.sample("x", dist.LogNormal(np.log(truth), 0.3).to_event(1))
-        noise = numpyro.sample("noise", dist.HalfNormal(4.0))
-        numpyro.sample("obs", likelihood(f, x[4:], ts, x[:4], noise, slice(None)), obs=data)
-
-    return model
-
-
-def pharmacokinetics() -> Callable[..., None]:
-    """43 parameters, and 12 subjects at 11 times of their own."""
-    study = theophylline.load_study()
-    y0 = np.column_stack([study.dose, 0 * study.dose])
-    return lambda likelihood: theophylline.model(
-        study, lambda _, *x: likelihood(theophylline.kinetics, y0, study.hours, *x, 1)
-    )
+def entries(case: cases.Case) -> dict[str, Entry]:
+    methods = [diffrax.Kvaerno3(), diffrax.Kvaerno5()] if case.is_stiff else [diffrax.Tsit5()]
+    chosen = {"`path.mean`": BY_MEAN, "`path.observed`": Entry(observed)}
+    for method in methods:
+        name = type(method).__name__
+        chosen[f"{name}, reverse"] = by_diffrax(method, forward=False)
+        chosen[f"{name}, forward"] = by_diffrax(method, forward=True)
+        if case.knots is not None:
+            chosen[f"{name}, reverse, told the knots"] = by_diffrax(
+                method, forward=False, knots=case.knots
+            )
+    if case.runs_nuts:
+        chosen["`odeint`"] = Entry(gaussian(by_odeint))
+    return chosen
 
 
 class Fit:
     """A model, warmed up once, with 20 posterior draws and the true log-density at them."""
 
-    def __init__(self, model: Callable[..., None], *, dense_mass: bool) -> None:
-        # Not odeint, which has no limit on its steps and can stall at a wild proposal.
-        fine = functools.partial(ENTRIES["Tsit5, reverse"].likelihood, 1e-6)
+    def __init__(self, case: cases.Case) -> None:
+        model, dense_mass = case.model, case.dense_mass
+        fine = functools.partial(BY_MEAN.likelihood, 1e-6)
         kernel = NUTS(model, init_strategy=init_to_median, dense_mass=dense_mass)
         mcmc = MCMC(kernel, num_warmup=500, num_samples=5 * POINTS, thinning=5, progress_bar=False)
         mcmc.run(jax.random.key(0), fine)
         self.model, self.adapted, self.dense_mass = model, mcmc.last_state.adapt_state, dense_mass
-        self.points = jax.lax.map(
-            lambda x: unconstrain_fn(model, (fine,), {}, x), mcmc.get_samples()
-        )
-        self._truth = self.gradients(ENTRIES["Tsit5, forward"], 1e-11)()
+        draws = {name: mcmc.get_samples()[name] for name in mcmc.last_state.z}
+        self.points = jax.lax.map(lambda x: unconstrain_fn(model, (fine,), {}, x), draws)
+        method = diffrax.Kvaerno5() if case.is_stiff else diffrax.Tsit5()
+        self._truth = self.gradients(by_diffrax(method, forward=True, knots=case.knots), 1e-11)()
 
     def potential(self, entry: Entry, tol: float) -> Callable[..., jax.Array]:
         likelihood = functools.partial(entry.likelihood, tol)
@@ -140,11 +130,15 @@ class Fit:
                 both = jax.value_and_grad(potential)(z)
             return ravel_pytree(both)[0]
 
-        return functools.partial(jax.jit(functools.partial(jax.lax.map, row)), self.points)
+        points = jax.tree.map(lambda x: jnp.concatenate([x] * PASSES), self.points)
+        return functools.partial(jax.jit(lambda z: jax.lax.map(row, z)), points)
 
     def error(self, rows: jax.Array) -> float:
         """Return the largest error of the value, or of the slope times the posterior's width."""
-        gaps, points = rows - self._truth, jax.vmap(lambda z: ravel_pytree(z)[0])(self.points)
+        gaps, points = (
+            (rows - self._truth)[:POINTS],
+            jax.vmap(lambda z: ravel_pytree(z)[0])(self.points),
+        )
         return np.max([abs(gaps[:, 0]), (points @ gaps[:, 1:].T).std(axis=0)])
 
     def sampler(self, entry: Entry, tol: float) -> Callable[[], jax.Array]:
@@ -168,36 +162,55 @@ class Fit:
         return jax.jit(run).lower().compile()
 
 
-def compare(title: str, fit: Fit) -> None:
+def compare(title: str, case: cases.Case) -> None:
+    fit = Fit(case)
     rows, gradients, chains = [], [], []
-    for name, entry in ENTRIES.items():
+    for name, entry in entries(case).items():
         for tol in TOLERANCES:
             first, table = timed(gradient := fit.gradients(entry, tol))
             if fit.error(table) < ALLOWED_ERROR:
                 gradients.append(gradient)
-                chains.append(fit.sampler(entry, tol))
                 rows.append((name, f"{tol:.0e}", rounded(first)))
+                if case.runs_nuts:
+                    chains.append(fit.sampler(entry, tol))
                 break
         else:
             print_row(title, name, "none is accurate", *[""] * 5)
 
-    times = np.array(median_times(gradients, 10)) / POINTS
-    sizes = [effective_sample_size(np.asarray(chain())[None]).min() for chain in chains]
-    rates = np.array(sizes) / median_times(chains, 20, at_least=2)
     peers = ["path" not in name for name, *_ in rows]
-    for row, time, rate in zip(rows, times, rates, strict=True):
-        slower = time / times[peers].min(), rates[peers].max() / rate
-        print_row(title, *row, *map(rounded, (1e3 * time, slower[0], rate, slower[1])))
+    times = np.array(median_times(gradients, 5)) / (PASSES * POINTS)
+    columns = [1e6 * times, times[peers].min() / times]
+    if case.runs_nuts:
+        sizes = [effective_sample_size(np.asarray(chain())[None]).min() for chain in chains]
+        rates = np.array(sizes) / median_times(chains, 10, at_least=2)
+        columns += [rates, rates / rates[peers].max()]
+    for row, *figures in zip(rows, *columns, strict=True):
+        print_row(title, *row, *map(rounded, figures), *[""] * (4 - len(figures)))
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("fits", nargs="*", help="the beginnings of some fits' names")
+    parser.add_argument("--models", type=Path, help="the folder of PEtab models that holds Boehm")
+    arguments = parser.parse_args()
+    fits: dict[str, Callable[[], cases.Case]] = {
+        "predator–prey, 7": cases.predator_prey,
+        "SEIR, 5": lambda: cases.seir(1),
+        "SEIR, 124": lambda: cases.seir(120),
+        "theophylline, 43": lambda: cases.pharmacokinetics(1),
+        "theophylline, 115": lambda: cases.pharmacokinetics(3),
+    }
+    if arguments.models:
+        fits["Boehm, 6"] = lambda: cases.published(next(arguments.models.glob("Boehm*")))
+
     begin("numpyro", "diffrax")
     print_header(
-        *("fit", "solver", "tolerance", "compilation, s", "gradient, ms"),
-        *("× the best peer's time", "effective draws a second", "× the best peer's time"),
+        *("fit and parameters", "solver", "tolerance", "compilation, s", "gradient, µs"),
+        *("speed ÷ the best peer's", "effective draws a second", "÷ the best peer's"),
     )
-    compare("predator–prey", Fit(predator_prey(), dense_mass=True))
-    compare("theophylline", Fit(pharmacokinetics(), dense_mass=False))
+    for title, build in fits.items():
+        if is_chosen(title, arguments.fits):
+            compare(title, build())
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,13 @@ from pnup_ppl.system.calendar import Calendar, dating_failures
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.times import read_schedule, read_times
+
+
+class SolverSpread(NamedTuple):
+    """The solver's uncertainty at each time. The covariance is None if it is diagonal."""
+
+    variance: Float[Numeric, "*batch T d"]
+    covariance: Float[Numeric, "*batch T d d"] | None
 
 
 @jax.tree_util.register_dataclass
@@ -62,18 +69,22 @@ class Solution:
     @property
     def std(self) -> Any:
         """The solver's estimate of its own error, in the form of the state."""
-        return self._layout.unflatten(safe_sqrt(self._variance))
+        return self._layout.unflatten(safe_sqrt(self._spread().variance))
 
     @property
     def covariance(self) -> Float[Numeric, "T d d"]:
         """The covariance at each time, over the flat state."""
-        return dense_covariance(self._covariance, self._variance)
+        variance, covariance = self._spread()
+        return dense_covariance(covariance, variance)
 
     def __repr__(self) -> str:
         return self._summary().text()
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+    def _spread(self) -> SolverSpread:
+        return SolverSpread(variance=self._variance, covariance=self._covariance)
 
     def _summary(self) -> summary.Summary:
         if not is_single(self):
@@ -82,7 +93,7 @@ class Solution:
             timeline=Timeline(np.asarray(self.ts), self._calendar),
             names=self._layout.names,
             mean=self._mean,
-            variance=self._variance,
+            variance=self._spread().variance,
             num_steps=self.num_steps,
             success=self.success,
             coarse=self.coarse,

@@ -7,6 +7,7 @@ results stay float64 in a program that never enabled 64-bit JAX.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -61,6 +62,26 @@ def run_now(function: Callable[..., Tree], *arguments: Any) -> Tree:
         return function(*arguments)
     with compat.eval_context():
         return jax.tree.map(np.asarray, function(*arguments))
+
+
+def in_one_call(num_static: int) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
+    """Compile a function as a whole if it gets JAX arrays, and leave NumPy arrays to NumPy.
+
+    Under `grad` without `jit`, as when NumPyro looks for initial values, JAX would compile each
+    operation and each of its derivatives on its own, at some 20 ms apiece.
+    """
+
+    def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
+        whole = jax.jit(function, static_argnums=range(num_static))
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Tree:
+            in_jax = any(isinstance(x, jax.Array) for x in jax.tree.leaves(arguments[num_static:]))
+            return (whole if in_jax else function)(*arguments)
+
+        return call
+
+    return decorate
 
 
 def trace_anew(function: Callable[..., Any], *examples: Any) -> ClosedJaxpr:

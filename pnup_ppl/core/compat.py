@@ -68,6 +68,21 @@ def register_rules(
     mlir.register_lowering(primitive, lower, cacheable=False)
 
 
+def register_linear_rules(
+    primitive: Primitive,
+    *,
+    lower_to: Callable[..., Any],
+    batch: Callable[..., Any],
+    differentiate: Callable[..., Any],
+    transpose: Callable[..., Any],
+) -> None:
+    """Do the same for a linear primitive with several results, and teach JAX its transpose."""
+    batching.primitive_batchers[primitive] = batch
+    ad.primitive_jvps[primitive] = differentiate
+    ad.primitive_transposes[primitive] = transpose
+    mlir.register_lowering(primitive, mlir.lower_fun(lower_to, multiple_results=True))
+
+
 def register_cast(primitive: Primitive) -> None:
     """Teach JAX a primitive that only changes its operand's type, from option `old` to `new`."""
 
@@ -152,6 +167,16 @@ def is_double_globally() -> bool:
 def is_zero_tangent(tangent: Any) -> bool:
     """Tell whether JAX passed a symbolic zero to the derivative rule of a primitive."""
     return isinstance(tangent, ad.Zero)
+
+
+def instantiate_zeros(tangent: Any) -> jax.Array:
+    """Return a tangent as an array, also if it is a symbolic zero."""
+    return ad.instantiate_zeros(tangent)
+
+
+def is_undefined_primal(operand: Any) -> bool:
+    """Tell whether a transpose is asked for the cotangent of this operand."""
+    return ad.is_undefined_primal(operand)
 
 
 def with_equations(jaxpr: Jaxpr, equations: Sequence[Any], results: Sequence[Any]) -> Jaxpr:

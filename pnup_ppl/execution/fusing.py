@@ -32,22 +32,30 @@ _LARGE_REDUCTION = 4096
 _FUSIBLE = frozenset(
     """
     abs add add_any and argmax argmin asin asinh atan atan2 broadcast_in_dim cbrt ceil clamp
-    concatenate cond convert_element_type copy cos cosh custom_jvp_call div dynamic_slice eq erf
-    erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
-    logistic lt lt_to max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+    concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div
+    dynamic_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le
+    le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     """.split()  # noqa: SIM905
 )
 _IN_PLACE = "dynamic_update_slice"
 """Fusible as it stands, but a batch of it scatters."""
+_OF_INNER_CALL = frozenset({"mark_as_small", "optimization_barrier"})
+"""What `fused` itself adds. A whole solve is fused if it can be, and else at least its step."""
 
 
-def fused(function: Callable[..., Result], *arguments: Any, forward_mode: bool) -> Result:
+def fused(
+    function: Callable[..., Result],
+    *arguments: Any,
+    forward_mode: bool,
+    carrier: Callable[[Result], Any] | None = None,
+) -> Result:
     """Return `function(*arguments)`, compiled as one if it can be.
 
-    The result's last leaf carries the mark, so it must be an integer that is computed and then
-    used. If `forward_mode`, no other mode differentiates it, and its derivative is fused too.
+    One leaf of the result carries the mark, so it must be computed and then used. `carrier` picks
+    it, and by default it is the last. If `forward_mode`, no other mode differentiates the call, and
+    its derivative is fused too. That leaf must then be an integer.
     """
     if not compat.NEEDS_SMALL_CALL_MARK or jax.default_backend() != "cpu":
         return function(*arguments)
@@ -71,12 +79,14 @@ def fused(function: Callable[..., Result], *arguments: Any, forward_mode: bool) 
     equations = list(_equations(closed.jaxpr))
     operations = {equation.primitive.name for equation in equations}
     batch_limit = _batch_limit(equations)
-    if batch_limit > 1 and operations <= _FUSIBLE | {_IN_PLACE}:
+    if batch_limit > 1 and operations <= _FUSIBLE | _OF_INNER_CALL | {_IN_PLACE}:
         # XLA would move a constant into the call, and leave its argument unused after all.
         opaque = jax.tree.map(jax.lax.optimization_barrier, traced)
         leaves, witness = evaluate_with_witness(opaque)
-        leaves[-1] = _MARK.bind(
-            leaves[-1],
+        places = jax.tree.unflatten(jax.tree.structure(shapes), range(len(leaves)))
+        place = -1 if carrier is None else carrier(places)
+        leaves[place] = _MARK.bind(
+            leaves[place],
             witness,
             batch_limit=batch_limit,
             fuse_derivative=forward_mode and _IN_PLACE not in operations,

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from pnup_ppl.api.solution import Solution
-from pnup_ppl.core.arrays import Numeric, namespace, static
-from pnup_ppl.core.precision import working_precision
+from pnup_ppl.api.solution import Solution, SolverSpread
+from pnup_ppl.core.arrays import Numeric, in_one_call, is_traced, namespace, run_now, static
+from pnup_ppl.core.precision import own_precision, working_precision
 from pnup_ppl.model.observed import Observed
 from pnup_ppl.model.observed_arguments import JointPath, read_observed
+from pnup_ppl.model.outcome import reject_if_failed, warn_if_bad
+from pnup_ppl.model.plates import Shape
 from pnup_ppl.model.request import Request
-from pnup_ppl.solvers.common.solutions import NodeSolutions
+from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
+
+Result = TypeVar("Result")
 
 PLACEHOLDER = 0.5
 """The number that stands in where a model needs a value, but none is known or none matters.
@@ -31,42 +36,48 @@ finite logarithm and reciprocal. Any number strictly between 0 and 1 would serve
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Path(Solution):
-    """A `Solution` inside a NumPyro model. In a plate, every member starts with its axes."""
+    """A `Solution` inside a NumPyro model. In a plate, every member starts with its axes.
+
+    If no solver was named, the mean, the count of steps and the flags are the scout's. The filter
+    runs when `std`, `covariance` or `observed` is first read.
+    """
 
     _request: Request
     _shift: Float[Numeric, "*batch T d"] | None
     """What a handler has added to the mean."""
     _is_placeholder: bool = static()
     """Whether the path was made without a solve."""
+    _name: str = static()
+    _hides_nan: bool = static()
+    """Whether a factor has made the density zero, so that harmless numbers can stand for NaN."""
 
     @classmethod
-    def _from_solutions(cls, request: Request, solutions: NodeSolutions) -> Path:
+    def _from_solutions(cls, request: Request, solutions: NodeSolutions, name: str) -> Path:
         """Return the path of a solve. The moments of a subject whose solve failed are NaN."""
-        # The NaN enters as a factor and not through `where`. That makes the gradient NaN too, even
-        # where a likelihood hides the value.
-        xp = namespace(solutions)
-        nan_if_failed = xp.where(solutions.failed, np.nan, 1).astype(solutions.mean.dtype)
-
-        def moment(array: Numeric | None) -> Numeric | None:
-            if array is None:
-                return None
-            return request.unbatch((nan_if_failed * array.T).T)
-
-        diffusion = solutions.diffusion
+        mean = request.problem.ode.guard_gradient(solutions.mean)
+        moments = [mean, None, None]
+        if request.is_solver_named:
+            moments = [mean, solutions.variance, solutions.covariance]
+        mean, variance, covariance = _voided(request.batch, solutions.status, moments)
+        num_steps, diffusion, success, coarse = _outcomes(
+            request.batch, solutions.without_solutions()
+        )
         return cls(
-            _mean=moment(solutions.mean),
-            _variance=moment(solutions.variance),
-            _covariance=moment(solutions.covariance),
+            _mean=mean,
+            _variance=variance,
+            _covariance=covariance,
             ts=request.ts,
-            diffusion=None if diffusion is None else request.unbatch(diffusion),
-            num_steps=request.unbatch(solutions.num_steps),
-            success=request.unbatch(~solutions.failed),
-            coarse=request.unbatch(solutions.doubtful),
+            diffusion=diffusion,
+            num_steps=num_steps,
+            success=success,
+            coarse=coarse,
             _layout=request.problem.layout,
             _calendar=request.problem.calendar,
             _request=request,
             _shift=None,
             _is_placeholder=False,
+            _name=name,
+            _hides_nan=False,
         )
 
     @classmethod
@@ -93,6 +104,8 @@ class Path(Solution):
             _request=request,
             _shift=None,
             _is_placeholder=True,
+            _name="",
+            _hides_nan=False,
         )
 
     def observed(
@@ -130,13 +143,8 @@ class Path(Solution):
 
     def _in_jax(self) -> Path:
         """Return a copy with JAX arrays in the model's own precision."""
-        return dataclasses.replace(
-            self,
-            _covariance=None if self._covariance is None else jnp.asarray(self._covariance),
-            _mean=jnp.asarray(self._mean),
-            _variance=jnp.asarray(self._variance),
-            ts=jnp.asarray(self.ts),
-        )
+        arrays = {name: getattr(self, name) for name in ("ts", "_mean", "_variance", "_covariance")}
+        return dataclasses.replace(self, **jax.tree.map(jnp.asarray, arrays))
 
     def _substituted(self, value: Any, name: str) -> Path:
         """Return a copy whose mean is the value that a handler gave to the site."""
@@ -150,11 +158,26 @@ class Path(Solution):
 
     def _without_nan(self) -> Path:
         """Return a copy with the placeholder wherever the mean or the variance is NaN."""
-        return dataclasses.replace(
-            self,
-            _mean=jnp.nan_to_num(self._mean, nan=PLACEHOLDER),
-            _variance=jnp.nan_to_num(self._variance, nan=PLACEHOLDER),
+        mean, variance = jax.tree.map(_with_placeholders, (self._mean, self._variance))
+        return dataclasses.replace(self, _mean=mean, _variance=variance, _hides_nan=True)
+
+    def _spread(self) -> SolverSpread:
+        if self._variance is not None:
+            return super()._spread()
+        return self._once_in_each_trace(Path._solve_for_spread)
+
+    def _solve_for_spread(self) -> SolverSpread:
+        request = self._request
+        if self.ts.ndim > len(request.batch) + 1:  # The path has come out of `vmap` or `scan`.
+            return jax.vmap(Path._solve_for_spread)(self)
+        solutions = self._solve_by_filter(joint=False)
+        variance, covariance = _voided(
+            request.batch, solutions.status, [solutions.variance, solutions.covariance]
         )
+        spread = jax.tree.map(jnp.asarray, SolverSpread(variance=variance, covariance=covariance))
+        if self._hides_nan or reject_if_failed(solutions, f"{self._name}_std_failed"):
+            return spread._replace(variance=_with_placeholders(spread.variance))
+        return spread
 
     def _joint(self) -> JointPath:
         """Return the smoother's mean and the chain of its errors."""
@@ -162,21 +185,63 @@ class Path(Solution):
         shape = (self._request.subjects, num_times, num_states)
         if self._is_placeholder:
             return JointPath(mean=self._mean.reshape(shape), chain=None)
-        solutions = self._solve_jointly()
+        solutions = self._once_in_each_trace(Path._solve_jointly)
         shift = 0 if self._shift is None else self._shift.reshape(shape)
         return JointPath(mean=solutions.mean + shift, chain=solutions.chain)
 
     def _solve_jointly(self) -> NodeSolutions:
-        """Solve with the smoother, once in each trace, as one trace cannot use another's arrays."""
-        current_trace = get_opaque_trace_state()
-        for trace, solutions in self._joint_solves:
-            if trace == current_trace:
-                return solutions
-        solutions = self._request.solve(joint=True).without_failures()
-        self._joint_solves.append((current_trace, solutions))
+        solutions = self._solve_by_filter(joint=True)
+        mean = self._request.problem.ode.guard_gradient(solutions.mean)
+        return solutions._replace(mean=mean).without_failures()
+
+    def _solve_by_filter(self, *, joint: bool) -> NodeSolutions:
+        """Solve in the precision of the first solve, and warn of trouble that was not seen then."""
+        request = self._request
+        with own_precision(double=request.problem.ode.dtype == np.float64):
+            solutions = run_now(lambda request: request.solve(joint=joint), request)
+        was_sound = not is_traced(self.success) and np.all(self.success) and not np.any(self.coarse)
+        if was_sound and not request.is_solver_named:
+            warn_if_bad(solutions, f" in the filter of {self._name!r}")
         return solutions
 
+    def _once_in_each_trace(self, solve: Callable[[Path], Result]) -> Result:
+        """Remember a further solve, but only within a trace, as one cannot use another's arrays."""
+        key = (solve, get_opaque_trace_state())
+        for known_key, result in self._further_solves:
+            if known_key == key:
+                return result
+        result = solve(self)
+        self._further_solves.append((key, result))
+        return result
+
     @functools.cached_property
-    def _joint_solves(self) -> list[tuple[Any, NodeSolutions]]:
-        """The solves so far, each with its trace. It is no field, and so no part of the pytree."""
+    def _further_solves(self) -> list[tuple[Any, Any]]:
+        """The solves so far, each with its key. It is no field, and so no part of the pytree."""
         return []
+
+
+@in_one_call(num_static=1)
+def _voided(batch: Shape, status: Int[Numeric, "subjects"], moments: list[Any]) -> list[Any]:
+    """Give the moments the axes of the plates, and make those of a failed solve NaN.
+
+    The NaN enters as a factor and not through `where`. That makes the gradient NaN too, even where
+    a likelihood hides the value.
+    """
+    xp = namespace(status, moments)
+
+    def voided(array: Numeric) -> Numeric:
+        factor = xp.where(status >= Status.DIVERGED.value, np.nan, 1).astype(array.dtype)
+        return (factor * array.T).T.reshape(batch + array.shape[1:])
+
+    return jax.tree.map(voided, moments)
+
+
+@in_one_call(num_static=1)
+def _outcomes(batch: Shape, solutions: NodeSolutions) -> tuple[Any, ...]:
+    """Return the steps, the diffusion, the success and the doubt, with the axes of the plates."""
+    members = solutions.num_steps, solutions.diffusion, ~solutions.failed, solutions.doubtful
+    return jax.tree.map(lambda array: array.reshape(batch), members)
+
+
+def _with_placeholders(array: Numeric) -> Array:
+    return jnp.nan_to_num(array, nan=PLACEHOLDER)

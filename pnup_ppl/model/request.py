@@ -17,6 +17,8 @@ from pnup_ppl.execution.outline import with_captured_in_order
 from pnup_ppl.model.plates import Shape, batch_shape, by_subject, split_subjects
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
+from pnup_ppl.solvers.filter_solvers import read_solver
+from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.system.definition import define_problem, has_labels
 from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.times import Schedule, Times, read_own_times, read_schedule, read_times
@@ -34,8 +36,14 @@ class Request:
     padding: Bool[Numeric, "subjects T"] | None
     """Where a subject's own times were NaN."""
     solver: Solver = static()
+    is_solver_named: bool = static()
+    """If the user has named none, the scout gives the mean, and `solver` only the errors."""
     batch: Shape = static()
     """The shape of the plates."""
+
+    def solve_for_mean(self) -> NodeSolutions:
+        solver = self.solver if self.is_solver_named else Scout()
+        return solver.solve(self.problem, self.inputs)
 
     def solve(self, *, joint: bool = False) -> NodeSolutions:
         return self.solver.solve(self.problem, self.inputs, joint=joint)
@@ -57,9 +65,10 @@ class Request:
 
 
 def read_request(
-    f: Callable[..., Any], y0: Any, ts: Any, params: Any, solver: Solver, t0: Any
+    f: Callable[..., Any], y0: Any, ts: Any, params: Any, named_solver: Solver | None, t0: Any
 ) -> Request:
     """Check and trace the arguments of `ode`, within the plates that surround the call."""
+    solver = read_solver(named_solver)
     schedule = read_schedule(ts, t0, solver.jumps)
     batch = batch_shape(_shape_of_times(schedule.ts))
     times, padding = _read_times_and_padding(schedule, batch)
@@ -85,6 +94,7 @@ def read_request(
         inputs=built.inputs,
         padding=padding,
         solver=solver.for_state(problem.layout),
+        is_solver_named=named_solver is not None,
         batch=batch,
     )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from pnup_ppl.execution.chunks import AUTOMATIC, Chunking
 from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.common.tolerance import Tolerances
+from pnup_ppl.solvers.sensitivities.rule import Mode
 from pnup_ppl.system.jumps import read_jumps
 from pnup_ppl.system.problem import OdeProblem
 
@@ -56,6 +57,7 @@ class Solver(abc.ABC):
     jumps: Any
     max_dt: float | None
     max_steps: int | None
+    gradient: Mode
     is_brief: bool = False
     """Whether it has been seen to solve a chunk of its problem in a moment. See `on_threads`."""
 
@@ -131,6 +133,7 @@ class Solver(abc.ABC):
     def _check_options(self, **checked: Any) -> None:
         """Check the shared options, and store them together with those already `checked`."""
         checked["rtol"] = checks.positive(self.rtol, "rtol") if self.has_own_rtol else self.rtol
+        checks.choice(self.gradient, "gradient", get_args(Mode))
         if self.atol is not None:
             checked["atol"] = _read_atol(self.atol)
         checked["jumps"] = read_jumps(self.jumps)

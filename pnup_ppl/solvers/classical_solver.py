@@ -17,6 +17,7 @@ from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.solvers.base import DEFAULT_RTOL, MAX_ADAPTIVE_STEPS, Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.scout_solver import Scout
+from pnup_ppl.solvers.sensitivities.rule import Mode
 from pnup_ppl.system.problem import OdeProblem
 
 
@@ -35,6 +36,8 @@ class Classical(Solver):
         jumps: Times at which the field switches, and any `Jump`, which can also change the state.
         max_steps: The most steps to try. The default is 100,000.
         max_dt: The longest step. The default is 1/32 of the span.
+        gradient: "forward" costs time for each parameter, and "reverse" does not. "auto" chooses by
+            their number. A diffrax solver has only forward mode.
     """
 
     solver: Any = None
@@ -44,6 +47,7 @@ class Classical(Solver):
     jumps: Any = ()
     max_steps: int | None = None
     max_dt: float | None = None
+    gradient: Mode = "auto"
 
     def __post_init__(self) -> None:
         if self.solver is not None and not _is_adaptive_diffrax_solver(self.solver):
@@ -52,6 +56,8 @@ class Classical(Solver):
                 f"diffrax.Tsit5() or diffrax.Kvaerno5(), or be left out; got {self.solver!r}"
             )
         self._check_options()
+        if self.solver is not None and self.gradient == "reverse":
+            raise ValueError("gradient='reverse' needs our own solver; leave out the diffrax one")
 
     def summary(self) -> str:
         method = "" if self.solver is None else f"{type(self.solver).__name__}, "
@@ -74,7 +80,11 @@ class Classical(Solver):
     ) -> NodeSolutions:
         if self.solver is None:
             scout = Scout(
-                rtol=self.rtol, atol=self.atol, max_steps=self.max_steps, max_dt=self.max_dt
+                rtol=self.rtol,
+                atol=self.atol,
+                max_steps=self.max_steps,
+                max_dt=self.max_dt,
+                gradient=self.gradient,
             )
             return scout.solve(problem, inputs, chunking=chunking)
 

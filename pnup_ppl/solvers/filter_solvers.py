@@ -6,6 +6,7 @@ import dataclasses
 import functools
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float, UInt32
 
@@ -21,7 +22,7 @@ from pnup_ppl.execution.chunks import (
     map_in_chunks,
 )
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
-from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
+from pnup_ppl.solvers.base import DEFAULT_RTOL, MAX_ADAPTIVE_STEPS, Solver
 from pnup_ppl.solvers.common.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.common.stragglers import finishing_all, map_around_stragglers
@@ -38,6 +39,9 @@ from pnup_ppl.solvers.filter.method import FilterStepping
 from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.triangular import suits_reflections
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
+from pnup_ppl.solvers.scout.kernel import has_stiff_method
+from pnup_ppl.solvers.scout_solver import Scout
+from pnup_ppl.solvers.sensitivities.rule import Mode
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.times import Times
@@ -53,6 +57,13 @@ further order multiplies it by about 30."""
 _POLE_CHECK_RTOL = 1e-4
 """The tolerance of the solve that tells a pole from a coarse grid. By judgement: it can be loose,
 since `test_no_tolerance_crosses_a_pole` shows that the verdict does not depend on it."""
+
+_SCOUT_TOLERANCE_SHARE = 0.01
+"""The tolerances of the scout that differentiates an adaptive filter, over the filter's own.
+
+The filter's estimate of its error is the more cautious. In `benchmarks/inference.py`, it needs an
+rtol 100 times looser than the scout's for the same accuracy.
+"""
 
 # The memory of one node is estimated in square roots of the filter's covariance, and in covariances
 # of y alone. These counts are by judgement. They serve only to choose the size of a chunk, and to
@@ -82,6 +93,7 @@ class OdeFilter(Solver):
     jumps: Any = ()
     max_steps: int | None = None
     max_dt: float | None = dataclasses.field(default=None, kw_only=True)
+    gradient: Mode = dataclasses.field(default="auto", kw_only=True)
 
     _linearisation: ClassVar[type[Linearisation]]
 
@@ -160,9 +172,24 @@ class OdeFilter(Solver):
             return solutions if adaptive else self._expose_poles(problem, inputs, solutions)
         if options.static_num_steps is not None:
             return run(operands, inputs)
+        if adaptive and has_stiff_method(problem.ode):
+            solutions = run_without_failures(*jax.lax.stop_gradient((operands, inputs)))
+            zero = self._scout_for_derivatives().derivative(problem, inputs, ~solutions.failed)
+            return solutions.shifted(zero)
         # JAX cannot differentiate a loop of unknown length in reverse mode.
         solutions = call_with_forward_jacobian(run_without_failures, operands, inputs)
         return solutions.with_gradient_of_means_alone() if adaptive else solutions
+
+    def _scout_for_derivatives(self) -> Scout:
+        """Return a scout that is about as accurate as this filter, whose mean it differentiates."""
+        atol = None if self.atol is None else _SCOUT_TOLERANCE_SHARE * np.array(self.atol)
+        return Scout(
+            rtol=_SCOUT_TOLERANCE_SHARE * self.rtol,
+            atol=atol,
+            max_steps=max(self.max_steps or 0, MAX_ADAPTIVE_STEPS),
+            max_dt=self.max_dt,
+            gradient=self.gradient,
+        )
 
     def _stepping(self, problem: OdeProblem) -> FilterStepping:
         times = problem.times
@@ -272,6 +299,8 @@ class EK1(OdeFilter):
         jumps: Times at which the field switches, and any `Jump`, which can also change the state.
         max_steps: The most steps to try: by default 100,000, or 1,000,000 if dt is given.
         max_dt: The longest adaptive step. The default is 1/32 of the span.
+        gradient: "forward" costs time for each parameter, and "reverse" does not. "auto" chooses by
+            their number. Unused if dt is given.
     """
 
     _linearisation = FullJacobian

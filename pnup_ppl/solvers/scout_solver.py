@@ -7,9 +7,8 @@ import functools
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Bool, Float, UInt32
 
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.precision import inside_transformation
@@ -22,18 +21,15 @@ from pnup_ppl.execution.chunks import (
     in_one_batch,
     map_in_chunks,
 )
-from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.execution.groups import group_size, map_in_groups
-from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
+from pnup_ppl.solvers.base import DEFAULT_RTOL, MAX_ADAPTIVE_STEPS, Solver
 from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
-from pnup_ppl.solvers.common.stragglers import Kernel, finishing_all, leaving_stragglers
-from pnup_ppl.solvers.scout.kernel import (
-    has_stiff_method,
-    solve_by_both,
-    solve_explicitly,
-    solve_stiff,
-)
+from pnup_ppl.solvers.common.stragglers import finishing_all, leaving_stragglers
+from pnup_ppl.solvers.scout.kernel import has_stiff_method, solve_by_both, solve_group
+from pnup_ppl.solvers.scout.method import IfStiff
+from pnup_ppl.solvers.sensitivities import rule
+from pnup_ppl.solvers.sensitivities.variation import Nodes
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.times import Times
@@ -53,6 +49,7 @@ class Scout(Solver):
     jumps: Any = ()
     max_steps: int | None = None
     max_dt: float | None = None
+    gradient: rule.Mode = "auto"
     fallback: Solver | None = None
     """The solver that has the last word at the nodes where the scout is in trouble."""
     if_stiff: Literal["switch", "assume", "give up"] = "switch"
@@ -93,17 +90,35 @@ class Scout(Solver):
     ) -> NodeSolutions:
         ode, limits = problem.ode, self._step_limits(problem)
         if inside_transformation():
-            run = functools.partial(_solve_at_once, chunking=chunking)
-            solutions = call_with_forward_jacobian(run, (ode, limits), inputs)
-            return solutions._replace(variance=jnp.zeros_like(solutions.mean))
-        if problem.times.shared:
-            solutions = self._solve_at_each_shift(ode, limits, inputs, chunking)
+            solutions = rule.with_derivative(
+                lambda nodes: _solve_at_once(nodes.ode, nodes.limits, nodes.inputs, chunking),
+                Nodes(ode, limits, inputs, wanted=np.ones(len(inputs), bool)),
+                self._derivative_options,
+            )
         else:
-            solutions = _solve_at_once((ode, limits), inputs, chunking)
-        if self.fallback is not None:
-            solutions = _with_second_opinion(self.fallback, problem, inputs, solutions, chunking)
+            if problem.times.shared:
+                solutions = self._solve_at_each_shift(ode, limits, inputs, chunking)
+            else:
+                solutions = _solve_at_once(ode, limits, inputs, chunking)
+            if self.fallback is not None:
+                solutions = _with_second_opinion(
+                    self.fallback, problem, inputs, solutions, chunking
+                )
         zero = np.zeros((), solutions.mean.dtype)
         return solutions._replace(variance=np.broadcast_to(zero, solutions.mean.shape))
+
+    def derivative(
+        self, problem: OdeProblem, inputs: Float[Numeric, "n m"], wanted: Bool[Numeric, "n"]
+    ) -> Float[Numeric, "n T d"]:
+        """Return zeros that have the derivative of the solutions at the wanted nodes."""
+        nodes = Nodes(problem.ode, self._step_limits(problem), inputs, wanted)
+        return rule.zero_with_derivative(nodes, self._derivative_options)
+
+    @property
+    def _derivative_options(self) -> rule.Options:
+        # The default serves as the bound for any lower limit, which then compiles nothing anew.
+        most_steps = max(self.max_steps or 0, MAX_ADAPTIVE_STEPS)
+        return rule.Options(mode=self.gradient, most_steps=most_steps)
 
     def _solve_at_each_shift(
         self, ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m"], chunking: Chunking
@@ -125,8 +140,9 @@ class Scout(Solver):
         if max(len(inputs), chunking.min_nodes, chunking.sized_for or 1) > 1:
             chunking = chunking._replace(sized_for=chunking.size or CHUNK_SIZES[-1])
 
-        def solve_by(method: Kernel, inputs: np.ndarray, *, stiff: bool) -> NodeSolutions:
-            kernel = functools.partial(method, ode, limits)
+        def solve_by(if_stiff: IfStiff, inputs: np.ndarray) -> NodeSolutions:
+            kernel = functools.partial(solve_group, if_stiff, ode, limits)
+            stiff = if_stiff == "assume"
             footprint = _footprint(ode, limits.times, stiff=stiff)
             # The method that a few nodes switch to may not even be compiled yet.
             is_first_method = stiff == (self.if_stiff == "assume")
@@ -139,20 +155,19 @@ class Scout(Solver):
             return solutions._replace(stiff=np.full(len(inputs), stiff))
 
         if self.if_stiff == "assume":
-            return solve_by(solve_stiff, inputs, stiff=True)
+            return solve_by("assume", inputs)
         may_give_up = self.if_stiff == "give up" or has_stiff_method(ode)
-        solutions = solve_by(functools.partial(solve_explicitly, may_give_up), inputs, stiff=False)
+        solutions = solve_by("give up" if may_give_up else "plod on", inputs)
         rows = np.flatnonzero(solutions.status == Status.STIFF)
         if rows.size and self.if_stiff == "switch":
-            solutions = solutions.overwritten(rows, solve_by(solve_stiff, inputs[rows], stiff=True))
+            solutions = solutions.overwritten(rows, solve_by("assume", inputs[rows]))
         return solutions
 
 
 def _solve_at_once(
-    shared: tuple[Ode, StepLimits], inputs: Float[Numeric, "n m"], chunking: Chunking
+    ode: Ode, limits: StepLimits, inputs: Float[Numeric, "n m"], chunking: Chunking
 ) -> NodeSolutions:
-    ode, limits = shared
-    kernel = finishing_all(functools.partial(solve_by_both, ode, limits))
+    kernel = functools.partial(solve_by_both, ode, limits)
     if not limits.times.shared:
         return in_one_batch(kernel, inputs).without_failures()
     footprint = _footprint(ode, limits.times, stiff=True)

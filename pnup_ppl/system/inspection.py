@@ -33,6 +33,8 @@ _NOT_SMOOTH = _DISCONTINUOUS | _EXTREMA | {"abs"}
 _SATURATING = {"tanh", "logistic", "erf", "erfc"}
 _NEVER_SWITCHES = {"eq", "ne", "is_finite", "bitcast_convert_type"}
 """These have discrete results too, but change at single points only, or at every point."""
+_SEARCH = "searchsorted"
+_SEARCH_OPERANDS = 2
 _OPAQUE = ("pure_callback", "io_callback", "ffi_call", "custom_vjp_call")
 """JAX has no forward derivative of these. It does not export them all, so a test of the scout
 checks the first by its effect."""
@@ -56,6 +58,11 @@ def has_thresholds(program: Program) -> bool:
 def has_forward_derivative(program: Program) -> bool:
     """Tell whether `jax.jvp` is sure to work on a function."""
     return not uses(program.trace.jaxpr, set(_OPAQUE))
+
+
+def has_reverse_derivative(program: Program) -> bool:
+    """Tell whether `jax.vjp` works on a function on which `jax.jvp` does."""
+    return not uses(program.trace.jaxpr, {"while"})
 
 
 def reads_time(field: Program) -> bool:
@@ -126,9 +133,17 @@ def _is_switch(equation: JaxprEqn, of_operands: Sequence[Dependence]) -> bool:
     name = equation.primitive.name
     if name in _NEVER_SWITCHES:
         return False
-    if bodies_of(equation):
+    if bodies_of(equation) and not _is_search(equation):
         return False  # The switches of a call are found in its body.
     return name in _NOT_SMOOTH or not all(is_real(result) for result in equation.outvars)
+
+
+def _is_search(equation: JaxprEqn) -> bool:
+    """Tell whether an equation is a call of jnp.searchsorted(knots, x), as in `jnp.interp`."""
+    if equation.params.get("name") != _SEARCH or len(equation.invars) != _SEARCH_OPERANDS:
+        return False
+    knots: Any = equation.invars[0]
+    return knots.aval.ndim == 1 and knots.aval.size > 0
 
 
 def _evaluate_switches(
@@ -154,7 +169,9 @@ def _evaluate_switches(
         if _is_switch(equation, of_operands):
             results = [jnp.asarray(values[id(result)]) for result in equation.outvars]
             arrays = [jnp.asarray(operand) for operand in operands]
-            yield from _switches_of(equation.primitive.name, arrays, results)
+            name = _SEARCH if _is_search(equation) else equation.primitive.name
+            yield from _switches_of(name, arrays, results)
+            continue
         for body in bodies_of(equation):
             yield from _evaluate_switches(
                 body.jaxpr,
@@ -181,6 +198,16 @@ def _switches_of(name: str, operands: list[Array], results: list[Array]) -> list
         # The operands of `clamp` are (lower, x, upper), so it makes two comparisons.
         neighbours = itertools.pairwise(operands)
         return [_Switch(choice=left < right, level=left - right) for left, right in neighbours]
-    # A search, as in jnp.interp, shows its result but not what decided it.
+    if name == _SEARCH:
+        knots, x = operands
+        return [_Switch(choice=results[0], level=_place_among(knots, x, after=results[0]))]
+    # Any other loop shows its result, but not what decided it.
     discrete = [result for result in results if not jnp.issubdtype(result.dtype, jnp.floating)]
     return [_Switch(choice=result, level=jnp.zeros(())) for result in discrete]
+
+
+def _place_among(knots: Float[Array, "k"], x: Array, after: Array) -> Array:
+    """Return a level that is whole at each knot and linear between them, given x's next knot."""
+    left = jnp.clip(after - 1, 0, max(len(knots) - 2, 0))
+    width = knots[jnp.minimum(left + 1, len(knots) - 1)] - knots[left]
+    return left + (x - knots[left]) / jnp.where(width > 0, width, 1)

@@ -18,9 +18,9 @@ from pnup_ppl.core.program import computing
 
 ENTRY_BY_ENTRY = set(
     """
-    abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh
-    div eq erf erfc exp exp2 expm1 floor ge gt integer_pow le lgamma log log1p logistic lt max min
-    mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
+    cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow le lgamma log log1p logistic lt
+    max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh
     """.split()  # noqa: SIM905
 )
 """Each entry of such a primitive's result comes from the same entry of its operands."""

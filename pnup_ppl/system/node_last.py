@@ -10,6 +10,7 @@ repeat it in every step.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from jaxtyping import Array, Float
 
 from pnup_ppl.core import compat
 from pnup_ppl.core.program import Program
+from pnup_ppl.system.finite_slopes import ROOTS, with_finite_slopes
 from pnup_ppl.system.jaxprs import ENTRY_BY_ENTRY, bodies_of, is_real
 
 
@@ -30,35 +32,79 @@ class _Value(NamedTuple):
     """Whether the array has a last axis for the nodes. Otherwise all nodes share it."""
 
 
-class FieldAtNodes:
-    """field(t, y, inputs, constants) for given inputs. It lives inside a single trace."""
+class _Evaluator:
+    """A function with some fixed arguments. What follows from those alone is computed at once."""
 
-    def __init__(self, field: Program, inputs: Float[Array, "m n"], constants: list[Any]) -> None:
-        self._jaxpr = jaxpr = field.trace.jaxpr
-        self._nodes = inputs.shape[-1]
-        _, _, node_inputs, *shared = jaxpr.invars
-        arrays = [*field.captured, *jax.tree.leaves(constants)]
-        self._known = {
-            variable: _Value(jnp.asarray(array), by_node=False)
-            for variable, array in zip([*jaxpr.constvars, *shared], arrays, strict=True)
-        }
-        self._known[node_inputs] = _Value(inputs, by_node=True)
+    def __init__(self, jaxpr: Jaxpr, fixed: dict[Any, _Value], nodes: int) -> None:
+        self._jaxpr = jaxpr
+        self._nodes = nodes
+        self._known = dict(fixed)
         self._remaining = []
         for equation in jaxpr.eqns:
             is_known = all(isinstance(x, Literal) or x in self._known for x in equation.invars)
             if is_known and not equation.effects:
-                _run(jaxpr, [equation], self._known, self._nodes)
+                _run(jaxpr, [equation], self._known, nodes)
             else:
                 self._remaining.append(equation)
 
+    def __call__(self, *arguments: _Value) -> list[Array]:
+        """Return the results at every node, given the first arguments."""
+        known = self._known | dict(zip(self._jaxpr.invars, arguments, strict=False))
+        _run(self._jaxpr, self._remaining, known, self._nodes)
+        return [
+            _at_every_node(_read(x, known), _shape(x), self._nodes) for x in self._jaxpr.outvars
+        ]
+
+
+class FieldAtNodes:
+    """field(t, y, inputs, constants) for given inputs. It lives inside a single trace."""
+
+    def __init__(self, field: Program, inputs: Float[Array, "m n"], constants: list[Any]) -> None:
+        jaxpr = field.trace.jaxpr
+        self._nodes = inputs.shape[-1]
+        _, _, node_inputs, *shared = jaxpr.invars
+        fixed = _shared([*jaxpr.constvars, *shared], [*field.captured, *jax.tree.leaves(constants)])
+        fixed[node_inputs] = _Value(inputs, by_node=True)
+        self._evaluate = _Evaluator(jaxpr, fixed, self._nodes)
+
     def __call__(self, t: Float[Array, "#n"], y: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """A time that all nodes share stays shared, so what depends on it is computed only once."""
-        time, state = self._jaxpr.invars[:2]
-        known = self._known | {state: _Value(y, by_node=True)}
-        known[time] = _Value(t, True) if len(t) == self._nodes else _Value(t[0], False)
-        _run(self._jaxpr, self._remaining, known, self._nodes)
-        (result,) = self._jaxpr.outvars
-        return _at_every_node(_read(result, known), y.shape[:-1], self._nodes)
+        time = _Value(t, True) if len(t) == self._nodes else _Value(t[0], False)
+        (slopes,) = self._evaluate(time, _Value(y, by_node=True))
+        return slopes
+
+
+class OverColumns:
+    """function(shared, own, fixed) for several columns, which take the place of the nodes.
+
+    All columns have the same `shared` arrays. The arrays `own` and `fixed` have a last axis for the
+    columns, and so do the results. It lives inside a single trace.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Sequence[Array]],
+        shared: Sequence[Array],
+        own: Array,
+        fixed: Sequence[Array],
+    ) -> None:
+        """`shared` and `own` are only examples of the arguments of a call."""
+        of_one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), (own, fixed))
+        closed = jax.make_jaxpr(function)(shared, *of_one)
+        known = _shared(closed.jaxpr.constvars, closed.consts)
+        for variable, array in zip(closed.jaxpr.invars[len(shared) + 1 :], fixed, strict=True):
+            known[variable] = _Value(array, by_node=True)
+        self._evaluate = _Evaluator(closed.jaxpr, known, nodes=own.shape[-1])
+
+    def __call__(self, shared: Sequence[Array], own: Array) -> list[Array]:
+        return self._evaluate(
+            *(_Value(x, by_node=False) for x in shared), _Value(own, by_node=True)
+        )
+
+
+def _shared(variables: Sequence[Any], arrays: Sequence[Any]) -> dict[Any, _Value]:
+    pairs = zip(variables, arrays, strict=True)
+    return {variable: _Value(jnp.asarray(array), by_node=False) for variable, array in pairs}
 
 
 def _run(jaxpr: Jaxpr, equations: Sequence[JaxprEqn], known: dict[Any, _Value], nodes: int) -> None:
@@ -84,9 +130,12 @@ def _apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Value], nodes: int)
         shape = _shape(equation.outvars[0])
         if name in ENTRY_BY_ENTRY:
             arrays = [_at_every_node(operand, shape, nodes) for operand in operands]
+            operation: Callable[..., Array] = functools.partial(equation.primitive.bind, **options)
             if name == "pow" and _is_general_power(equation):
-                return [_Value(_power(*arrays), by_node=True)]
-            return [_Value(equation.primitive.bind(*arrays, **options), by_node=True)]
+                operation = _power
+            if name in ROOTS and all(map(is_real, equation.invars)):
+                operation = with_finite_slopes(operation)
+            return [_Value(operation(*arrays), by_node=True)]
         arrays = [
             _at_every_node(operand, _shape(variable), nodes)
             for operand, variable in zip(operands, equation.invars, strict=True)

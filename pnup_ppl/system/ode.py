@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +55,11 @@ class Ode:
         return self.change_program is not None
 
     @property
+    def programs(self) -> dict[str, Program]:
+        """The user's functions, by the names of their fields."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Program)}
+
+    @property
     def reads_time(self) -> bool:
         """Whether the field may depend on the time."""
         return inspection.reads_time(self.field_program)
@@ -65,6 +72,10 @@ class Ode:
             or inspection.has_thresholds(self.initial_program)
             or inspection.has_thresholds(self.field_program)
         )
+
+    def with_programs(self, rewrite: Callable[[Program], Program]) -> Ode:
+        rewritten: dict[str, Any] = {name: rewrite(old) for name, old in self.programs.items()}
+        return dataclasses.replace(self, **rewritten)
 
     def initial_value(self, inputs: Float[Array, "m"]) -> Float[Array, "d"]:
         return self.initial_program(inputs, self.constants, self.initial_constants)

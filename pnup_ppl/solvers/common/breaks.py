@@ -6,6 +6,7 @@ and switches together are the breaks, and they cut the span into segments.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.dynamics import Dynamics
-from pnup_ppl.solvers.common.linalg import select
+from pnup_ppl.solvers.common.linalg import if_any, select
 
 _LOOK_AHEAD_STEPS = 2
 """Switches are sought this many steps ahead. This follows from the adaptive steps, which divide the
@@ -44,6 +45,18 @@ class Segment(NamedTuple):
     """The next break that is known so far, or the last output time."""
     choices: Float[Array, "k n"] | None
     """Which formula the field takes at each of its k switches, if they are watched."""
+
+
+class Delays(NamedTuple):
+    """How much later some events happen, of which those that are counted coincide."""
+
+    each: Float[Array, "k n"]
+    counted: Bool[Array, "k n"]
+
+    def mean(self) -> Float[Array, "n"]:
+        """Return one delay for them all. It is exact if they move together."""
+        total = jnp.where(self.counted, self.each, 0).sum(axis=0)
+        return total / jnp.maximum(self.counted.sum(axis=0), 1)
 
 
 class _Bracket(NamedTuple):
@@ -93,6 +106,17 @@ class Breaks:
         """Tell which jumps lie between two segments."""
         return (self._jumps > old.opening) & (self._jumps <= new.opening)
 
+    def around(self, t: Float[Array, "n"]) -> tuple[Array, Array, Bool[Array, "J n"]]:
+        """Return the times just before and just after a break, and the jumps between them."""
+        before, after = t - self._nudge(t), t + self._nudge(t)
+        return before, after, (self._jumps > before) & (self._jumps <= after)
+
+    def switch_delays(self, varied: Dynamics, t: Float[Array, "n"]) -> Delays:
+        """Return how much later the switches at t happen in a slightly varied ODE."""
+        before, after, _ = self.around(t)
+        happens = self._choices(before) != self._choices(after)
+        return self._delays(t, happens, lambda levels: varied.switches(t)[1] - levels)
+
     def inside(self, segment: Segment, t: Float[Array, "n"]) -> Float[Array, "n"]:
         """Move a time at either end of the segment to just inside it."""
         if not self.exist:
@@ -119,7 +143,7 @@ class Breaks:
             bracket = _Bracket(low=low, high=jnp.where(found, high, low))
             return self._with_derivative(segment, self._bisect(segment, bracket))
 
-        stop = jax.lax.cond(found.any(), locate, lambda: segment.stop)
+        stop = if_any(found, locate, lambda: segment.stop)
         return segment._replace(stop=jnp.where(found, stop, segment.stop))
 
     def search(self, segment: Segment, t: Float[Array, "n"], step: Float[Array, ""]) -> Segment:
@@ -152,31 +176,56 @@ class Breaks:
         def is_wide(bracket: _Bracket) -> Bool[Array, "n"]:
             return bracket.high - bracket.low > self._nudge(bracket.high) / 2
 
-        def halve(bracket: _Bracket) -> _Bracket:
+        def narrow(carry: tuple[_Bracket, Array]) -> tuple[_Bracket, Array]:
+            """Try a time just before the guess, then one just after it, and then the middles."""
+            bracket, offset = carry
+            is_inside = (guess + offset > bracket.low) & (guess + offset < bracket.high)
             middle = bracket.low + (bracket.high - bracket.low) / 2
-            switched = self._has_switched(segment, middle).any(axis=0)
-            half = select(switched, bracket._replace(high=middle), bracket._replace(low=middle))
-            return select(is_wide(bracket), half, bracket)
+            time = jnp.where(is_inside, guess + offset, middle)
+            switched = self._has_switched(segment, time).any(axis=0)
+            part = select(switched, bracket._replace(high=time), bracket._replace(low=time))
+            return select(is_wide(bracket), part, bracket), abs(offset)
 
-        return jax.lax.while_loop(lambda bracket: is_wide(bracket).any(), halve, bracket).high
+        guess = self._guess(segment, bracket)
+        start = (bracket, -self._nudge(guess))
+        narrowed, _ = jax.lax.while_loop(lambda carry: is_wide(carry[0]).any(), narrow, start)
+        return narrowed.high
+
+    def _guess(self, segment: Segment, bracket: _Bracket) -> Float[Array, "n"]:
+        """Return the time of the first switch if its level is linear, which spares 50 halvings.
+
+        A comparison switches where its level is zero, and a floor or a search where it is whole.
+        """
+        levels, rates = self._levels_and_rates(bracket.low)
+        to_zero = -levels / rates
+        to_whole = (jnp.where(rates > 0, jnp.floor(levels) + 1, jnp.floor(levels)) - levels) / rates
+        is_zero_near = (to_zero > 0) & (to_zero <= bracket.high - bracket.low)
+        waits = jnp.where(is_zero_near, to_zero, to_whole)
+        is_candidate = self._has_switched(segment, bracket.high) & (waits >= 0)
+        return jax.lax.stop_gradient(
+            bracket.low + jnp.where(is_candidate, waits, jnp.inf).min(axis=0)
+        )
 
     def _with_derivative(self, segment: Segment, time: Float[Array, "n"]) -> Float[Array, "n"]:
-        """Give the time of a switch the derivative that bisection cannot give it.
+        """Add a delay that is zero, but has the derivative that bisection cannot give a time."""
+        happens = self._has_switched(segment, time)
+        delays = self._delays(time, happens, lambda x: x - jax.lax.stop_gradient(x))
+        return time + _derivative_alone(delays.mean())
+
+    def _levels_and_rates(self, t: Float[Array, "n"]) -> tuple[Array, Array]:
+        return jax.jvp(lambda t: self._dynamics.switches(t)[1], (t,), (jnp.ones_like(t),))
+
+    def _delays(
+        self, t: Float[Array, "n"], happens: Bool[Array, "k n"], change: Callable[[Array], Array]
+    ) -> Delays:
+        """Return how far the switches at t move, given a small `change` of their levels.
 
         A switch happens where a smooth level has a fixed value. By the implicit function theorem,
-        it moves with the parameters by −d(level) / (∂level/∂t). The shift that is added here is
-        zero, but has that derivative. Switches that coincide are averaged.
+        it moves by −δ(level) / (∂level/∂t).
         """
-
-        def levels_at(t: Float[Array, "n"]) -> Float[Array, "k n"]:
-            _, levels = self._dynamics.switches(t)
-            return levels
-
-        levels, rates = jax.jvp(levels_at, (time,), (jnp.ones_like(time),))
-        rates = jax.lax.stop_gradient(rates)
-        moving = self._has_switched(segment, time) & (rates != 0) & jnp.isfinite(levels + rates)
-        shifts = jnp.where(moving, (jax.lax.stop_gradient(levels) - levels) / rates, 0)
-        return time + shifts.sum(axis=0) / jnp.maximum(moving.sum(axis=0), 1)
+        levels, rates = self._levels_and_rates(t)
+        is_known = happens & (rates != 0) & jnp.isfinite(levels + rates)
+        return Delays(each=-change(levels) / jnp.where(is_known, rates, 1), counted=is_known)
 
     def _choices(self, t: Float[Array, "n"]) -> Float[Array, "k n"]:
         choices, _ = self._dynamics.switches(t)
@@ -193,3 +242,12 @@ class Breaks:
         # The last term keeps the nudge positive where both t and the span are zero.
         scale = jnp.maximum(abs(t), _MIN_TIME_SCALE * self._times.span) + floats.tiny**0.5
         return _NUDGE_ROUNDINGS * floats.eps * jax.lax.stop_gradient(scale)
+
+
+@jax.custom_jvp
+def _derivative_alone(zero: Array) -> Array:
+    """Return a zero that need not be computed unless it is differentiated."""
+    return jnp.zeros_like(zero)
+
+
+_derivative_alone.defjvp(lambda primals, tangents: (*primals, *tangents))

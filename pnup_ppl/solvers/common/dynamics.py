@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pnup_ppl.solvers.common.linalg import all_finite
+from pnup_ppl.solvers.common.linalg import all_finite, if_any
 from pnup_ppl.solvers.common.taylor import initial_derivatives
 from pnup_ppl.system.node_last import FieldAtNodes
 from pnup_ppl.system.ode import Ode
@@ -24,7 +24,11 @@ class Dynamics:
     both time and the field are negated here, so that the solvers only ever step forwards.
     """
 
-    def __init__(self, ode: Ode, times: Times, inputs: Float[Array, "n m"]) -> None:
+    def __init__(
+        self, ode: Ode, times: Times, inputs: Float[Array, "n m"], *, mends_tangents: bool = True
+    ) -> None:
+        """A tangent that is not finite is taken as zero, which reverse mode cannot transpose."""
+        self._mends_tangents = mends_tangents
         self.ode = ode
         self.times = times
         self.nodes = len(inputs)
@@ -53,10 +57,10 @@ class Dynamics:
         if not self.ode.has_roots:
             return slopes
         fails = ~all_finite(slopes)
-        mended = jax.lax.cond(
-            fails.any(), lambda: self.slopes(t, _raised_to_zero(y, margin, fails)), lambda: slopes
+        mended = if_any(
+            fails, lambda: self.slopes(t, _raised_to_zero(y, margin, fails)), lambda: slopes
         )
-        return _with_finite_tangent(mended)
+        return _with_finite_tangent(mended) if self._mends_tangents else mended
 
     def drift(self, t: Float[Array, "n"], y: Float[Array, "d n"]) -> Float[Array, "d n"] | None:
         """Return ∂f/∂t, or None if the field does not read the time."""

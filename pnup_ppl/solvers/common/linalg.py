@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
@@ -84,6 +85,25 @@ def first_that_holds(conditions: list[Array], values: list[Any], otherwise: Any)
 def select(chosen: Bool[Array, "n"], new: Tree, old: Tree) -> Tree:
     """Take `new` at the chosen nodes and `old` at the others."""
     return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), new, old)
+
+
+def if_any(chosen: Bool[Array, "..."], rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
+    """Return `rare()` if any entry is chosen, and else `usual()`.
+
+    Under `jax.vmap`, a plain `cond` would compute both. This asks the whole batch instead, so
+    `rare` must also be right where nothing is chosen.
+    """
+    return jax.lax.cond(_in_any_member(chosen.any()), rare, usual)
+
+
+@custom_vmap
+def _in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return flag
+
+
+@_in_any_member.def_vmap
+def _across_batch(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_member(flags.any()), False
 
 
 def row_at(x: Array, index: Array) -> Array:

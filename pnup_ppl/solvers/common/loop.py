@@ -8,6 +8,7 @@ the others in its chunk. The step itself comes from a `Method`, and its length f
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -88,7 +89,7 @@ class LoopEnd(NamedTuple):
     slots: Any
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     """All that passes from one round to the next, except the slots."""
 
     position: Position
@@ -111,8 +112,8 @@ class _Carry(NamedTuple):
         return self.active & (self.position.t >= self.segment.stop)
 
 
-class _LoopState(NamedTuple):
-    carry: _Carry
+class LoopState(NamedTuple):
+    carry: Carry
     slots: Any
 
 
@@ -127,47 +128,59 @@ class Loop:
         self._lookout = Lookout(method.dynamics)
 
     def run(
-        self, *, may_leave_stragglers: Bool[Array, ""], wanted: Bool[Array, "n"] | bool = True
+        self,
+        *,
+        may_leave_stragglers: Bool[Array, ""] | bool = False,
+        wanted: Bool[Array, "n"] | bool = True,
     ) -> LoopEnd:
         """Solve the nodes that are `wanted`. The others end at once, with a failure's status."""
 
-        def unfinished(state: _LoopState) -> Bool[Array, ""]:
-            any_active = state.carry.active.any()
-            return any_active & ~(may_leave_stragglers & self._only_stragglers_left(state.carry))
+        def leaves(carry: Carry) -> Bool[Array, ""]:
+            return may_leave_stragglers & self._only_stragglers_left(carry)
 
-        def between_breaks(state: _LoopState) -> Bool[Array, ""]:
+        pauses = None if may_leave_stragglers is False else leaves
+        return self.end(self.resume(self.start(wanted), pauses))
+
+    def resume(self, state: LoopState, pauses: Callable[[Carry], Array] | None) -> LoopState:
+        """Go on until all nodes have ended, or until `pauses` says so."""
+
+        def unfinished(state: LoopState) -> Bool[Array, ""]:
+            any_active = state.carry.active.any()
+            return any_active if pauses is None else any_active & ~pauses(state.carry)
+
+        def between_breaks(state: LoopState) -> Bool[Array, ""]:
             if not self._breaks.exist:
                 return unfinished(state)
             return unfinished(state) & ~state.carry.at_break.any()
 
-        def advance(state: _LoopState) -> _LoopState:
+        def advance(state: LoopState) -> LoopState:
             record, carry = fused(self._try_step, state.carry, forward_mode=True)
-            return _LoopState(carry=carry, slots=self._method.store(state.slots, record))
+            return LoopState(carry=carry, slots=self._method.store(state.slots, record))
 
-        def restart_and_advance(state: _LoopState) -> _LoopState:
+        def restart_and_advance(state: LoopState) -> LoopState:
             restarted = state._replace(carry=self._restart(state.carry))
             return jax.lax.while_loop(between_breaks, advance, restarted)
 
         # A restart has a loop of its own around the steps. As a branch within one loop, jax.vmap
         # would evaluate it at every step.
-        state = self._start(wanted)
         if self._breaks.exist:
-            carry, slots = jax.lax.while_loop(unfinished, restart_and_advance, state)
-        else:
-            carry, slots = restart_and_advance(state)
+            return jax.lax.while_loop(unfinished, restart_and_advance, state)
+        return restart_and_advance(state)
 
+    def end(self, state: LoopState) -> LoopEnd:
+        carry, slots = state
         end = carry.position
         status = self._stepping.final_status(carry.status, carry.control, end.t, end.state)
         return LoopEnd(position=end, status=status, memory=carry.memory, slots=slots)
 
-    def _start(self, wanted: Bool[Array, "n"] | bool) -> _LoopState:
+    def start(self, wanted: Bool[Array, "n"] | bool = True) -> LoopState:
         """Put every node at a break at t0, so that the first restart initialises it."""
         state, memory, slots = self._method.initial()
         segment = self._breaks.before_start()
         nodes = len(segment.stop)
         valid = self._stepping.valid & self._breaks.valid & wanted
         no_rounds = jnp.zeros((), int)
-        carry = _Carry(
+        carry = Carry(
             position=Position(t=segment.stop, state=state, num_steps=jnp.zeros(nodes, int)),
             segment=segment,
             control=self._stepping.start(state.y),
@@ -176,9 +189,9 @@ class Loop:
             rounds=no_rounds,
             busy_rounds=no_rounds,
         )
-        return _LoopState(carry=carry, slots=slots)
+        return LoopState(carry=carry, slots=slots)
 
-    def _restart(self, carry: _Carry) -> _Carry:
+    def _restart(self, carry: Carry) -> Carry:
         """At the nodes that are at a break, make the jumps and begin the next segment afresh."""
         stepping = self._stepping
         old = carry.position
@@ -212,7 +225,7 @@ class Loop:
             status=select(at_break, status, carry.status),
         )
 
-    def _try_step(self, carry: _Carry) -> tuple[Any, _Carry]:
+    def _try_step(self, carry: Carry) -> tuple[Any, Carry]:
         """Try one step at every node, and keep it where it is accepted. Return its record too."""
         method, stepping = self._method, self._stepping
         old = carry.position
@@ -237,7 +250,7 @@ class Loop:
 
         status = self._status(position, control, attempt, has_landed=accepted & landing)
         busy = carry.active.sum() > _STRAGGLER_SHARE * len(old.t)
-        return record, _Carry(
+        return record, Carry(
             position=position,
             segment=segment,
             control=control,
@@ -247,7 +260,7 @@ class Loop:
             busy_rounds=carry.busy_rounds + busy,
         )
 
-    def _propose(self, carry: _Carry) -> tuple[Segment, Attempt]:
+    def _propose(self, carry: Carry) -> tuple[Segment, Attempt]:
         """Choose each node's step, and choose again once any switch within it is known."""
         stepping, control = self._stepping, carry.control
         t, state, num_steps = carry.position
@@ -260,6 +273,7 @@ class Loop:
             t=t,
             h=h,
             target=target,
+            stop=segment.stop,
             number=num_steps,
             inside=functools.partial(self._breaks.inside, segment),
             margin=stepping.margin(control, state.peak),
@@ -284,7 +298,7 @@ class Loop:
         overrules = (position.t >= self._times.end) | (failure != Status.OUT_OF_STEPS)
         return jnp.where(has_landed & overrules, after_landing, failure)
 
-    def _only_stragglers_left(self, carry: _Carry) -> Bool[Array, ""]:
+    def _only_stragglers_left(self, carry: Carry) -> Bool[Array, ""]:
         """Tell whether the slowest node, at its pace so far, needs far more rounds than most."""
         progress = (carry.position.t - self._times.t0) / self._times.span
         slowest = jnp.where(carry.active, progress, jnp.inf).min()

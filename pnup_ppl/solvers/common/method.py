@@ -50,6 +50,8 @@ class Attempt(NamedTuple):
     t: Float[Array, "n"]
     h: Float[Array, "n"]
     target: Float[Array, "n"]
+    stop: Float[Array, "n"]
+    """The next break that is known, or the last output time."""
     number: Int[Array, "n"]
     """The number of steps accepted before this one."""
     inside: Callable[[Array], Array]
@@ -69,7 +71,7 @@ class Trial(NamedTuple):
     finite: Bool[Array, "n"]
     error_ratio: Float[Array, "n"] | None
     """The estimated error over the tolerance. Fixed steps need none."""
-    error_order: int
+    error_order: Int[Array, "n"] | int
     """The power of h by which that error falls."""
     log_growth: Callable[[Array], Array]
     """Given a size for each state, it tells how much the ODE multiplies the states below that size

@@ -86,6 +86,11 @@ class NodeSolutions(NamedTuple):
         spreads = {"variance": self.variance, "covariance": self.covariance, "chain": self.chain}
         return self._replace(**jax.lax.stop_gradient(spreads))
 
+    def shifted(self, shift: Float[Numeric, "n T d"]) -> NodeSolutions:
+        """Add something to the means, and so to the random trajectories."""
+        draw = None if self.draw is None else self.draw + shift
+        return self._replace(mean=self.mean + shift, draw=draw)
+
     def overwritten(self, rows: Int[np.ndarray, "k"], other: NodeSolutions) -> NodeSolutions:
         """Return the solutions with others at some rows. The arrays must be NumPy's."""
         if len(rows) == len(self.status):

@@ -55,7 +55,9 @@ class DenseFactors(NamedTuple):
     sound: bool = True
 
     def solve(self, b: Float[Array, "d n"]) -> Float[Array, "d n"]:
-        return lu_solve(self.decomposition, b.T[..., None])[..., 0].T
+        """If there is one node, b may have any number of columns."""
+        by_node = b.reshape(len(b), len(self.decomposition[1]), -1).swapaxes(0, 1)
+        return lu_solve(self.decomposition, by_node).swapaxes(0, 1).reshape(b.shape)
 
 
 class LinearSystems:

@@ -1,65 +1,104 @@
-"""The scout as a method of the general loop. Its subclasses add the formulas of a step."""
+"""The scout as a method of the general loop: it takes the step of a formula, and judges it."""
 
 from __future__ import annotations
 
-import abc
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from pnup_ppl.solvers.common.dynamics import Dynamics
-from pnup_ppl.solvers.common.linalg import all_finite, computed_once, unrolled_reduce
+from pnup_ppl.solvers.common.linalg import (
+    all_finite,
+    computed_once,
+    if_any,
+    select,
+    unrolled_reduce,
+)
+from pnup_ppl.solvers.common.loop import LoopEnd
 from pnup_ppl.solvers.common.method import Attempt, Restart, Trial
+from pnup_ppl.solvers.common.solutions import NodeSolutions
+from pnup_ppl.solvers.common.tolerance import without_negative_dust
 from pnup_ppl.solvers.scout.dense_output import Interpolant, Outputs
+from pnup_ppl.solvers.scout.equations import Equations
+from pnup_ppl.solvers.scout.formula import Formula, Gaps, Step
+from pnup_ppl.solvers.scout.rosenbrock import ROSENBROCK
+from pnup_ppl.solvers.scout.runge_kutta import RUNGE_KUTTA
+
+IfStiff = Literal["plod on", "give up", "switch", "assume"]
+"""What to do at a stiff node: keep to explicit steps, end as `STIFF`, or go on with Rosenbrock
+steps. The last choice takes those from the start."""
+
+_STIFF_PRODUCT = 2.5
+"""An explicit step counts as limited by stability if h·|λ| is above this.
+
+The method is stable up to h·|λ| = 3.5 on the negative real axis. An accurate step on a mode that
+has not yet decayed stays below about 1. The value between them is by judgement.
+"""
+_TELLING_STIFF_STEPS = 15
+"""This many such steps show stiffness, as in the DOPRI5 code of Hairer and Wanner."""
+_STEPS_WORTH_A_JACOBIAN = 500
+"""A node counts as stiff only if it still needs more explicit steps than this.
+
+By judgement: a stiff problem takes the Rosenbrock method some 100 steps, each at about four times
+the cost of an explicit one.
+"""
 
 
 class ScoutState(NamedTuple):
-    """The states form one block, as in `EK1`, since the control of the steps expects blocks."""
+    """The first n columns are the nodes' states, and any others are sensitivities.
 
-    y: Float[Array, "d 1 n"]
-    slope: Float[Array, "d 1 n"]
+    The properties show the states as one block, as in `EK1`, since the control of the steps expects
+    blocks.
+    """
+
+    columns: Float[Array, "d c"]
+    slopes: Float[Array, "d c"]
     peak: Float[Array, "d 1 n"]
     stiff_steps: Float[Array, "n"]
     """The recent steps that stability has limited, less those that it has not."""
+    has_switched: Bool[Array, "n"] | None
+    """Whether the next step is Rosenbrock's, if that is decided on the way."""
+
+    @property
+    def y(self) -> Float[Array, "d 1 n"]:
+        return self._of_states(self.columns)
+
+    @property
+    def slope(self) -> Float[Array, "d 1 n"]:
+        return self._of_states(self.slopes)
+
+    def moved(self, columns: Float[Array, "d c"], slopes: Float[Array, "d c"]) -> ScoutState:
+        peak = jnp.maximum(self.peak, abs(jax.lax.stop_gradient(self._of_states(columns))))
+        return self._replace(columns=columns, slopes=slopes, peak=peak)
+
+    def _of_states(self, array: Float[Array, "d c"]) -> Float[Array, "d 1 n"]:
+        return array[:, None, : len(self.stiff_steps)]
 
 
-class Advance(NamedTuple):
-    """What the formulas of one step give."""
-
-    y: Float[Array, "d n"]
-    slope: Float[Array, "d n"]
-    error_ratio: Float[Array, "n"]
-    terms: tuple[Float[Array, "d n"], ...]
-    """Those of the step's `Interpolant`."""
-    stiff_steps: Float[Array, "n"]
-
-
-class ScoutMethod(abc.ABC):
+class ScoutMethod:
     """`common.method.Method` describes the members. It lives inside a single trace."""
 
-    error_order: ClassVar[int]
-
-    def __init__(self, dynamics: Dynamics, ts: Float[Array, "T *n"]) -> None:
+    def __init__(self, equations: Equations, ts: Float[Array, "T *n"], if_stiff: IfStiff) -> None:
         """`ts` are the output times. They end where those of the dynamics do."""
-        self.dynamics = dynamics
+        self.dynamics = equations.dynamics
+        self._equations = equations
         self._ts = ts
+        self._if_stiff = if_stiff
+        self._first_formula = ROSENBROCK if if_stiff == "assume" else RUNGE_KUTTA
 
-    @abc.abstractmethod
-    def advance(self, state: ScoutState, attempt: Attempt) -> Advance: ...
-
-    def gives_up(
-        self, state: ScoutState, steps_needed: Callable[[], Array]
-    ) -> Bool[Array, "n"] | None:
-        return None
-
-    def initial(self) -> tuple[ScoutState, None, Outputs]:
-        y0 = self.dynamics.y0
-        zero = jnp.zeros_like(y0[:, None])
-        state = ScoutState(y=y0[:, None], slope=zero, peak=zero, stiff_steps=zero[0, 0])
-        return state, None, Outputs.empty(self._ts, y0)
+    def initial(self) -> tuple[ScoutState, Any, Any]:
+        start, nodes = self._equations.start(), self.dynamics.nodes
+        state = ScoutState(
+            columns=start,
+            slopes=jnp.zeros_like(start),
+            peak=jnp.zeros_like(self.dynamics.y0[:, None]),
+            stiff_steps=jnp.zeros(nodes, start.dtype),
+            has_switched=jnp.zeros(nodes, bool) if self._if_stiff == "switch" else None,
+        )
+        return state, None, Outputs.empty(self._ts, self.curves_at(state))
 
     def restart(
         self,
@@ -71,46 +110,111 @@ class ScoutMethod(abc.ABC):
         unit: Array,
         margin: Array | None,
     ) -> Restart:
-        y = state.y[:, 0]
-        if due is not None:
-            y = y + self.dynamics.change(due, y)
-        slope = self.field(opening, y, jnp.zeros_like(state.y) if margin is None else margin)
-        state = _moved(state, y, slope)
+        margin = (jnp.zeros_like(state.y) if margin is None else margin)[:, 0]
+        columns = self._equations.after_break(t, state.columns, due, margin)
+        state = state.moved(columns, self._equations.slopes(opening, columns, margin))
         # Only the slope is known. The term that the error estimate measures is taken to be as large
         # over one unit of time, as in Hairer, Nørsett and Wanner (1993, section II.4).
         return Restart(
             state=state,
-            finite=all_finite(y) & all_finite(slope),
+            finite=all_finite(state.y) & all_finite(state.slope),
             taylor_term=unit * state.slope,
-            taylor_degree=self.error_order,
+            taylor_degree=self._first_formula.error_order,
         )
 
     def step(self, state: ScoutState, attempt: Attempt) -> Trial:
-        advance = self.advance(state, attempt)
-        moved = _moved(state, advance.y, advance.slope)._replace(stiff_steps=advance.stiff_steps)
+        step, error_order = self._step_by_own_formula(state, attempt)
+        new = state.moved(step.y, step.slope)
+        error_ratio, was_limited = self.judge(*jax.lax.stop_gradient((step, new)), attempt)
+        stiff_steps = jnp.maximum(state.stiff_steps + jnp.where(was_limited, 1, -1), 0)
+        new = new._replace(stiff_steps=stiff_steps)
+        if state.has_switched is not None:
+            is_stiff = (stiff_steps >= _TELLING_STIFF_STEPS) & self.has_far_to_go(attempt)
+            new = new._replace(has_switched=state.has_switched | is_stiff)
         # A sum is finite only if all its terms are, and it costs less than a test of each.
-        finite = jnp.isfinite(computed_once(unrolled_reduce(jnp.add, advance.y + advance.slope)))
+        finite = jnp.isfinite(computed_once(unrolled_reduce(jnp.add, new.y + new.slope)))
+        curve = Interpolant(t=attempt.t, h=attempt.h, y=state.columns, terms=step.terms)
         return Trial(
-            state=moved,
+            state=new,
             finite=finite,
-            error_ratio=computed_once(jax.lax.stop_gradient(advance.error_ratio)),
-            error_order=self.error_order,
-            log_growth=lambda limit: self._log_growth(state, moved, attempt, limit),
-            details=Interpolant(t=attempt.t, h=attempt.h, y=state.y[:, 0], terms=advance.terms),
+            error_ratio=computed_once(error_ratio),
+            error_order=error_order,
+            log_growth=lambda limit: self._log_growth(state, new, attempt, limit),
+            details=self.curves_over(curve),
         )
 
+    def judge(
+        self, step: Step, new: ScoutState, attempt: Attempt
+    ) -> tuple[Float[Array, "n"], Bool[Array, "n"]]:
+        """Return the error over the tolerance, and whether stability has limited the step."""
+        per_tolerance = 1 / allowed_error(new, attempt)
+        squared_ratio = largest_sum_of_squares(step.errors, per_tolerance) / len(per_tolerance)
+        return jnp.sqrt(squared_ratio), is_limited(step.gaps, per_tolerance)
+
+    def has_far_to_go(self, attempt: Attempt) -> Bool[Array, "n"]:
+        return self.dynamics.times.end - attempt.target > _STEPS_WORTH_A_JACOBIAN * attempt.h
+
+    def curves_over(self, curve: Interpolant) -> list[Interpolant]:
+        """Return what is wanted at the output times, given the columns over a step."""
+        return [curve]
+
+    def curves_at(self, state: ScoutState) -> list[Float[Array, "d *k n"]]:
+        """Return the values of those curves at a state."""
+        return [state.columns]
+
     def record(
-        self, memory: None, attempt: Attempt, trial: Trial, *, accepted: Array, step_end: Array
-    ) -> tuple[tuple[Interpolant, Array], None]:
+        self, memory: Any, attempt: Attempt, trial: Trial, *, accepted: Array, step_end: Array
+    ) -> tuple[Any, Any]:
         return (trial.details, jnp.where(accepted, step_end, -jnp.inf)), None
 
-    def store(self, slots: Outputs, record: tuple[Interpolant, Array]) -> Outputs:
+    def store(self, slots: Any, record: Any) -> Any:
         return slots.fill(self._ts, *record)
 
-    def field(
-        self, t: Float[Array, "n"], y: Float[Array, "d n"], margin: Float[Array, "d 1 n"]
-    ) -> Float[Array, "d n"]:
-        return self.dynamics.slopes_within_domain(t, y, margin[:, 0])
+    def gives_up(
+        self, state: ScoutState, steps_needed: Callable[[], Array]
+    ) -> Bool[Array, "n"] | None:
+        if self._if_stiff != "give up":
+            return None
+        is_stiff = state.stiff_steps >= _TELLING_STIFF_STEPS
+        return is_stiff & (steps_needed() > _STEPS_WORTH_A_JACOBIAN)
+
+    def solutions(self, end: LoopEnd, mean: Float[Array, "n T d"]) -> NodeSolutions:
+        """The variance is left out, since copying its zeros would take time."""
+        return NodeSolutions(
+            mean=without_negative_dust(mean, end.position.state.peak.T),
+            variance=None,
+            covariance=None,
+            diffusion=None,
+            num_steps=end.position.num_steps,
+            status=end.status,
+            time_reached=self.dynamics.times.direction * end.position.t,
+            draw=None,
+        )
+
+    def _step_by_own_formula(
+        self, state: ScoutState, attempt: Attempt
+    ) -> tuple[Step, Int[Array, "n"] | int]:
+        """Return each node's step, and the order of its error."""
+
+        def by(formula: Formula) -> Step:
+            return formula.step(self._equations, state.columns, state.slopes, attempt)
+
+        first = by(self._first_formula)
+        is_stiff = state.has_switched
+        if is_stiff is None:
+            return first, self._first_formula.error_order
+
+        # Once a node has switched, its evidence of stiffness no longer matters.
+        explicit = first._replace(gaps=None)
+
+        def with_stiff_steps() -> Step:
+            step = by(ROSENBROCK)
+            worst = jnp.maximum(*map(abs, step.errors))
+            return select(is_stiff, step._replace(errors=(worst,)), explicit)
+
+        step = if_any(is_stiff, with_stiff_steps, lambda: explicit)
+        error_order = jnp.where(is_stiff, ROSENBROCK.error_order, RUNGE_KUTTA.error_order)
+        return step._replace(gaps=first.gaps), error_order
 
     def _log_growth(
         self, old: ScoutState, new: ScoutState, attempt: Attempt, limit: Float[Array, "d 1 n"]
@@ -129,35 +233,40 @@ class ScoutMethod(abc.ABC):
             before = jnp.where(small, old.y, 0)
             after = jnp.where(small, new.y, 0)
             points = jnp.stack([new.y, new.y + after])[:, :, 0]
-            slopes = jax.vmap(self.field, (None, 0, None))(
-                attempt.inside(t), points, attempt.margin
-            )
+            field = jax.vmap(self.dynamics.slopes_within_domain, (None, 0, None))
+            slopes = field(attempt.inside(t), points, attempt.margin[:, 0])
             response = jax.lax.stop_gradient(slopes[1] - slopes[0])[:, None]
             size = _dot(after / limit, after / limit)
             own = h * _dot(after / limit, response / limit) / size
             return jnp.minimum(own, jnp.log(size / _dot(before / limit, before / limit)) / 2)
 
         # NaN, like −inf, stands for no such state.
-        return jax.lax.cond(small.any(), growth, lambda: jnp.full_like(h, -jnp.inf))
+        return if_any(small, growth, lambda: jnp.full_like(h, -jnp.inf))
 
 
-def allowed_error(
-    attempt: Attempt, y: Float[Array, "d n"], slope: Float[Array, "d n"]
-) -> Float[Array, "d n"]:
-    """Return the tolerance of a step that ends at y with this slope."""
+def allowed_error(new: ScoutState, attempt: Attempt) -> Float[Array, "d n"]:
+    """Return the states' tolerance in a step that ends at `new`."""
     assert attempt.tolerance is not None
-    y, change = jax.lax.stop_gradient((y, attempt.h * slope))
-    return attempt.tolerance(y[:, None], change[:, None], None)[:, 0]
+    return attempt.tolerance(new.y, attempt.h * new.slope, None)[:, 0]
 
 
-def mean_square(x: Float[Array, "d n"]) -> Float[Array, "n"]:
-    return _dot(x, x) / len(x)
+def sum_of_squares(x: Float[Array, "d c"]) -> Float[Array, "c"]:
+    return _dot(x, x)
+
+
+def largest_sum_of_squares(
+    errors: Sequence[Float[Array, "d c"]], weights: Float[Array, "d #c"] | float
+) -> Float[Array, "c"]:
+    return functools.reduce(jnp.maximum, (sum_of_squares(x * weights) for x in errors))
+
+
+def is_limited(gaps: Gaps | None, weights: Float[Array, "d #c"]) -> Bool[Array, "c"]:
+    """Tell in which columns stability has limited a step."""
+    if gaps is None:
+        return jnp.zeros(weights.shape[-1], bool)
+    in_slope, in_y = (sum_of_squares(gap * weights) for gap in gaps)
+    return in_slope > _STIFF_PRODUCT**2 * in_y
 
 
 def _dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "n"]:
     return unrolled_reduce(jnp.add, a * b)
-
-
-def _moved(state: ScoutState, y: Float[Array, "d n"], slope: Float[Array, "d n"]) -> ScoutState:
-    peak = jnp.maximum(state.peak, abs(jax.lax.stop_gradient(y))[:, None])
-    return state._replace(y=y[:, None], slope=slope[:, None], peak=peak)

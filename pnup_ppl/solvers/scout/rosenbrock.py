@@ -19,17 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pnup_ppl.solvers.common.dynamics import Dynamics
 from pnup_ppl.solvers.common.linalg import computed_once, row_at, total, with_row
 from pnup_ppl.solvers.common.method import Attempt
-from pnup_ppl.solvers.scout.linear import LinearSystems
-from pnup_ppl.solvers.scout.method import (
-    Advance,
-    ScoutMethod,
-    ScoutState,
-    allowed_error,
-    mean_square,
-)
+from pnup_ppl.solvers.scout.equations import Equations
+from pnup_ppl.solvers.scout.formula import Formula, Step
 
 _GAMMA = 0.25
 _STAGES = 6
@@ -80,54 +73,45 @@ _DRIFT_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0, 0])
 """The γᵢ."""
 
 
-class Rosenbrock(ScoutMethod):
-    """The method for stiff problems."""
+def _step(
+    equations: Equations, start: Float[Array, "d c"], slope: Float[Array, "d c"], attempt: Attempt
+) -> Step:
+    h, margin = attempt.h, attempt.margin[:, 0]
+    solve, is_sound, drift = equations.linearise(
+        attempt.inside(attempt.t), start, margin, _GAMMA * h
+    )
 
-    error_order = 4
+    # A loop over the stages compiles f and the solve once, and not seven times.
+    def take_stage(i: Array, stages: Float[Array, "7 d c"]) -> Float[Array, "7 d c"]:
+        def of_stage(table: np.ndarray) -> Array:
+            return row_at(jnp.asarray(table, h.dtype), i)
 
-    def __init__(self, dynamics: Dynamics, ts: Float[Array, "T *n"]) -> None:
-        super().__init__(dynamics, ts)
-        self._systems = LinearSystems(dynamics.ode)
+        time = attempt.inside(attempt.t + of_stage(_TIME_SHARES) * h)
+        y = computed_once(start + _weighted(of_stage(_POINT_WEIGHTS), stages))
+        side = h * equations.slopes(time, y, margin)
+        side += _weighted(of_stage(_SIDE_WEIGHTS), stages)
+        if drift is not None:
+            side += of_stage(_DRIFT_WEIGHTS) * h**2 * drift
+        return with_row(stages, i, solve(_GAMMA * side))
 
-    def advance(self, state: ScoutState, attempt: Attempt) -> Advance:
-        dynamics, h, start = self.dynamics, attempt.h, state.y[:, 0]
-        t = attempt.inside(attempt.t)
-        point = dynamics.within_domain(t, start, attempt.margin[:, 0])
-        factors = self._systems.factorise(lambda y: dynamics.slopes(t, y), point, _GAMMA * h)
-        drift = dynamics.drift(t, point)
+    no_stages = jnp.zeros((_STAGES + 1, *start.shape), start.dtype)
+    stages = jax.lax.fori_loop(0, len(no_stages), take_stage, no_stages)
 
-        # A loop over the stages compiles f and the solve once, and not seven times.
-        def take_stage(i: Array, stages: Float[Array, "7 d n"]) -> Float[Array, "7 d n"]:
-            def of_stage(table: np.ndarray) -> Array:
-                return row_at(jnp.asarray(table, h.dtype), i)
-
-            time = attempt.inside(attempt.t + of_stage(_TIME_SHARES) * h)
-            y = computed_once(start + _weighted(of_stage(_POINT_WEIGHTS), stages))
-            side = h * self.field(time, y, attempt.margin)
-            side += _weighted(of_stage(_SIDE_WEIGHTS), stages)
-            if drift is not None:
-                side += of_stage(_DRIFT_WEIGHTS) * h**2 * drift
-            return with_row(stages, i, factors.solve(_GAMMA * side))
-
-        no_stages = jnp.zeros((_STAGES + 1, *start.shape), start.dtype)
-        stages = jax.lax.fori_loop(0, len(no_stages), take_stage, no_stages)
-
-        terms = tuple(_weighted(x.tolist(), stages) for x in (_CHANGE, _QUADRATIC, _CUBIC))
-        y = start + terms[0]
-        slope = terms[0] / h
-        per_tolerance = 1 / allowed_error(attempt, y, slope)
-        at_end, within = jax.lax.stop_gradient(stages[-2:]) * per_tolerance
-        error_ratio = jnp.sqrt(jnp.maximum(mean_square(at_end), mean_square(within)))
-        return Advance(
-            y=y,
-            slope=slope,
-            error_ratio=jnp.where(factors.sound, error_ratio, jnp.inf),
-            terms=terms,
-            stiff_steps=state.stiff_steps,
-        )
+    terms = tuple(_weighted(x.tolist(), stages) for x in (_CHANGE, _QUADRATIC, _CUBIC))
+    at_end, within = stages[-2:]
+    return Step(
+        y=start + terms[0],
+        slope=(terms[0] - terms[1] - terms[2]) / h,  # That of the interpolant.
+        terms=(*terms, jnp.zeros_like(start)),
+        errors=(jnp.where(is_sound, at_end, jnp.inf), within),
+        gaps=None,
+    )
 
 
 def _weighted(
-    weights: Float[Array, "6"] | list[float], stages: Float[Array, "7 d n"]
-) -> Float[Array, "d n"]:
+    weights: Float[Array, "6"] | list[float], stages: Float[Array, "7 d c"]
+) -> Float[Array, "d c"]:
     return total(weights[j] * stages[j] for j in range(_STAGES))
+
+
+ROSENBROCK = Formula(step=_step, error_order=4)

@@ -7,22 +7,14 @@ The last of its seven stages lies at the new y, and is also the first stage of t
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from pnup_ppl.solvers.common.dynamics import Dynamics
 from pnup_ppl.solvers.common.linalg import computed_once, total
 from pnup_ppl.solvers.common.method import Attempt
-from pnup_ppl.solvers.scout.method import (
-    Advance,
-    ScoutMethod,
-    ScoutState,
-    allowed_error,
-    mean_square,
-)
+from pnup_ppl.solvers.scout.equations import Equations
+from pnup_ppl.solvers.scout.formula import Formula, Gaps, Step
 
 # fmt: off
 STAGE_WEIGHTS = (
@@ -48,70 +40,32 @@ QUARTIC_WEIGHTS = (
 """The weights of θ⁴ in the paper's interpolant. The values and slopes at both ends fix the rest."""
 # fmt: on
 
-_STIFF_PRODUCT = 2.5
-"""A step counts as limited by stability if h·|λ| is above this.
 
-The method is stable up to h·|λ| = 3.5 on the negative real axis. An accurate step on a mode that
-has not yet decayed stays below about 1. The value between them is by judgement.
-"""
-_TELLING_STIFF_STEPS = 15
-"""This many such steps show stiffness, as in the DOPRI5 code of Hairer and Wanner."""
-_STEPS_WORTH_A_JACOBIAN = 500
-"""A stiff node is set aside only if it still needs more explicit steps than this.
+def _step(
+    equations: Equations, start: Float[Array, "d c"], slope: Float[Array, "d c"], attempt: Attempt
+) -> Step:
+    h, margin = attempt.h, attempt.margin[:, 0]
+    points = [start]
+    slopes = [slope]
+    for weights in STAGE_WEIGHTS:
+        time = attempt.inside(attempt.t + min(sum(weights), 1) * h)
+        points.append(computed_once(start + h * _weighted(weights, slopes)))
+        slopes.append(computed_once(equations.slopes(time, points[-1], margin)))
 
-By judgement: a stiff problem takes the Rosenbrock method some 100 steps, each at about four times
-the cost of an explicit one.
-"""
-
-
-class RungeKutta(ScoutMethod):
-    """The explicit method. Unless it `may_give_up`, it plods on through a stiff problem."""
-
-    error_order = 5
-
-    def __init__(self, dynamics: Dynamics, ts: Float[Array, "T *n"], *, may_give_up: bool) -> None:
-        super().__init__(dynamics, ts)
-        self._may_give_up = may_give_up
-
-    def advance(self, state: ScoutState, attempt: Attempt) -> Advance:
-        h, start = attempt.h, state.y[:, 0]
-        points = [start]
-        slopes = [state.slope[:, 0]]
-        for weights in STAGE_WEIGHTS:
-            time = attempt.inside(attempt.t + min(sum(weights), 1) * h)
-            points.append(computed_once(start + h * _weighted(weights, slopes)))
-            slopes.append(computed_once(self.field(time, points[-1], attempt.margin)))
-        y, slope = points[-1], slopes[-1]
-
-        per_tolerance = 1 / allowed_error(attempt, y, slope)
-        error = h * _weighted(ERROR_WEIGHTS, slopes) * per_tolerance
-
-        # The last two stages lie at the same time, so the ratio of their differences in f and in y
-        # estimates the largest eigenvalue |λ| (Hairer and Wanner, 2002, section IV.2).
-        in_slope = mean_square(h * (slope - slopes[-2]) * per_tolerance)
-        in_y = mean_square((y - points[-2]) * per_tolerance)
-        is_stiff = in_slope > _STIFF_PRODUCT**2 * in_y
-        stiff_steps = jnp.maximum(state.stiff_steps + jnp.where(is_stiff, 1, -1), 0)
-
-        change = y - start
-        quadratic = h * slopes[0] - change
-        cubic = change - h * slope - quadratic
-        return Advance(
-            y=y,
-            slope=slope,
-            error_ratio=jnp.sqrt(mean_square(jax.lax.stop_gradient(error))),
-            terms=(change, quadratic, cubic, h * _weighted(QUARTIC_WEIGHTS, slopes)),
-            stiff_steps=jax.lax.stop_gradient(stiff_steps),
-        )
-
-    def gives_up(
-        self, state: ScoutState, steps_needed: Callable[[], Array]
-    ) -> Bool[Array, "n"] | None:
-        if not self._may_give_up:
-            return None
-        is_stiff = state.stiff_steps >= _TELLING_STIFF_STEPS
-        return is_stiff & (steps_needed() > _STEPS_WORTH_A_JACOBIAN)
+    change = points[-1] - start
+    quadratic = h * slopes[0] - change
+    cubic = change - h * slopes[-1] - quadratic
+    return Step(
+        y=points[-1],
+        slope=slopes[-1],
+        terms=(change, quadratic, cubic, h * _weighted(QUARTIC_WEIGHTS, slopes)),
+        errors=(h * _weighted(ERROR_WEIGHTS, slopes),),
+        gaps=Gaps(in_slope=h * (slopes[-1] - slopes[-2]), in_y=points[-1] - points[-2]),
+    )
 
 
-def _weighted(weights: Sequence[float], slopes: list[Float[Array, "d n"]]) -> Float[Array, "d n"]:
+def _weighted(weights: Sequence[float], slopes: list[Float[Array, "d c"]]) -> Float[Array, "d c"]:
     return total(weight * slope for weight, slope in zip(weights, slopes, strict=True))
+
+
+RUNGE_KUTTA = Formula(step=_step, error_order=5)

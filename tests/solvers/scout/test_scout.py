@@ -33,13 +33,14 @@ def exact(matrix, y0, ts=TS):
 @pytest.fixture
 def stiff_nodes(monkeypatch):
     """The inputs at which the Rosenbrock method has run."""
-    seen, kernel = [], scout_solver.solve_stiff
+    seen, kernel = [], scout_solver.solve_group
 
-    def watched(ode, limits, group, in_use, may_leave_stragglers):
-        seen.extend(np.concatenate(group[:in_use])[:, :-1])  # The last column shifts the outputs.
-        return kernel(ode, limits, group, in_use, may_leave_stragglers)
+    def watched(if_stiff, ode, limits, group, in_use, may_leave_stragglers):
+        if if_stiff == "assume":  # The last column shifts the outputs.
+            seen.extend(np.concatenate(group[:in_use])[:, :-1])
+        return kernel(if_stiff, ode, limits, group, in_use, may_leave_stragglers)
 
-    monkeypatch.setattr(scout_solver, "solve_stiff", watched)
+    monkeypatch.setattr(scout_solver, "solve_group", watched)
     return seen
 
 

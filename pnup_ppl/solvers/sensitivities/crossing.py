@@ -1,0 +1,85 @@
+"""Carry a state across a break, in a way that has the right derivative.
+
+Suppose that a break at τ adds g(y) to the state, and changes the field from f⁻ to f⁺. If it comes
+later by δ, the old field acts for that much longer and the new one for that much less:
+
+    y⁺ = G(y⁻ + f⁻·δ) − f⁺·δ,   where G(y) = y + g(y).
+
+The delay δ is zero at the variables' own values, so this changes no state. Its derivative is the
+jump condition of the sensitivities (Hiskens and Pai, 2000). With it, all steps keep their times.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pnup_ppl.solvers.common.breaks import Breaks, Delays
+from pnup_ppl.solvers.common.dynamics import Dynamics, zero_if_not_finite
+from pnup_ppl.solvers.sensitivities.variation import START_TIME, Variation
+
+
+class Crossing:
+    """The breaks of one node, of which t0 is the first. It lives inside a single trace."""
+
+    def __init__(self, variation: Variation) -> None:
+        self._own = own = variation.dynamics
+        self._breaks = Breaks(own, find_switches=True)
+        any_time = jnp.atleast_1d(own.times.t0)
+        self._start_moves = START_TIME in variation.moving.places
+        self._jumps_move = own.ode.has_jumps and variation.reaches(Dynamics.jump_times)
+        self._switches_move = own.ode.has_switches and variation.reaches(
+            lambda dynamics: dynamics.switches(any_time)[1]
+        )
+
+    @property
+    def changes_sensitivities(self) -> bool:
+        """Whether a break after t0 can do anything to them."""
+        return self._own.ode.has_changes or self._jumps_move or self._switches_move
+
+    def state_after(
+        self,
+        varied: Dynamics,
+        varied_y: Float[Array, "d n"],
+        *,
+        t: Float[Array, "n"],
+        y: Float[Array, "d n"],
+        margin: Float[Array, "#d n"],
+    ) -> Float[Array, "d n"]:
+        """Return the state after the break at t. Differentiate it in its first two arguments.
+
+        `y` is the state before the break at the variables' own values.
+        """
+        own = self._own
+        before, after, due = self._breaks.around(t)
+        is_start = t <= own.times.t0
+
+        def jumped(dynamics: Dynamics, y: Array) -> Array:
+            return y + dynamics.change(due, y) if own.ode.has_changes else y
+
+        def slope(time: Array, y: Array) -> Array:
+            # The field need not be defined before t0, nor after the last time.
+            return zero_if_not_finite(own.slopes_within_domain(time, y, margin))
+
+        if not (self._jumps_move or self._switches_move or self._start_moves):
+            return jumped(varied, varied_y)
+
+        jump_delay = jnp.zeros_like(t)
+        if self._jumps_move:
+            jump_delay = Delays(each=varied.jump_times() - own.jump_times(), counted=due).mean()
+        # A declared time also stands for a change of formula that cannot be seen in the field.
+        switch_delay = jump_delay
+        if own.ode.has_switches:
+            delays = self._breaks.switch_delays(varied, t)
+            switch_delay = jnp.where(delays.counted.any(axis=0), delays.mean(), jump_delay)
+        if self._start_moves:  # What happens at t0 is then taken to move with it.
+            jump_delay, switch_delay = (
+                jnp.where(is_start, 0, x) for x in (jump_delay, switch_delay)
+            )
+
+        # The formula changes first. The new one then acts until the state jumps.
+        if self._jumps_move or self._switches_move:
+            varied_y += slope(before, y) * switch_delay
+            varied_y += slope(after, y) * (jump_delay - switch_delay)
+        start_delay = jnp.where(is_start, varied.times.t0 - own.times.t0, 0)
+        return jumped(varied, varied_y) - slope(after, jumped(own, y)) * (jump_delay + start_delay)
