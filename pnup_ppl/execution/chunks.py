@@ -127,6 +127,17 @@ def in_one_batch(function: Callable[..., Result], *arguments: Any) -> Result:
     return result if inside_transformation() else jax.tree.map(np.array, result)
 
 
+def map_in_turn(function: Callable[[Any], Result], rows: Any) -> Result:
+    """Map a function with loops and branches over the first axis, inside a trace.
+
+    A CPU takes the rows in turn. One row's loop is small enough to be compiled as a whole, takes
+    only the branches that it needs, and waits for no other. An accelerator needs the batch.
+    """
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(function, rows)
+    return jax.vmap(function)(rows)
+
+
 def join(parts: Iterable[Result], nodes: int) -> Result:
     """Concatenate the first `nodes` rows of the parts, holding one part at a time."""
     whole: Any = None

@@ -4,7 +4,7 @@ The smoother's errors form a Markov chain v that runs backward in time, from v =
 output (see `Chain`). The residual rᵢ, which is the data at time i minus the smoother's mean, is a
 noisy linear measurement of that chain:
 
-    vᵢ = Aᵢ·vᵢ₊₁ + N(0, Qᵢ)        A is the chain's `transition`, and Q its `noise`.
+    vᵢ = Aᵢ·vᵢ₊₁ + N(0, Qᵢ)        A and Q are made of the chain's moves.
     rᵢ = Hᵢ·vᵢ + N(0, σᵢ²)         H is its `readout`, and σ² the variance of the data's noise.
 
 This is a linear Gaussian state-space model. A Kalman filter, run from the last time to the first,
@@ -25,13 +25,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pnup_ppl.solvers.common.solutions import Chain
+from pnup_ppl.solvers.common.linalg import if_any, select
+from pnup_ppl.solvers.common.solutions import Chain, Move
 
 _MAX_UNROLLED = 4
 """How many of the updates at one time are written out in the compiled code, and not looped over.
 
 The number is a choice by judgement. It trades the overhead of a loop against the time to compile.
 """
+_MAX_SMALL_MATRIX = 16
+"""The most rows of a small matrix. At 8 rows, the library made the filter three times slower."""
 
 
 class _Gaussian(NamedTuple):
@@ -76,7 +79,7 @@ def log_density(
     if chain is None:
         innovations = _Innovation(error=residual, variance=noise_variance)
     else:
-        chain = chain._replace(readout=jnp.where(present[..., None], chain.readout, 0))
+        chain = chain.with_readout(lambda part: jnp.where(present[..., None], part, 0))
         filter_each_block = jax.vmap(_filter_backward, in_axes=1, out_axes=1)
         innovations = filter_each_block(chain, residual, noise_variance)
     scaled_squares = innovations.error**2 / innovations.variance
@@ -98,27 +101,73 @@ def _filter_backward(
     ) -> tuple[_Gaussian, _Innovation]:
         link, residual, noise_variance = at_time
         belief = _predict(belief, link)
-        data = _Measurement(row=link.readout, residual=residual, noise_variance=noise_variance)
+        data = _Measurement(row=_rows(link), residual=residual, noise_variance=noise_variance)
         return jax.lax.scan(_update, belief, data, unroll=_MAX_UNROLLED)
 
-    zeros = jnp.zeros_like(chain.noise[0])
-    after_last = _Gaussian(mean=zeros[0], covariance=zeros)
-    _, innovations = jax.lax.scan(step, after_last, (chain, residual, noise_variance), reverse=True)
+    _, innovations = jax.lax.scan(
+        step, _after_last(chain), (chain, residual, noise_variance), reverse=True
+    )
     return innovations
 
 
+def _rows(chain: Chain) -> Float[Array, "*T p k"]:
+    """Return the readout as one matrix H."""
+    return jnp.concatenate(chain.readout, axis=-1)
+
+
+def _after_last(chain: Chain) -> _Gaussian:
+    rows = _rows(chain)
+    zero = jnp.zeros(rows.shape[-1], rows.dtype)
+    return _Gaussian(mean=zero, covariance=jnp.outer(zero, zero))
+
+
 def _predict(belief: _Gaussian, link: Chain) -> _Gaussian:
-    """Carry the belief back to the previous output time.
+    """Carry the belief back to the previous output time: m ← A·m and P ← A·P·Aᵀ + Q.
 
-    With that time's transition A and noise Q:
-
-        m ← A·m
-        P ← A·P·Aᵀ + Q
+    Most blocks of A are zero or the identity. To use that saves nine tenths of the arithmetic.
     """
-    return _Gaussian(
-        mean=link.transition @ belief.mean,
-        covariance=link.transition @ belief.covariance @ link.transition.T + link.noise,
+    in_earlier_step = _in_earlier_step(belief, link)
+    return if_any(
+        link.shares_step,
+        lambda: select(link.shares_step, _in_same_step(belief, link.pinned), in_earlier_step),
+        lambda: in_earlier_step,
     )
+
+
+def _in_earlier_step(belief: _Gaussian, link: Chain) -> _Gaussian:
+    """Only the start of the later step bears on an earlier one."""
+    r, k = len(link.to_end.gain), len(link.pinned.gain)
+    start = slice(r, 2 * r)
+    end, _ = _moved(_Gaussian(belief.mean[start], belief.covariance[start, start]), link.to_end)
+    new_start, cross = _moved(end, link.to_start)
+    zero = jnp.zeros((r, k), cross.dtype)
+    blocks = [
+        [end.covariance, cross.T, zero],
+        [cross, new_start.covariance, zero],
+        [zero.T, zero.T, link.pinned.noise],
+    ]
+    return _Gaussian(jnp.concatenate([end.mean, new_start.mean, zero[0]]), jnp.block(blocks))
+
+
+def _in_same_step(belief: _Gaussian, pinned: Move) -> _Gaussian:
+    """Both ends stay, and only the pinned noise moves."""
+    ends, rest = slice(-len(pinned.gain)), slice(-len(pinned.gain), None)
+    moved, _ = _moved(_Gaussian(belief.mean[rest], belief.covariance[rest, rest]), pinned)
+    cross = _product(pinned.gain, belief.covariance[rest, ends])
+    blocks = [[belief.covariance[ends, ends], cross.T], [cross, moved.covariance]]
+    return _Gaussian(jnp.concatenate([belief.mean[ends], moved.mean]), jnp.block(blocks))
+
+
+def _moved(x: _Gaussian, move: Move) -> tuple[_Gaussian, Float[Array, "k k"]]:
+    """Return the distribution of gain·x + noise, and its covariance with x."""
+    cross = _product(move.gain, x.covariance)
+    covariance = _product(cross, move.gain.T) + move.noise
+    return _Gaussian(mean=(move.gain * x.mean).sum(axis=1), covariance=covariance), cross
+
+
+def _product(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """Small matrices stay out of the library, whose call would cost more than their arithmetic."""
+    return (a[:, :, None] * b).sum(axis=1) if len(b) <= _MAX_SMALL_MATRIX else a @ b
 
 
 def _update(belief: _Gaussian, datum: _Measurement) -> tuple[_Gaussian, _Innovation]:
@@ -146,49 +195,60 @@ def _update(belief: _Gaussian, datum: _Measurement) -> tuple[_Gaussian, _Innovat
 
 
 def draw_errors(chain: Chain, key: Array, count: int) -> Float[Array, "count T b p"]:
-    """Return draws of the solver's errors Hᵢ·vᵢ, where vᵢ = Aᵢ·vᵢ₊₁ + √Qᵢ·zᵢ and zᵢ ~ N(0, I)."""
-    # Q is singular, so it has no Cholesky factor, and its root has no finite derivative.
-    eigenvalues, eigenvectors = jnp.linalg.eigh(jax.lax.stop_gradient(chain.noise))
-    noise_roots = eigenvectors * jnp.sqrt(jnp.maximum(eigenvalues, 0))[..., None, :]
-    normals = jax.random.normal(key, (*eigenvalues.shape, count), eigenvalues.dtype)
+    """Return draws of the solver's errors, by following the chain's moves with random noise."""
 
-    def step(state: Array, at_time: tuple[Array, ...]) -> tuple[Array, Array]:
-        transition, noise_root, readout, normal = at_time
-        state = transition @ state + noise_root @ normal
-        return state, readout @ state
+    def with_draws(move: Move, key: Array) -> Move:
+        # The noise is singular, so it has no Cholesky factor, and its root has no finite derivative.
+        eigenvalues, eigenvectors = jnp.linalg.eigh(jax.lax.stop_gradient(move.noise))
+        roots = eigenvectors * jnp.sqrt(jnp.maximum(eigenvalues, 0))[..., None, :]
+        normals = jax.random.normal(key, (*eigenvalues.shape, count), eigenvalues.dtype)
+        return move._replace(noise=roots @ normals)
 
-    after_last = 0 * normals[0]
-    by_time = (chain.transition, noise_roots, chain.readout, normals)
-    _, errors = jax.lax.scan(step, after_last, by_time, reverse=True)
+    def step(state: list[Array], link: Chain) -> tuple[list[Array], Array]:
+        end, start, pinned = state
+        stays = link.shares_step[:, None, None]
+        end = jnp.where(stays, end, link.to_end.gain @ start + link.to_end.noise)
+        start = jnp.where(stays, start, link.to_start.gain @ end + link.to_start.noise)
+        state = [end, start, link.pinned.gain @ pinned + link.pinned.noise]
+        return state, _rows(link) @ jnp.concatenate(state, axis=-2)
+
+    moves = list(map(with_draws, _moves(chain), jax.random.split(key, len(_moves(chain)))))
+    after_last = [jnp.zeros_like(move.noise[0]) for move in moves]
+    drawn = Chain(chain.shares_step, *moves, chain.readout)
+    _, errors = jax.lax.scan(step, after_last, drawn, reverse=True)
     return jnp.moveaxis(errors, -1, 0)
 
 
 def variances(chain: Chain) -> Float[Array, "T b p"]:
     """Return the variances diag(Hᵢ·Pᵢ·Hᵢᵀ) of the solver's errors, with Pᵢ = Aᵢ·Pᵢ₊₁·Aᵢᵀ + Qᵢ."""
 
-    def step(covariance: Array, link: Chain) -> tuple[Array, Array]:
-        covariance = link.transition @ covariance @ link.transition.mT + link.noise
-        variance = ((link.readout @ covariance) * link.readout).sum(axis=-1)
-        return covariance, variance
+    def step(belief: _Gaussian, link: Chain) -> tuple[_Gaussian, Array]:
+        belief, rows = _predict(belief, link), _rows(link)
+        return belief, ((rows @ belief.covariance) * rows).sum(axis=-1)
 
-    after_last = jnp.zeros_like(chain.noise[0])
-    _, by_time = jax.lax.scan(step, after_last, chain, reverse=True)
-    return by_time
+    def of_block(chain: Chain) -> Float[Array, "T p"]:
+        return jax.lax.scan(step, _after_last(chain), chain, reverse=True)[1]
+
+    return jax.vmap(of_block, in_axes=1, out_axes=1)(chain)
 
 
 def through_matrix(chain: Chain, matrix: Float[Array, "p d"]) -> Chain:
     """Return the chain of matrix·y. The matrix mixes the blocks, so they become one."""
-    num_times, blocks, states_per_block, k = chain.readout.shape
+    num_times, blocks, states_per_block, _ = chain.readout.of_end.shape
+    by_block = matrix.reshape(-1, states_per_block, blocks)
 
     def block_diagonal(matrices: Float[Array, "T b k k"]) -> Float[Array, "T 1 b*k b*k"]:
         spread = matrices[:, :, :, None] * jnp.eye(blocks, dtype=matrices.dtype)[:, None, :, None]
-        return spread.reshape(num_times, 1, blocks * k, blocks * k)
+        return spread.reshape(num_times, 1, blocks * matrices.shape[-1], -1)
 
-    by_block = matrix.reshape(-1, states_per_block, blocks)
-    readout = jnp.einsum("psb,tbsk->tpbk", by_block, chain.readout)
-    readout = readout.reshape(num_times, 1, len(matrix), blocks * k)
-    return Chain(
-        transition=block_diagonal(chain.transition),
-        noise=block_diagonal(chain.noise),
-        readout=readout,
-    )
+    def mixed(readout: Float[Array, "T b s k"]) -> Float[Array, "T 1 p b*k"]:
+        return jnp.einsum("psb,tbsk->tpbk", by_block, readout).reshape(
+            num_times, 1, len(matrix), -1
+        )
+
+    moves = jax.tree.map(block_diagonal, _moves(chain))
+    return Chain(chain.shares_step[:, :1], *moves, jax.tree.map(mixed, chain.readout))
+
+
+def _moves(chain: Chain) -> tuple[Move, Move, Move]:
+    return chain.to_end, chain.to_start, chain.pinned

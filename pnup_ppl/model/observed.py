@@ -18,6 +18,7 @@ from numpyro.distributions import constraints
 from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import Numeric, as_real, float_type, is_traced, namespace
 from pnup_ppl.core.precision import working_precision
+from pnup_ppl.execution.chunks import map_in_turn
 from pnup_ppl.model import fenrir, observed_shapes
 from pnup_ppl.model.plates import Shape
 from pnup_ppl.solvers.common.solutions import Chain
@@ -175,7 +176,7 @@ class Observed(dist.Distribution):
         """Group the observed quantities as the chain does. Several data sets share a first axis."""
         subjects = math.prod(self._subjects)
         num_times = self._path_shape[0]
-        blocks = 1 if self._chain is None else self._chain.readout.shape[2]
+        blocks = 1 if self._chain is None else self._chain.shares_step.shape[2]
         per_block = math.prod(self._path_shape[1:]) // blocks
         data_sets = array.reshape(-1, subjects, num_times, blocks, per_block)
         if array.size == self.loc.size:
@@ -212,7 +213,10 @@ def _log_densities(
 
     def of_data_set(data: Array, missing: Array) -> Float[Array, "subjects"]:
         present = wanted & ~missing
-        return jax.vmap(_log_density_of_subject)(chain, loc, noise_std, present, data)
+        rows = (chain, loc, noise_std, present, data)
+        if chain is None:
+            return jax.vmap(_log_density_of_subject)(*rows)
+        return map_in_turn(lambda row: _log_density_of_subject(*row), rows)
 
     if data.ndim == _AXES_OF_A_DATA_SET:
         return of_data_set(data, missing)
@@ -231,7 +235,9 @@ def _log_density_of_subject(
     solved = ~jnp.isnan(loc).any()
     # The NaN of a failed solve is replaced before it is used. If only the result were masked, the
     # NaN would still reach the gradient of the other terms.
-    chain, loc = jax.tree.map(lambda array: jnp.where(solved, array, 0), (chain, loc))
+    chain, loc = jax.tree.map(
+        lambda array: jnp.where(solved, array, jnp.zeros_like(array)), (chain, loc)
+    )
     noise_std = jnp.where(solved & present, noise_std, 1)
     density = fenrir.log_density(chain, data - loc, noise_std**2, present)
     is_valid = solved & (noise_std >= 0).all() & ~jnp.isnan(density)

@@ -73,7 +73,7 @@ def read_observed(
 def _scale_errors(path: JointPath, scale: Float[Numeric, ""]) -> JointPath:
     if path.chain is None:
         return path
-    return path._replace(chain=path.chain._replace(readout=scale * path.chain.readout))
+    return path._replace(chain=path.chain.scaled(scale))
 
 
 def _multiply(path: JointPath, matrices: Float[Numeric, "subjects p d"]) -> JointPath:
@@ -94,15 +94,15 @@ def _select(path: JointPath, columns: Int[np.ndarray, "p"]) -> JointPath:
 
 def _chain_of_states(chain: Chain, columns: Int[np.ndarray, "p"]) -> Chain:
     """Return the chain of some states. A solver has one block for all states, or one for each."""
-    _, _, blocks, states_per_block, _ = chain.readout.shape
+    _, _, blocks, states_per_block, _ = chain.readout.of_end.shape
     if blocks == 1:
-        return chain._replace(readout=chain.readout[:, :, :, columns])
+        return chain.with_readout(lambda part: part[:, :, :, columns])
     has_repeats = len(set(columns.tolist())) < len(columns)
     if not has_repeats:
         return jax.tree.map(lambda array: array[:, :, columns], chain)
     # A state that is observed twice has the same error both times. Two copies of its block would
     # have independent errors, so the states are picked by a matrix instead.
-    selection = jnp.eye(blocks * states_per_block, dtype=chain.readout.dtype)[columns]
+    selection = jnp.eye(blocks * states_per_block, dtype=chain.readout.of_end.dtype)[columns]
     return jax.vmap(fenrir.through_matrix, in_axes=(0, None))(chain, selection)
 
 

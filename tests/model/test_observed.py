@@ -195,3 +195,39 @@ def test_a_dict_state_is_observed_by_name():
 def test_bad_input_is_named(use, message):
     with pytest.raises(ValueError, match=message):
         use(solved()[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver",
+    [None, pnup.EK1(2, 0.25), pnup.EK1(2, 0.25, calibration="dynamic"), pnup.EK0(2, 0.25)],
+    ids=["default", "constant diffusion", "dynamic diffusion", "EK0"],
+)
+def test_the_gradient_is_that_of_the_noise_alone_where_the_solver_is_exact(solver):
+    data = np.array([1.1, 1.4, 2.2, 2.4, 3.1])
+
+    def density(x):
+        path = pnup.ode("y", lambda t, y, p: p + 0 * y, x[0], TS, x[1], solver=solver)
+        diffusion = 0 if path.diffusion is None else path.diffusion
+        return path.observed(x[2], solver_scale=x[3]).log_prob(data) + diffusion + path.std.sum()
+
+    def exact(x):
+        return jax.scipy.stats.norm.logpdf(data, x[0] + x[1] * TS, x[2]).sum()
+
+    gradient = jax.jit(jax.grad(density))
+    for x in np.array([[1, 1, 0.3, 2], [1, 1, 0.3, 0], [0, 0, 0.3, 1]]):
+        assert_allclose(gradient(x), jax.grad(exact)(x), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [pnup.EK1(1, 0.9), pnup.EK1(1, rtol=0.1)], ids=str)
+def test_the_gradient_in_the_noise_and_the_solvers_scale_matches_differences(solver):
+    def density(x):
+        path = pnup.ode("y", coupled, START[0], TIMES, solver=solver)
+        data = np.where(np.arange(24).reshape(12, 2) % 5, np.asarray(solved()[1]) + 0.02, np.nan)
+        return path.observed(x[:2], solver_scale=x[2]).log_prob(data)
+
+    solved()
+    both, x = jax.jit(jax.value_and_grad(density)), np.array([0.01, 0.03, 1.5])
+    differences = [(both(x + e)[0] - both(x - e)[0]) / 2e-7 for e in 1e-7 * np.eye(3)]
+    assert_allclose(both(x)[1], differences, rtol=1e-5)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -40,17 +41,44 @@ class Status(enum.IntEnum):
     """Set aside by the scout's explicit method, for its Rosenbrock method."""
 
 
+class Move(NamedTuple):
+    """The random map x ↦ gain·x + N(0, noise)."""
+
+    gain: Float[Numeric, "*n T b k k"]
+    noise: Float[Numeric, "*n T b k k"]
+
+
+class Readout(NamedTuple):
+    """The error of y as a linear map of the three parts of a `Chain`'s state."""
+
+    of_end: Float[Numeric, "*n T b s r"]
+    of_start: Float[Numeric, "*n T b s r"]
+    of_pinned: Float[Numeric, "*n T b s k"]
+
+
 class Chain(NamedTuple):
     """The joint law of a solution's errors at all output times, for b independent blocks of states.
 
-    It is a Markov chain that runs backward in time, from v = 0 after the last output:
-
-        vᵢ = transitionᵢ·vᵢ₊₁ + N(0, noiseᵢ),   y(tᵢ) − meanᵢ = readoutᵢ·vᵢ.
+    It is a Markov chain that runs backward in time, from zero after the last output. Its state at an
+    output has three parts: the errors at the end and at the start of the step that holds the output,
+    and the prior's noise within that step, which is pinned to zero at both.
     """
 
-    transition: Float[Numeric, "*n T b k k"]
-    noise: Float[Numeric, "*n T b k k"]
-    readout: Float[Numeric, "*n T b s k"]
+    shares_step: Bool[Numeric, "*n T b"]
+    """Whether the next output lies in the same step. The end and the start then stay as they are."""
+    to_end: Move
+    """Otherwise, this gives the end from the start of that output's step."""
+    to_start: Move
+    """And this gives the start from the end."""
+    pinned: Move
+    """The pinned noise from that at the next output. Its gain is zero if that is in another step."""
+    readout: Readout
+
+    def with_readout(self, change: Callable[[Numeric], Numeric]) -> Chain:
+        return self._replace(readout=jax.tree.map(change, self.readout))
+
+    def scaled(self, factor: Numeric) -> Chain:
+        return self.with_readout(lambda part: factor * part)
 
 
 class NodeSolutions(NamedTuple):
@@ -113,7 +141,7 @@ class NodeSolutions(NamedTuple):
 
         def blank(x: Numeric) -> Numeric:
             # Transposing puts the node axis last, where the mask broadcasts.
-            return xp.where(self.failed, np.nan, x.T).T
+            return xp.where(self.failed, np.nan, x.T).T if x.dtype.kind == "f" else x
 
         results = {
             "mean": self.mean,

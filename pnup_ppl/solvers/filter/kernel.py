@@ -101,9 +101,11 @@ def _calibrated_solutions(stepper: Stepper, result: LoopResult, *, dense: bool) 
         draw = draw.reshape(num_times, d, nodes)
     chain = result.chain
     if chain is not None:
-        chain = chain._replace(readout=safe_sqrt(factor) * chain.readout)
+        chain = chain.scaled(safe_sqrt(factor))
 
-    verdict, time_reached = result.health.verdict(factor, all_finite(mean) & all_finite(variance))
+    # A likelihood reads the chain, and is zero if that is not finite. It never needs the variances.
+    is_finite = all_finite(mean) & (chain is not None or all_finite(variance))
+    verdict, time_reached = result.health.verdict(factor, is_finite)
     return NodeSolutions(
         mean=mean,
         variance=variance,

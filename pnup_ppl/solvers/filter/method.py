@@ -146,7 +146,8 @@ class FilterMethod:
         )
         memory = _Memory(slot=jnp.zeros(nodes, int), backward=self._output.initial_backward)
         same_grid = isinstance(self._stepping, FixedSteps) and times.shared
-        kind = SharedSlots if same_grid and not self.dynamics.ode.has_jumps else OwnSlots
+        in_step = nodes == 1 or (same_grid and not self.dynamics.ode.has_jumps)
+        kind = SharedSlots if in_step else OwnSlots
         return state, memory, kind.empty(len(times.ts), self._output.template)
 
     def restart(

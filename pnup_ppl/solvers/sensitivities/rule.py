@@ -12,6 +12,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from pnup_ppl.execution.chunks import map_in_turn
 from pnup_ppl.execution.compiling import compiled
 from pnup_ppl.execution.fusing import fused
 from pnup_ppl.execution.linear_map import apply_linear_map
@@ -197,11 +198,7 @@ def _transposable_tangent(
 
 
 def _for_each_node(function: Callable[..., Result], nodes: Nodes, *arguments: Any) -> Result:
-    """Call `function` with each node alone, and with that node's row of the other arguments.
-
-    A CPU takes them in turn. One node's loop is small enough to be compiled as a whole, and never
-    waits for another's.
-    """
+    """Call `function` with each node alone, and with that node's row of the other arguments."""
     limits, times = nodes.limits, nodes.limits.times
 
     def at_node(row: tuple[Array, Any]) -> Result:
@@ -222,8 +219,7 @@ def _for_each_node(function: Callable[..., Result], nodes: Nodes, *arguments: An
     if len(nodes.inputs) == 1:
         result = function(nodes, *_without_node_axis(arguments))
         return jax.tree.map(lambda x: x[None], result)
-    rows = (jnp.arange(len(nodes.inputs)), arguments)
-    return jax.lax.map(at_node, rows) if jax.default_backend() == "cpu" else jax.vmap(at_node)(rows)
+    return map_in_turn(at_node, (jnp.arange(len(nodes.inputs)), arguments))
 
 
 def _are_own(nodes: Nodes, moving: Moving) -> tuple[bool, ...]:
