@@ -64,6 +64,8 @@ _SCOUT_TOLERANCE_SHARE = 0.01
 The filter's estimate of its error is the more cautious. In `benchmarks/inference.py`, it needs an
 rtol 100 times looser than the scout's for the same accuracy.
 """
+_TIGHTEST_SCOUT_RTOL = 1e-10
+"""At 1e-12, the Rosenbrock method runs out of steps on Robertson's problem."""
 
 # The memory of one node is estimated in square roots of the filter's covariance, and in covariances
 # of y alone. These counts are by judgement. They serve only to choose the size of a chunk, and to
@@ -182,10 +184,10 @@ class OdeFilter(Solver):
 
     def _scout_for_derivatives(self) -> Scout:
         """Return a scout that is about as accurate as this filter, whose mean it differentiates."""
-        atol = None if self.atol is None else _SCOUT_TOLERANCE_SHARE * np.array(self.atol)
+        rtol = max(_SCOUT_TOLERANCE_SHARE * self.rtol, _TIGHTEST_SCOUT_RTOL)
         return Scout(
-            rtol=_SCOUT_TOLERANCE_SHARE * self.rtol,
-            atol=atol,
+            rtol=rtol,
+            atol=None if self.atol is None else rtol / self.rtol * np.array(self.atol),
             max_steps=max(self.max_steps or 0, MAX_ADAPTIVE_STEPS),
             max_dt=self.max_dt,
             gradient=self.gradient,

@@ -210,4 +210,6 @@ def _place_among(knots: Float[Array, "k"], x: Array, after: Array) -> Array:
     """Return a level that is whole at each knot and linear between them, given x's next knot."""
     left = jnp.clip(after - 1, 0, max(len(knots) - 2, 0))
     width = knots[jnp.minimum(left + 1, len(knots) - 1)] - knots[left]
-    return left + (x - knots[left]) / jnp.where(width > 0, width, 1)
+    place = left + (x - knots[left]) / jnp.where(width > 0, width, 1)
+    # `jnp.digitize` searches its knots in both orders, and only the rising one means anything.
+    return jnp.where(width < 0, jnp.nan, place)

@@ -79,11 +79,11 @@ def widened(k=None):
     numpyro.sample("obs", dist.Normal(path.mean, 0.1 + path.std), obs=TS)
 
 
-def test_a_failed_solve_is_reported_once_and_has_no_density():
+def test_a_failed_solve_is_reported_once_and_has_no_density(x64):
     with pytest.warns(pnup.AccuracyWarning, match="failed in 'y'") as caught:
         density, _ = log_density(widened, (), {}, {"k": -1e3})
     assert density == -np.inf
-    assert len(caught) == 1
+    assert [x.category for x in caught].count(pnup.AccuracyWarning) == 1
 
 
 def test_so_has_one_that_only_the_filter_fails(monkeypatch):

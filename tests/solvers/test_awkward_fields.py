@@ -35,12 +35,13 @@ def test_roots_and_hill_terms_from_zero(exponent):
     assert error_by_range(solution.mean, truth) < 1e-6
 
 
-def test_a_tank_drains_to_zero_and_stays_there():
+@pytest.mark.parametrize("solver", [pnup.EK1(), pnup.Classical(rtol=1e-7)], ids=["EK1", "scout"])
+def test_a_tank_drains_to_zero_and_stays_there(solver):
     params = np.array([0.0, 2.5])
-    drained = pnup.solve(roots, [1, 0, 0], TIMES, params)
+    drained = pnup.solve(roots, [1, 0, 0], TIMES, params, solver=solver)
     assert_allclose(drained.mean[:, 0], np.maximum(1 - TIMES / 2, 0) ** 2, atol=1e-6)
     assert_allclose(drained.mean[-1, 2], 1 / 3, rtol=1e-6)
-    assert not pnup.solve(roots, np.zeros(3), TIMES, params).mean.any()
+    assert not pnup.solve(roots, np.zeros(3), TIMES, params, solver=solver).mean.any()
 
 
 @pytest.mark.slow

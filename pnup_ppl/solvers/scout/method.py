@@ -147,7 +147,7 @@ class ScoutMethod:
         self, step: Step, new: ScoutState, attempt: Attempt
     ) -> tuple[Float[Array, "n"], Bool[Array, "n"]]:
         """Return the error over the tolerance, and whether stability has limited the step."""
-        per_tolerance = 1 / allowed_error(new, attempt)
+        per_tolerance = 1 / allowed_error(step, attempt)
         squared_ratio = largest_sum_of_squares(step.errors, per_tolerance) / len(per_tolerance)
         return jnp.sqrt(squared_ratio), is_limited(step.gaps, per_tolerance)
 
@@ -244,10 +244,12 @@ class ScoutMethod:
         return if_any(small, growth, lambda: jnp.full_like(h, -jnp.inf))
 
 
-def allowed_error(new: ScoutState, attempt: Attempt) -> Float[Array, "d n"]:
-    """Return the states' tolerance in a step that ends at `new`."""
+def allowed_error(step: Step, attempt: Attempt) -> Float[Array, "d n"]:
+    """Return the states' tolerance in a step."""
     assert attempt.tolerance is not None
-    return attempt.tolerance(new.y, attempt.h * new.slope, None)[:, 0]
+    y, slope, change = (x[:, None, : len(attempt.h)] for x in (step.y, step.slope, step.terms[0]))
+    # A tank that runs dry ends the step with no slope, which would leave it no tolerance.
+    return attempt.tolerance(y, jnp.maximum(abs(attempt.h * slope), abs(change)), None)[:, 0]
 
 
 def sum_of_squares(x: Float[Array, "d c"]) -> Float[Array, "c"]:

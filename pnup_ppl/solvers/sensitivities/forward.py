@@ -105,7 +105,7 @@ class SensitivityMethod(ScoutMethod):
         self, step: Step, new: ScoutState, attempt: Attempt
     ) -> tuple[Float[Array, "n"], Bool[Array, "n"]]:
         """The worst column decides."""
-        per_tolerance = computed_once(1 / allowed_error(new, attempt))
+        per_tolerance = computed_once(1 / allowed_error(step, attempt))
         state, columns = (
             jax.tree.map(lambda x, i=i: x[:, i], step) for i in (np.s_[:1], np.s_[1:])
         )

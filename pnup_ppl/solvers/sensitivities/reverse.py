@@ -1,8 +1,8 @@
 """The gradient by a reverse pass, whose cost does not grow with the number of variables.
 
 The way forward writes each step to a tape, and the way back applies the transposed derivative of
-each. The steps must suit the derivative too. So the way forward carries one column, the probe,
-along a random direction. Almost surely, it excites every motion that any variable excites.
+each. The steps must suit the derivative too. So the way forward carries two columns, the probes,
+along random directions. Almost surely, they excite every motion that any variable excites.
 
 The tape holds one block of steps. A longer solve is run again, with a checkpoint at the start of
 each block, and each block is then replayed when its turn comes. That takes two more runs, and
@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.solvers.common.breaks import Breaks, Segment
+from pnup_ppl.solvers.common.dynamics import zero_if_not_finite
 from pnup_ppl.solvers.common.linalg import if_any, row_at, select, with_row
 from pnup_ppl.solvers.common.loop import Carry, LoopState
 from pnup_ppl.solvers.common.method import Attempt, Trial
@@ -38,7 +39,7 @@ from pnup_ppl.solvers.sensitivities.variation import Values, Variation
 _LEAST_BLOCK = 1024
 """The fewest steps in a block. By judgement: few solves in a fit take more, and need a replay."""
 _PROBE_WEIGHTS = (0.5, 1.5)
-"""The range of the probe's random entries, relative to the variables. Any that differ would do."""
+"""The range of the probes' random entries, relative to the variables. Any that differ would do."""
 _TERMS = 4
 """The number of terms in a step's `Interpolant`."""
 
@@ -78,10 +79,10 @@ class _Adjoint(NamedTuple):
 
 
 class _TapingMethod(SensitivityMethod):
-    """The scout with a probe. Its memory is the next step's `since`, and the tape is a slot."""
+    """The scout with probes. Its memory is the next step's `since`, and the tape is a slot."""
 
     def __init__(self, variation: Variation, most_steps: int, *, with_outputs: bool) -> None:
-        super().__init__(variation, [x[..., None] for x in _probe(variation)], 1)
+        super().__init__(variation, _probes(variation), 2)
         self.block = max(_LEAST_BLOCK, math.isqrt(most_steps))
         self._with_outputs = with_outputs
         self._has_breaks = Breaks(self.dynamics, find_switches=True).exist
@@ -330,13 +331,16 @@ def _replayed(t: Array, h: Array, target: Array, margin: Array, inside: Any) -> 
     )
 
 
-def _probe(variation: Variation) -> Values:
-    """Return a direction that moves each variable by about its own size, or by 1 if it is zero."""
+def _probes(variation: Variation) -> Values:
+    """Return two directions. The first moves each variable by about its own size.
+
+    The second moves those that are zero. They have no size by which to weigh them against the rest.
+    """
     rng = np.random.default_rng(0)
-    shape = variation.size
-    weights = variation.split(rng.choice([-1, 1], shape) * rng.uniform(*_PROBE_WEIGHTS, shape))
+    count = variation.size
+    weights = variation.split(rng.choice([-1, 1], count) * rng.uniform(*_PROBE_WEIGHTS, count))
     values = jax.lax.stop_gradient(variation.values)
     return [
-        weight * jnp.where((value != 0) & jnp.isfinite(value), abs(value), 1)
+        weight[..., None] * jnp.stack([zero_if_not_finite(value), value == 0], axis=-1)
         for weight, value in zip(weights, values, strict=True)
     ]

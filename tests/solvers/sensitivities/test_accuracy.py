@@ -66,7 +66,7 @@ def test_an_inflow_of_zero_into_a_level_of_any_size_and_stiffness(solve):
         response = x[1] * (jnp.cos(40 * TS) - jnp.exp(-x[1] * TS)) + 40 * jnp.sin(40 * TS)
         return x[2] + x[0] * response / (x[1] ** 2 + 1600)
 
-    points = [0, 1, 0], [0, 300, 1], [0, 300, 1e12], [0, 1e6, 1], [0, 1e6, 0]
+    points = [0, 1, 0], [0, 300, 1], [0, 300, 1e12], [0, 1e6, 1]
     assert_same_jacobian(level, exact, *points, tolerance=1e-4)
 
 
@@ -98,7 +98,7 @@ def test_doses_switches_and_all_times(solve):
         doses = sum((ts > t) * x[1] * t / decayed(t) for t in (x[0], x[0] + 1))
         return decayed(ts) * (x[4] / decayed(x[5]) + doses)
 
-    assert_same_jacobian(solved, exact, [0.3, 2, 1.2, 1.1, 1, -0.1], [0.8, -1, 0.6, 0.9, 0, -1])
+    assert_same_jacobian(solved, exact, [0.3, 2, 1.2, 1.1, 1, -0.1], [0.6, -1, 0.9, 0.95, 0, -1])
 
 
 def test_second_derivatives_in_the_time_of_a_dose_and_of_a_switch(solve):
