@@ -53,7 +53,8 @@ bench: $(VENV)/.with-test $(VENV)/.with-bench
 	$(BIN)/python benchmarks/large_systems.py
 	$(BIN)/python benchmarks/calibration.py
 	PYTHONPATH=. $(BIN)/python benchmarks/quadrature.py
-	PYTHONPATH=. $(BIN)/python benchmarks/inference.py
+	PYTHONPATH=. $(BIN)/python benchmarks/inference.py $(if $(MODELS),--models "$(MODELS)")
+	$(BIN)/python benchmarks/first_draw.py
 	$(BIN)/python benchmarks/posterior_coverage.py
 
 # The tests keep what they have compiled in build/compilation-cache.

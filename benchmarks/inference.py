@@ -1,6 +1,6 @@
 """The gradient of a log-density, and NUTS, with `pnup.ode` beside diffrax and `odeint`.
 
-Each solver gets the loosest tolerance, in half decades and with atol = rtol, at which its
+Each solver gets the loosest tolerance, in quarter decades and with atol = rtol, at which its
 log-density and gradient are within 0.01 of the true ones at 20 posterior draws. NUTS starts from
 one shared warm-up. Run it from the project's root with PYTHONPATH=., for the tutorial's model.
 """
@@ -32,7 +32,7 @@ import pnup_ppl as pnup
 ALLOWED_ERROR, POINTS, DRAWS = 0.01, 20, 400
 PASSES = 10
 """One call runs through the draws this often, so that the cost of the call itself vanishes."""
-TOLERANCES = 10 ** -np.arange(1.5, 9.5, 0.5)
+DECADES = 10.0 ** -np.arange(1, 11)
 
 
 class Entry(NamedTuple):
@@ -162,20 +162,37 @@ class Fit:
         return jax.jit(run).lower().compile()
 
 
+class Tuned(NamedTuple):
+    tol: float
+    gradient: Callable[[], jax.Array]
+    first_call: float
+
+
+def loosest_accurate(fit: Fit, entry: Entry) -> Tuned | None:
+    """Find the decade first, and then halve it twice."""
+
+    def if_accurate(tol: float) -> Tuned | None:
+        first_call, table = timed(gradient := fit.gradients(entry, tol))
+        return Tuned(tol, gradient, first_call) if fit.error(table) < ALLOWED_ERROR else None
+
+    best = next(filter(None, map(if_accurate, DECADES)), None)
+    for factor in (10**0.5, 10**0.25):
+        best = best and (if_accurate(factor * best.tol) or best)
+    return best
+
+
 def compare(title: str, case: cases.Case) -> None:
     fit = Fit(case)
     rows, gradients, chains = [], [], []
     for name, entry in entries(case).items():
-        for tol in TOLERANCES:
-            first, table = timed(gradient := fit.gradients(entry, tol))
-            if fit.error(table) < ALLOWED_ERROR:
-                gradients.append(gradient)
-                rows.append((name, f"{tol:.0e}", rounded(first)))
-                if case.runs_nuts:
-                    chains.append(fit.sampler(entry, tol))
-                break
-        else:
+        tuned = loosest_accurate(fit, entry)
+        if tuned is None:
             print_row(title, name, "none is accurate", *[""] * 5)
+            continue
+        gradients.append(tuned.gradient)
+        rows.append((name, f"{tuned.tol:.1e}", rounded(tuned.first_call)))
+        if case.runs_nuts:
+            chains.append(fit.sampler(entry, tuned.tol))
 
     peers = ["path" not in name for name, *_ in rows]
     times = np.array(median_times(gradients, 5)) / (PASSES * POINTS)
@@ -205,7 +222,7 @@ def main() -> None:
 
     begin("numpyro", "diffrax")
     print_header(
-        *("fit and parameters", "solver", "tolerance", "compilation, s", "gradient, µs"),
+        *("fit and parameters", "solver", "tolerance", "first call, s", "gradient, µs"),
         *("speed ÷ the best peer's", "effective draws a second", "÷ the best peer's"),
     )
     for title, build in fits.items():

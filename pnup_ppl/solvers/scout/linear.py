@@ -47,12 +47,24 @@ class SparseFactors(NamedTuple):
 
         return _repeat(len(rows), substitute, b) * self.inverse_pivots
 
+    def solve_transposed(self, b: Float[Array, "d n"]) -> Float[Array, "d n"]:
+        """Make the same substitutions in reverse, with rows and columns exchanged."""
+        d = len(b)
+        rows = np.concatenate([self.plan.columns[:d], self.plan.columns[d:][::-1]])
+        columns = np.concatenate([self.plan.rows[:d], self.plan.rows[d:][::-1]])
+        plan = self.plan._replace(rows=rows, columns=columns)
+        reversed_factors = SparseFactors(plan, self.entries[::-1], jnp.ones_like(b))
+        return reversed_factors.solve(b * self.inverse_pivots)
+
 
 class DenseFactors(NamedTuple):
     """LAPACK's decomposition at each node. It exchanges rows, so no pivot is needlessly small."""
 
     decomposition: tuple[Float[Array, "n d d"], Int[Array, "n d"]]
     sound: bool = True
+
+    def solve_transposed(self, b: Float[Array, "d n"]) -> Float[Array, "d n"]:
+        return lu_solve(self.decomposition, b.T[..., None], trans=1)[..., 0].T
 
     def solve(self, b: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """If there is one node, b may have any number of columns."""

@@ -1,7 +1,8 @@
-"""The equations of one node's state and its sensitivities, as the columns of one matrix."""
+"""The equations that the scout's formulas get in forward mode, and in reverse mode."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.dynamics import Dynamics, zero_if_not_finite
 from pnup_ppl.solvers.scout.equations import Equations, Linearised
+from pnup_ppl.solvers.scout.linear import LinearSystems
 from pnup_ppl.solvers.sensitivities.crossing import Crossing
 from pnup_ppl.solvers.sensitivities.variation import Values, Variation
 from pnup_ppl.system.node_last import OverColumns
@@ -102,6 +104,44 @@ class SensitivityEquations(Equations):
             return _joined(value[..., 0], derivatives[:, 0])
 
         return of_columns
+
+
+class TransposableEquations(Equations):
+    """The state's own equations, in the form in which reverse mode transposes a step."""
+
+    def __init__(self, varied: Dynamics, own: Dynamics) -> None:
+        """Both have the same values, but only the first is being differentiated."""
+        super().__init__(varied)
+        self._own = own
+
+    def linearise(
+        self,
+        t: Float[Array, "n"],
+        y: Float[Array, "d n"],
+        margin: Float[Array, "#d n"],
+        factor: Float[Array, "n"],
+    ) -> Linearised:
+        """Differentiate a solve through its equation, so that the factorisation stays out of it.
+
+        To transpose a sparse factorisation entry by entry costs the square of their number.
+        """
+        dynamics = self.dynamics
+        field = functools.partial(dynamics.slopes, t)
+        point = dynamics.within_domain(t, y, margin)
+        own_field = functools.partial(self._own.slopes, t)
+        factors = LinearSystems(self._own.ode).factorise(
+            own_field, jax.lax.stop_gradient(point), factor
+        )
+
+        def solve(b: Float[Array, "d n"]) -> Float[Array, "d n"]:
+            return jax.lax.custom_linear_solve(
+                lambda x: x - factor * jax.jvp(field, (point,), (x,))[1],
+                b,
+                solve=lambda _, b: factors.solve(b),
+                transpose_solve=lambda _, b: factors.solve_transposed(b),
+            )
+
+        return Linearised(solve=solve, is_sound=True, drift=dynamics.drift(t, point))
 
 
 def _joined(state: Float[Array, "d 1"], others: Float[Array, "d k"]) -> Float[Array, "d c"]:

@@ -27,12 +27,12 @@ from pnup_ppl.solvers.common.loop import Carry, LoopState
 from pnup_ppl.solvers.common.method import Attempt, Trial
 from pnup_ppl.solvers.common.solutions import Status
 from pnup_ppl.solvers.scout.dense_output import Interpolant
-from pnup_ppl.solvers.scout.equations import Equations
 from pnup_ppl.solvers.scout.formula import Formula
 from pnup_ppl.solvers.scout.method import ScoutState
 from pnup_ppl.solvers.scout.rosenbrock import ROSENBROCK
 from pnup_ppl.solvers.scout.runge_kutta import RUNGE_KUTTA
 from pnup_ppl.solvers.sensitivities.crossing import Crossing
+from pnup_ppl.solvers.sensitivities.equations import TransposableEquations
 from pnup_ppl.solvers.sensitivities.forward import SensitivityMethod, Solved
 from pnup_ppl.solvers.sensitivities.variation import Values, Variation
 
@@ -273,7 +273,7 @@ class _WayBack:
 
         def by(formula: Formula) -> tuple[Values, Array]:
             def take_step(values: Values, y: Array) -> tuple[Array, tuple[Array, ...]]:
-                varied = Equations(self._varied(values))
+                varied = TransposableEquations(self._varied(values), self._variation.dynamics)
                 slope = varied.slopes(inside(entry.t), y, entry.margin)
                 step = formula.step(varied, y, slope, attempt)
                 return step.y, step.terms

@@ -33,8 +33,12 @@ Result = TypeVar("Result")
 
 Mode = Literal["auto", "forward", "reverse"]
 
-_MOST_COLUMNS = 32
-"""Up to this many variables for a node, forward mode is chosen."""
+_MOST_COLUMNS = 12
+"""Up to this many variables for a node, forward mode is chosen.
+
+On an SEIR model, the two modes are as fast at about 6, and reverse mode twice as fast at 12. But it
+takes twice as long to compile.
+"""
 
 
 class Options(NamedTuple):

@@ -156,7 +156,7 @@ def test_decreasing_times(solve):
 def test_a_kink_in_the_state(solve):
     def exact(x):
         reached = (x[1] - 1) / x[0]
-        return jnp.where(TS < reached, x[1] - x[0] * TS, jnp.exp(x[0] * (reached - TS)))
+        return jnp.where(reached > TS, x[1] - x[0] * TS, jnp.exp(x[0] * (reached - TS)))
 
     solved = lambda x: solve(lambda t, y, k: -k * jnp.minimum(y, 1), x[1], TS, x[0])  # noqa: E731
     assert_same_jacobian(solved, exact, [1.3, 2], tolerance=1e-4)
