@@ -27,7 +27,7 @@ WIENER = pnup.IntegratedWiener()
 # fmt: off
 def filter_options(
     order=4, dt=None, rtol=1e-6, atol=None, smooth=False, calibration=None, process=WIENER,
-    jumps=(), max_steps=None, *, max_dt=None,
+    jumps=(), max_steps=None, *, max_dt=None, gradient="auto",
 ): ...
 
 
@@ -58,7 +58,8 @@ CALLS = {
     "pnup.DiagonalEK1": filter_options,
     "pnup.EK0": filter_options,
     "pnup.Classical": (
-        lambda solver=None, rtol=1e-6, atol=None, *, jumps=(), max_steps=None, max_dt=None: ...
+        lambda solver=None, rtol=1e-6, atol=None, *, jumps=(), max_steps=None, max_dt=None,
+        gradient="auto": ...
     ),
     "pnup.Jump": lambda times, change=None: ...,
     "pnup.IntegratedWiener": lambda: ...,
@@ -165,7 +166,7 @@ def test_every_released_argument_keeps_its_name_place_and_default(name):
 
 
 def test_rules_and_solvers_show_the_options_that_they_were_given():
-    shared = {"rtol": 1e-3, "atol": 1e-9, "max_steps": 50, "max_dt": 0.5}
+    shared = {"rtol": 1e-3, "atol": 1e-9, "max_steps": 50, "max_dt": 0.5, "gradient": "reverse"}
     filters = {"order": 2, "dt": 0.1, "smooth": True, "calibration": "dynamic", **shared}
     options = {
         pnup.Adaptive: {"tol": 0.01, "max_nodes": 99},

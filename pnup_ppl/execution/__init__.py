@@ -15,9 +15,9 @@ Read the modules in this order:
        exiting under a thread that still compiles.
     3. `cluster` sends work to a Dask cluster, whose workers then go through step 2.
 
-The other three modules stand alone, and serve the kernels themselves. `compiling` gives XLA its
-options, `fusing` has it compile a step as one function, and `forward_mode` gives a loop of unknown
-length a gradient.
+The other four modules stand alone, and serve the kernels themselves. `compiling` gives XLA its
+options, and `fusing` has it compile a step as one function. `forward_mode` gives a loop of unknown
+length a gradient, and `linear_map` lets such a loop bring its own reverse pass.
 
 A constant that is "chosen by judgement" has no derivation and no recorded measurement behind it.
 """

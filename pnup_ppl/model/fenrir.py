@@ -19,6 +19,7 @@ Initial Value Problems", ICML 2022.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -198,7 +199,7 @@ def draw_errors(chain: Chain, key: Array, count: int) -> Float[Array, "count T b
     """Return draws of the solver's errors, by following the chain's moves with random noise."""
 
     def with_draws(move: Move, key: Array) -> Move:
-        # The noise is singular, so it has no Cholesky factor, and its root has no finite derivative.
+        # The noise is singular. It has no Cholesky factor, and its root no finite derivative.
         eigenvalues, eigenvectors = jnp.linalg.eigh(jax.lax.stop_gradient(move.noise))
         roots = eigenvectors * jnp.sqrt(jnp.maximum(eigenvalues, 0))[..., None, :]
         normals = jax.random.normal(key, (*eigenvalues.shape, count), eigenvalues.dtype)
@@ -214,7 +215,7 @@ def draw_errors(chain: Chain, key: Array, count: int) -> Float[Array, "count T b
 
     moves = list(map(with_draws, _moves(chain), jax.random.split(key, len(_moves(chain)))))
     after_last = [jnp.zeros_like(move.noise[0]) for move in moves]
-    drawn = Chain(chain.shares_step, *moves, chain.readout)
+    drawn = _with_moves(chain, moves)
     _, errors = jax.lax.scan(step, after_last, drawn, reverse=True)
     return jnp.moveaxis(errors, -1, 0)
 
@@ -246,9 +247,14 @@ def through_matrix(chain: Chain, matrix: Float[Array, "p d"]) -> Chain:
             num_times, 1, len(matrix), -1
         )
 
-    moves = jax.tree.map(block_diagonal, _moves(chain))
-    return Chain(chain.shares_step[:, :1], *moves, jax.tree.map(mixed, chain.readout))
+    joined = _with_moves(chain, jax.tree.map(block_diagonal, _moves(chain)))
+    return joined.with_readout(mixed)._replace(shares_step=chain.shares_step[:, :1])
 
 
 def _moves(chain: Chain) -> tuple[Move, Move, Move]:
     return chain.to_end, chain.to_start, chain.pinned
+
+
+def _with_moves(chain: Chain, moves: Sequence[Move]) -> Chain:
+    to_end, to_start, pinned = moves
+    return chain._replace(to_end=to_end, to_start=to_start, pinned=pinned)

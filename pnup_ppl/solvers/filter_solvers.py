@@ -174,7 +174,8 @@ class OdeFilter(Solver):
             return solutions if adaptive else self._expose_poles(problem, inputs, solutions)
         if options.static_num_steps is not None:
             return run(operands, inputs)
-        if adaptive and has_stiff_method(problem.ode):
+        # A stiff system that is too large for the scout may still suit the filter.
+        if adaptive and (has_stiff_method(problem.ode) or self.gradient == "reverse"):
             solutions = run_without_failures(*jax.lax.stop_gradient((operands, inputs)))
             zero = self._scout_for_derivatives().derivative(problem, inputs, ~solutions.failed)
             return solutions.shifted(zero)

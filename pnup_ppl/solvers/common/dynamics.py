@@ -27,7 +27,11 @@ class Dynamics:
     def __init__(
         self, ode: Ode, times: Times, inputs: Float[Array, "n m"], *, mends_tangents: bool = True
     ) -> None:
-        """A tangent that is not finite is taken as zero, which reverse mode cannot transpose."""
+        """If it `mends_tangents`, a slope's tangent that a root has made NaN is taken as zero.
+
+        That is for roots within a branch or a loop, which `FieldAtNodes` does not reach. Reverse
+        mode cannot transpose it, and has `system.finite_slopes` for them.
+        """
         self._mends_tangents = mends_tangents
         self.ode = ode
         self.times = times

@@ -59,19 +59,19 @@ class Readout(NamedTuple):
 class Chain(NamedTuple):
     """The joint law of a solution's errors at all output times, for b independent blocks of states.
 
-    It is a Markov chain that runs backward in time, from zero after the last output. Its state at an
-    output has three parts: the errors at the end and at the start of the step that holds the output,
-    and the prior's noise within that step, which is pinned to zero at both.
+    It is a Markov chain that runs backward in time, from zero after the last output. At an output,
+    its state has three parts: the errors at the end and at the start of the step that holds the
+    output, and the prior's noise within that step, which is pinned to zero at both.
     """
 
     shares_step: Bool[Numeric, "*n T b"]
-    """Whether the next output lies in the same step. The end and the start then stay as they are."""
+    """Whether the next output lies in the same step. The end and the start then stay the same."""
     to_end: Move
     """Otherwise, this gives the end from the start of that output's step."""
     to_start: Move
     """And this gives the start from the end."""
     pinned: Move
-    """The pinned noise from that at the next output. Its gain is zero if that is in another step."""
+    """The pinned noise from that at the next output. Between two steps, its gain is zero."""
     readout: Readout
 
     def with_readout(self, change: Callable[[Numeric], Numeric]) -> Chain:

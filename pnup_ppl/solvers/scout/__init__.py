@@ -3,13 +3,15 @@
 It has two methods. Every node starts with the explicit one, which watches for stiffness. A node
 that proves stiff is set aside, and solved again from t0 by the Rosenbrock method. So a problem that
 is not stiff never compiles the second method, and one node's stiffness does not slow the others.
+Inside a trace no node can be set aside, so there it switches methods on the way.
 
 Both run in the filter's loop, `common/loop.py`, under the same control of the steps.
 
 Read the files in this order.
 
-    method.py        the scout within that loop
-    runge_kutta.py   the explicit step, and the test for stiffness
+    method.py        the scout within that loop, and the test for stiffness
+    formula.py       what a step takes and gives, and `equations.py` what it asks of the ODE
+    runge_kutta.py   the explicit step
     rosenbrock.py    the step for stiff problems
     linear.py        that step's Jacobian and linear systems, using their sparsity
     elimination.py   the plan of a sparse LU decomposition

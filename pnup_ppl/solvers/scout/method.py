@@ -125,7 +125,7 @@ class ScoutMethod:
     def step(self, state: ScoutState, attempt: Attempt) -> Trial:
         step, error_order = self._step_by_own_formula(state, attempt)
         new = state.moved(step.y, step.slope)
-        error_ratio, was_limited = self.judge(*jax.lax.stop_gradient((step, new)), attempt)
+        error_ratio, was_limited = self.judge(*jax.lax.stop_gradient((step, state, new)), attempt)
         stiff_steps = jnp.maximum(state.stiff_steps + jnp.where(was_limited, 1, -1), 0)
         new = new._replace(stiff_steps=stiff_steps)
         if state.has_switched is not None:
@@ -144,7 +144,7 @@ class ScoutMethod:
         )
 
     def judge(
-        self, step: Step, new: ScoutState, attempt: Attempt
+        self, step: Step, old: ScoutState, new: ScoutState, attempt: Attempt
     ) -> tuple[Float[Array, "n"], Bool[Array, "n"]]:
         """Return the error over the tolerance, and whether stability has limited the step."""
         per_tolerance = 1 / allowed_error(step, attempt)

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.adaptive_steps import AdaptiveSteps
-from pnup_ppl.solvers.common.linalg import computed_once, if_any, largest, with_row
+from pnup_ppl.solvers.common.linalg import computed_once, if_any, largest, total, with_row
 from pnup_ppl.solvers.common.loop import Loop, LoopEnd
 from pnup_ppl.solvers.common.method import Attempt, Restart
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
@@ -68,7 +67,7 @@ class SensitivityMethod(ScoutMethod):
         return Loop(self, AdaptiveSteps(self._limits))
 
     def solved(self, end: LoopEnd) -> Solved:
-        """Write the remaining outputs in place. A pass over all would be a tenth of the work."""
+        """Write the remaining outputs in place, where `Outputs.finish` would pass over all."""
         has_failed = end.status[0] >= Status.DIVERGED
         last = [jnp.where(has_failed, 0, x[..., 0]) for x in self.curves_at(end.position.state)]
         columns, *rates = jax.lax.fori_loop(
@@ -102,39 +101,38 @@ class SensitivityMethod(ScoutMethod):
         return [state.columns[..., None], *rates]
 
     def judge(
-        self, step: Step, new: ScoutState, attempt: Attempt
+        self, step: Step, old: ScoutState, new: ScoutState, attempt: Attempt
     ) -> tuple[Float[Array, "n"], Bool[Array, "n"]]:
         """The worst column decides."""
+        of_state = jax.tree.map(lambda x: x[:, :1], step)
+        of_columns = jax.tree.map(lambda x: x[:, 1:], step)
         per_tolerance = computed_once(1 / allowed_error(step, attempt))
-        state, columns = (
-            jax.tree.map(lambda x, i=i: x[:, i], step) for i in (np.s_[:1], np.s_[1:])
-        )
-        of_state = largest_sum_of_squares(state.errors, per_tolerance) / len(per_tolerance)
+        in_state = largest_sum_of_squares(of_state.errors, per_tolerance) / len(per_tolerance)
 
-        atol = self._limits.tolerances.absolute(new.peak, attempt.control.fallback_size)
-        sizes = (new.peak + atol / self._limits.tolerances.rtol)[:, 0]
+        tolerances = self._limits.tolerances
+        atol = tolerances.absolute(new.peak, attempt.control.fallback_size)
+        sizes = (new.peak + atol / tolerances.rtol)[:, 0]
         sizes += jnp.finfo(sizes.dtype).tiny ** _LEAST_SIZE_EXPONENT
         per_size = computed_once(1 / sizes)
-        of_columns = self._squared_error_ratios(columns, sizes, per_size)
-        # A derivative that is not finite must not fail the solve. It shows in the gradient.
-        worst = largest(jnp.where(of_columns < jnp.inf, of_columns, 0)[:, None])
+        in_columns = self._worst_squared_ratio(of_columns, old.columns[:, 1:], sizes, per_size)
         may_shrink = attempt.h > _SHORTEST_IN_RESOLUTIONS * self._limits.resolution(attempt.t)
-        error_ratio = jnp.sqrt(jnp.maximum(of_state, jnp.where(may_shrink, worst, 0)))
+        error_ratio = jnp.sqrt(jnp.maximum(in_state, jnp.where(may_shrink, in_columns, 0)))
 
         def was_limited() -> Bool[Array, "n"]:
-            in_columns = is_limited(columns.gaps, per_size).any()
-            return is_limited(state.gaps, per_tolerance) | in_columns
+            by_columns = is_limited(of_columns.gaps, per_size).any()
+            return is_limited(of_state.gaps, per_tolerance) | by_columns
 
-        # Long steps give no cause to switch, and the test would be a tenth of their cost.
+        # Long steps give no cause to switch, so they are spared the test.
         is_short = self.has_far_to_go(attempt)
         return error_ratio, if_any(is_short, lambda: is_short & was_limited(), lambda: is_short)
 
-    def _squared_error_ratios(
+    def _worst_squared_ratio(
         self,
         step: Step,
+        start: Float[Array, "d k"],
         sizes: Float[Array, "d n"],
         per_size: Float[Array, "d n"],
-    ) -> Float[Array, "k"]:
+    ) -> Float[Array, "n"]:
         """Compare the norm of each column's error with rtol times the norm of that column.
 
         An entry's own size would be too strict, since most entries start at zero as a high power of
@@ -142,16 +140,25 @@ class SensitivityMethod(ScoutMethod):
         they do not depend on the units. But a state that rests at zero has next to no size, and
         would then drown all the others.
         """
-        rounding = _ROUNDING_GROWTH * jnp.finfo(sizes.dtype).eps
+        floats = jnp.finfo(sizes.dtype)
+        rounding = _ROUNDING_GROWTH * floats.eps
         rtol = jnp.maximum(self._limits.tolerances.rtol, rounding)
         negligible = jnp.maximum(rtol * _SMALLEST_SHARE, rounding) * self._lengths
+        weightings = (per_size, 1.0)
 
         def squared_ratio(weights: Float[Array, "d n"] | float) -> Float[Array, "k"]:
             of_column = sum_of_squares(step.y * weights)
             allowed = rtol**2 * of_column + negligible**2 * sum_of_squares(sizes * weights)
-            return largest_sum_of_squares(step.errors, weights) / allowed
+            return largest_sum_of_squares(step.errors, weights) / (allowed + floats.tiny)
 
-        return jnp.maximum(squared_ratio(per_size), squared_ratio(1.0))
+        def among_finite_columns() -> Float[Array, "n"]:
+            """A derivative that has overflowed must not fail the solve. The gradient shows it."""
+            counts = jnp.isfinite(total(sum_of_squares(start * weights) for weights in weightings))
+            return largest(jnp.where(counts, ratios, 0)[:, None])
+
+        ratios = jnp.maximum(*map(squared_ratio, weightings))
+        worst = largest(ratios[:, None])
+        return if_any(~jnp.isfinite(worst), among_finite_columns, lambda: worst)
 
 
 def solve_forward(variation: Variation, directions: Values, k: int) -> Solved:

@@ -1,4 +1,4 @@
-"""Gradients where the states alone would not get them right, in both modes, against closed forms."""
+"""Gradients that are easy to get wrong, in both modes, against closed forms."""
 
 import jax
 import jax.numpy as jnp
@@ -203,3 +203,18 @@ def test_robertsons_stiff_reactions_in_their_rates_and_in_time(solve):
         up, down = (by_scipy(*arguments(x), "Radau", 1e-10) for x in (step, -step))
         expected = (up - down) / 2e-3
         assert (abs(found[..., i] - expected).max(axis=0) < 1e-3 * abs(expected).max(axis=0)).all()
+
+
+def test_an_unstable_equilibrium_keeps_its_value_when_its_derivative_overflows(solve):
+    value, slope = jax.value_and_grad(
+        lambda x: solve(lambda t, y, p: 400 * (y - 1), x, TS, None)[-1]
+    )(1.0)
+    assert value == 1
+    assert not abs(slope) < 1e150
+
+
+@pytest.mark.filterwarnings("ignore:pnup_ppl was called inside")
+def test_a_stiff_equilibrium_in_float32(solve):
+    with jax.enable_x64(False):
+        level = lambda x: solve(lambda t, y, p: 1e6 * (p - y), 1.0, TS, x)  # noqa: E731
+        assert_allclose(jax.jit(jax.jacrev(level))(1.0), TS > 0, atol=1e-3)

@@ -96,7 +96,7 @@ def test_the_mode_follows_the_number_of_parameters(monkeypatch, kind, count, mod
 
 
 def test_a_bad_mode_is_named():
-    with pytest.raises(ValueError, match="gradient must be.*'reverse'"):
+    with pytest.raises(ValueError, match=r"gradient must be.*'reverse'"):
         pnup.EK1(gradient="adjoint")
 
 
@@ -110,7 +110,7 @@ def test_a_while_loop_in_the_field_goes_forward():
 
     rates = np.full(40, 0.025)
     assert_allclose(jax.grad(last)(rates, "auto"), -2 * np.exp(-2), rtol=1e-5)
-    with pytest.raises(ValueError, match="while_loop.*gradient='forward'"):
+    with pytest.raises(ValueError, match=r"while_loop.*gradient='forward'"):
         jax.grad(last)(rates, "reverse")
 
 
@@ -140,6 +140,7 @@ def test_a_solve_longer_than_the_tape_is_replayed():
 
 @pytest.mark.slow
 @pytest.mark.version_dependent
+@pytest.mark.optimised
 @both_modes
 def test_a_plate_with_own_and_shared_values_and_own_times(mode):
     x = {
