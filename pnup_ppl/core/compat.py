@@ -104,6 +104,12 @@ def varying_along(aval: Any, axes: frozenset[Any]) -> Any:
     return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
 
 
+def on_mesh_of(aval: Any, array: jax.ShapeDtypeStruct) -> ShapedArray:
+    """Return the type of an array that lives on the same devices as another type's."""
+    sharding = aval.sharding.update(spec=jax.sharding.PartitionSpec())
+    return ShapedArray(array.shape, array.dtype, sharding=sharding)
+
+
 def traced_jvp_rule(equation: Any, zeros: Sequence[bool] | None = None) -> tuple[ClosedJaxpr, Any]:
     """Return the rule of a `custom_jvp_call`, and which of its results' tangents are zero.
 

@@ -25,7 +25,7 @@ class _Map(NamedTuple):
     forward: Flat
     backward: Flat
     num_given: int
-    results: tuple[compat.ShapedArray, ...]
+    results: tuple[jax.ShapeDtypeStruct, ...]
 
 
 def apply_linear_map(
@@ -45,7 +45,7 @@ def apply_linear_map(
         forward=lambda leaves, x: [forward(jax.tree.unflatten(structure, leaves), list(x))],
         backward=lambda leaves, x: backward(jax.tree.unflatten(structure, leaves), *x),
         num_given=len(leaves),
-        results=(compat.ShapedArray(result.shape, result.dtype),),
+        results=(result,),
     )
     (image,) = _APPLY.bind(*leaves, *vector, linear_map=linear_map)
     return image
@@ -55,13 +55,17 @@ def _evaluate(*operands: Array, linear_map: _Map) -> list[Array]:
     return linear_map.forward(operands[: linear_map.num_given], operands[linear_map.num_given :])
 
 
+def _result_types(*operands: Any, linear_map: _Map) -> list[Any]:
+    return [compat.on_mesh_of(operands[-1], result) for result in linear_map.results]
+
+
 def _transpose(cotangents: Sequence[Any], *operands: Any, linear_map: _Map) -> list[Any]:
     given, vector = operands[: linear_map.num_given], operands[linear_map.num_given :]
     types = [x.aval if compat.is_undefined_primal(x) else jax.typeof(x) for x in vector]
     transposed = linear_map._replace(
         forward=linear_map.backward,
         backward=linear_map.forward,
-        results=tuple(compat.ShapedArray(x.shape, x.dtype) for x in types),
+        results=tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types),
     )
     results = _APPLY.bind(*given, *map(compat.instantiate_zeros, cotangents), linear_map=transposed)
     pairs = zip(vector, results, strict=True)
@@ -95,7 +99,7 @@ def _batch(operands: Any, axes: Any, *, linear_map: _Map) -> tuple[Any, list[int
     batched_map = linear_map._replace(
         forward=batched(linear_map.forward),
         backward=batched(linear_map.backward),
-        results=tuple(compat.ShapedArray((size, *x.shape), x.dtype) for x in linear_map.results),
+        results=tuple(jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in linear_map.results),
     )
     results = _APPLY.bind(*operands[:count], *vector, linear_map=batched_map)
     return results, [0] * len(results)
@@ -104,7 +108,7 @@ def _batch(operands: Any, axes: Any, *, linear_map: _Map) -> tuple[Any, list[int
 _APPLY = Primitive("linear_map")
 _APPLY.multiple_results = True
 _APPLY.def_impl(_evaluate)
-_APPLY.def_abstract_eval(lambda *operands, linear_map: linear_map.results)
+_APPLY.def_abstract_eval(_result_types)
 compat.register_linear_rules(
     _APPLY, lower_to=_evaluate, batch=_batch, differentiate=_differentiate, transpose=_transpose
 )

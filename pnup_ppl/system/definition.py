@@ -166,14 +166,19 @@ def _read_initial(y0: Any, label: str, finite: bool) -> Any:
         return {key: _read_initial(part, f"{label}[{key!r}]", finite) for key, part in y0.items()}
     if getattr(y0, "dtype", None) == np.dtype(object):  # Such an array may hold distributions.
         y0 = y0.tolist()
-    # A derivative costs time for each entry of a traced array, so known entries are kept apart.
-    is_partly_traced = isinstance(y0, list | tuple) and 0 < sum(map(is_traced, y0)) < len(y0)
-    if holds_distribution(y0) or is_partly_traced:
-        return [_read_initial(part, f"{label}[{i}]", finite) for i, part in enumerate(y0)]
+    if holds_distribution(y0):
+        return _read_parts(y0, label, finite)
     value = as_real(y0, label)
+    # A derivative costs time for each entry of a traced array, so known entries are kept apart.
+    if isinstance(y0, list | tuple) and is_traced(y0) and not all(map(is_traced, y0)):
+        return _read_parts(y0, label, finite=False)
     if finite and not is_traced(value) and not np.isfinite(value).all():
         raise ValueError(f"{label} must be finite numbers, got {y0!r}")
     return value
+
+
+def _read_parts(y0: Iterable[Any], label: str, finite: bool) -> list[Any]:
+    return [_read_initial(part, f"{label}[{i}]", finite) for i, part in enumerate(y0)]
 
 
 def _trace_initial_value(arguments: _Arguments) -> tuple[Program, Layout]:

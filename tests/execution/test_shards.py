@@ -48,6 +48,13 @@ SCRIPTS = {
     check(closing_over, lambda k, y0: y0 * jnp.exp(-k * k), 1e-3)
     assert_allclose(sharded(jax.grad(adaptive))(rates, 2.0), -2 * np.exp(-rates), 1e-4)
     """,
+    "reverse": """
+    def last(k, y0):
+        solver = pnup.Classical(gradient="reverse")
+        return pnup.ode("y", decay, y0, [0, 1], k, solver=solver).mean[-1]
+
+    check(last, lambda k, y0: y0 * jnp.exp(-k), 1e-5)
+    """,
     "propagate": """
     def mean(k, y0):
         options = {"rule": pnup.Gauss(6), "solver": pnup.Classical()}

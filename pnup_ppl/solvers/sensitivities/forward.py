@@ -144,7 +144,7 @@ class SensitivityMethod(ScoutMethod):
         rounding = _ROUNDING_GROWTH * floats.eps
         rtol = jnp.maximum(self._limits.tolerances.rtol, rounding)
         negligible = jnp.maximum(rtol * _SMALLEST_SHARE, rounding) * self._lengths
-        weightings = (per_size, 1.0)
+        weightings: list[Array | float] = [per_size, 1.0]
 
         def squared_ratio(weights: Float[Array, "d n"] | float) -> Float[Array, "k"]:
             of_column = sum_of_squares(step.y * weights)
