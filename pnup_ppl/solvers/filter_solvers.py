@@ -61,8 +61,8 @@ since `test_no_tolerance_crosses_a_pole` shows that the verdict does not depend 
 _SCOUT_TOLERANCE_SHARE = 0.01
 """The tolerances of the scout that differentiates an adaptive filter, over the filter's own.
 
-The filter's estimate of its error is the more cautious. In `benchmarks/inference.py`, it needs an
-rtol 100 times looser than the scout's for the same accuracy.
+The filter's estimate of its error is the more cautious. On a predator–prey model and on an SEIR
+model, its error at an rtol of 1e-6 is two to four times the scout's at 1e-8.
 """
 _TIGHTEST_SCOUT_RTOL = 1e-10
 """At 1e-12, the Rosenbrock method runs out of steps on Robertson's problem."""

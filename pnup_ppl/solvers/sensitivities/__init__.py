@@ -13,15 +13,15 @@ Read the files in this order.
 
     rule.py        what JAX calls, and the choice between the two modes
     variation.py   the variables, and the ODE at other values of them
-    forward.py     the sensitivities as further columns of the state, and their tolerance
+    equations.py   the sensitivities as further columns of the state
+    forward.py     their solve, and their tolerance
     crossing.py    what a jump or a switch does to them, also if its time moves
     reverse.py     the tape of steps, its checkpoints, and the way back
 
-Each node is solved on its own, so n is 1 in the shapes of the last four. In all of them, k counts
-the columns.
+Each node is solved on its own, so n is 1 in the shapes of all but the first. There are k
+directions, and with the state they make c = 1 + k columns.
 
 References:
-    Griewank and Walther (2008). Evaluating derivatives, second edition.
     Hairer, Nørsett and Wanner (1993). Solving ordinary differential equations I, second edition.
-    Hiskens and Pai (2000). Trajectory sensitivity analysis of hybrid systems.
+    Serban and Recuero (2019). Sensitivity analysis for hybrid systems and systems with memory.
 """

@@ -6,7 +6,7 @@ later by δ, the old field acts for that much longer and the new one for that mu
     y⁺ = G(y⁻ + f⁻·δ) − f⁺·δ,   where G(y) = y + g(y).
 
 The delay δ is zero at the variables' own values, so this changes no state. Its derivative is the
-jump condition of the sensitivities (Hiskens and Pai, 2000). With it, all steps keep their times.
+jump condition of the sensitivities (Serban and Recuero, 2019). So all steps keep their times.
 """
 
 from __future__ import annotations

@@ -6,7 +6,7 @@ along random directions. Almost surely, they excite every motion that any variab
 
 The tape holds one block of steps. A longer solve is run again, with a checkpoint at the start of
 each block, and each block is then replayed when its turn comes. That takes two more runs, and
-memory in the square root of `max_steps` (Griewank and Walther, 2008, chapter 12).
+memory in the square root of `max_steps`.
 """
 
 from __future__ import annotations
