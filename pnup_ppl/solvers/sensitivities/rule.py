@@ -184,21 +184,31 @@ def _transposable_tangent(
         own = [x if is_own else None for x, is_own in zip(tangents, are_own, strict=True)]
         return _for_each_node(at_node, given[0], own)
 
-    def backward(given: tuple[Nodes, Recording], cotangents: Array) -> Values:
-        def at_node(node: Nodes, recording: Recording, cotangents: Array) -> Values:
-            return pull_back(Variation(node, moving), most_steps, recording, cotangents)
-
-        n = len(cotangents)
-        pull_all = functools.partial(_for_each_node, at_node)
-        by_node = fused(pull_all, *given, cotangents, forward_mode=False)
-        return [
-            x.reshape(n, *x.shape[2:]) if is_own else x.sum(axis=0)
-            for x, is_own in zip(by_node, are_own, strict=True)
-        ]
-
+    backward = functools.partial(_pull_back_all, moving, most_steps)
     shape = (len(nodes.inputs), len(nodes.limits.times.ts), nodes.ode.size)
     result = jax.ShapeDtypeStruct(shape, nodes.ode.dtype)
     return apply_linear_map(forward, backward, (nodes, recordings), tangents, result)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _pull_back_all(
+    moving: Moving,
+    most_steps: int,
+    given: tuple[Nodes, Recording],
+    cotangents: Float[Array, "n T d"],
+) -> Values:
+    """This has a `jit` of its own so that it is traced once. NumPyro compiles a gradient twice."""
+
+    def at_node(node: Nodes, recording: Recording, cotangents: Array) -> Values:
+        return pull_back(Variation(node, moving), most_steps, recording, cotangents)
+
+    nodes, _ = given
+    pull_all = functools.partial(_for_each_node, at_node)
+    by_node = fused(pull_all, *given, cotangents, forward_mode=False)
+    return [
+        x.reshape(len(cotangents), *x.shape[2:]) if is_own else x.sum(axis=0)
+        for x, is_own in zip(by_node, _are_own(nodes, moving), strict=True)
+    ]
 
 
 def _for_each_node(function: Callable[..., Result], nodes: Nodes, *arguments: Any) -> Result:
