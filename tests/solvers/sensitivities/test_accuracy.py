@@ -115,12 +115,13 @@ def test_second_derivatives_in_the_time_of_a_dose_and_of_a_switch(solve):
 
 @pytest.mark.version_dependent
 @pytest.mark.parametrize(
-    "rate",
+    ("solve", "rate"),
     [
-        lambda t, knots, rates: rates[jnp.searchsorted(knots, t)],
-        lambda t, knots, rates: rates[jnp.digitize(t, knots)],
+        ("reverse", lambda t, knots, rates: rates[jnp.searchsorted(knots, t)]),
+        ("forward", lambda t, knots, rates: rates[jnp.digitize(t, knots)]),
     ],
     ids=["searchsorted", "digitize"],
+    indirect=["solve"],
 )
 def test_uncertain_times_in_a_table(solve, rate):
     def exact(x):
