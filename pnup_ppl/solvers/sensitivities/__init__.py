@@ -11,12 +11,13 @@ the continuous adjoint, it never solves the ODE backward in time, where a decay 
 
 Read the files in this order.
 
-    rule.py        what JAX calls, and the choice between the two modes
-    variation.py   the variables, and the ODE at other values of them
-    equations.py   the sensitivities as further columns of the state
-    forward.py     their solve, and their tolerance
-    crossing.py    what a jump or a switch does to them, also if its time moves
-    reverse.py     the tape of steps, its checkpoints, and the way back
+    rule.py           what JAX calls, and the choice between the two modes
+    variation.py      the variables, and the ODE at other values of them
+    equations.py      the sensitivities as further columns of the state
+    forward.py        their solve, and their tolerance
+    crossing.py       what a jump or a switch does to them, also if its time moves
+    coincidences.py   the same for several of those at one time
+    reverse.py        the tape of steps, its checkpoints, and the way back
 
 Each node is solved on its own, so n is 1 in the shapes of all but the first. There are k
 directions, and with the state they make c = 1 + k columns.

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from pnup_ppl.solvers.common.breaks import Breaks, Delays
 from pnup_ppl.solvers.common.dynamics import Dynamics, zero_if_not_finite
+from pnup_ppl.solvers.sensitivities import coincidences
 from pnup_ppl.solvers.sensitivities.variation import START_TIME, Variation
 
 
@@ -23,6 +24,7 @@ class Crossing:
     """The breaks of one node, of which t0 is the first. It lives inside a single trace."""
 
     def __init__(self, variation: Variation) -> None:
+        self._variation = variation
         self._own = own = variation.dynamics
         self._breaks = Breaks(own, find_switches=True)
         any_time = jnp.atleast_1d(own.times.t0)
@@ -57,29 +59,37 @@ class Crossing:
         def jumped(dynamics: Dynamics, y: Array) -> Array:
             return y + dynamics.change(due, y) if own.ode.has_changes else y
 
-        def slope(time: Array, y: Array) -> Array:
+        def slope(dynamics: Dynamics, time: Array, y: Array) -> Array:
             # The field need not be defined before t0, nor after the last time.
-            return zero_if_not_finite(own.slopes_within_domain(time, y, margin))
+            return zero_if_not_finite(dynamics.slopes_within_domain(time, y, margin))
+
+        def after_start(delays: Delays) -> Delays:
+            """What happens at t0 is taken to move with it, if that moves."""
+            return delays._replace(counted=delays.counted & ~(is_start & self._start_moves))
 
         if not (self._jumps_move or self._switches_move or self._start_moves):
             return jumped(varied, varied_y)
 
-        jump_delay = jnp.zeros_like(t)
+        jump_delay, of_single_jumps = jnp.zeros_like(t), jnp.zeros_like(y)
         if self._jumps_move:
-            jump_delay = Delays(each=varied.jump_times() - own.jump_times(), counted=due).mean()
+            delays = after_start(Delays(each=varied.jump_times() - own.jump_times(), counted=due))
+            jump_delay = delays.mean()
+            if own.ode.has_changes:
+                of_single_jumps = coincidences.of_jumps(own, delays, slope, after, y)
         # A declared time also stands for a change of formula that cannot be seen in the field.
         switch_delay = jump_delay
         if own.ode.has_switches:
-            delays = self._breaks.switch_delays(varied, t)
+            delays = after_start(self._breaks.switch_delays(varied, t))
             switch_delay = jnp.where(delays.counted.any(axis=0), delays.mean(), jump_delay)
-        if self._start_moves:  # What happens at t0 is then taken to move with it.
-            jump_delay, switch_delay = (
-                jnp.where(is_start, 0, x) for x in (jump_delay, switch_delay)
-            )
+            if self._switches_move:
+                varied_y += coincidences.of_switches(
+                    self._variation, self._breaks, delays, slope, t, y
+                )
 
         # The formula changes first. The new one then acts until the state jumps.
         if self._jumps_move or self._switches_move:
-            varied_y += slope(before, y) * switch_delay
-            varied_y += slope(after, y) * (jump_delay - switch_delay)
+            varied_y += slope(own, before, y) * switch_delay
+            varied_y += slope(own, after, y) * (jump_delay - switch_delay)
         start_delay = jnp.where(is_start, varied.times.t0 - own.times.t0, 0)
-        return jumped(varied, varied_y) - slope(after, jumped(own, y)) * (jump_delay + start_delay)
+        lost = slope(own, after, jumped(own, y)) * (jump_delay + start_delay)
+        return jumped(varied, varied_y) + of_single_jumps - lost

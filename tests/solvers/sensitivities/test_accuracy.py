@@ -143,6 +143,21 @@ def test_a_lag_of_zero_has_the_derivative_of_a_small_one(solve):
     assert_same_jacobian(level, exact, [0, 0], [0.1, 0.2], [0.2, 0.2001])
 
 
+@pytest.mark.version_dependent
+def test_doses_and_switches_that_coincide_have_their_own_derivatives(solve):
+    def last(x):
+        def field(t, y, p):
+            return jnp.where(t < p[2], 0, 2) + jnp.where(t < p[3], 7, 0) + jnp.floor(t) - y
+
+        jumps = [1.0, pnup.Jump(x[0], 1.0), pnup.Jump(x[1], 5.0)]
+        return solve(field, 0.0, TS, x, jumps=jumps)[-1:]
+
+    def exact(x):
+        return jnp.exp(x - 2)[None] @ np.array([1, 5, -2, 7])
+
+    assert_same_jacobian(last, exact, [1, 1, 1, 1], [0, 0, 0, 0], [0.6, 0.6, 1, 0.3])
+
+
 def test_decreasing_times(solve):
     def solved(x):
         field = lambda t, y, p: jnp.where(t > p[0], 1, p[1]) * y  # noqa: E731
