@@ -23,7 +23,9 @@ from pnup_ppl.solvers.classical_solver import Classical
 from pnup_ppl.solvers.filter.reverting import IntegratedOrnsteinUhlenbeck, Matern
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
 from pnup_ppl.solvers.filter_solvers import EK0, EK1, DiagonalEK1
+from pnup_ppl.system.events import Event
 from pnup_ppl.system.jumps import Jump
+from pnup_ppl.system.steady_state import SteadyState
 
 __version__ = "0.1.0"
 
@@ -34,6 +36,7 @@ __all__ = [
     "Adaptive",
     "Classical",
     "DiagonalEK1",
+    "Event",
     "Gauss",
     "ImportanceGaussHermite",
     "IntegratedOrnsteinUhlenbeck",
@@ -50,6 +53,7 @@ __all__ = [
     "SolverError",
     "SparseGrid",
     "SphericalCubature",
+    "SteadyState",
     "Unscented",
     "load",
     "ode",

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -23,6 +24,12 @@ FINE = pnup.EK1(dt=0.02)
 
 def decay(t, y, p):
     return -p["k"] * y
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx` for JAX's arrays too, also in a dict."""
+    plain = jax.tree.map(lambda x: np.asarray(x)[()], expected)
+    return pytest.approx(plain, **tolerances)
 
 
 def slow(*values, **options):

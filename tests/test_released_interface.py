@@ -36,15 +36,19 @@ CALLS = {
     "pnup.propagate": (
         lambda f, y0, ts, params=None, *, rule=None, solver=None, t0=None, names=None, key=None,
         on_failure="raise", keep_components=None, chunk_size=None, progress=None, devices=None,
-        executor=None: ...
+        executor=None, outputs=None, jumps=None: ...
     ),
     "pnup.propagate_model": (
         lambda model, model_args=(), model_kwargs=None, *, site=None, posterior=None, params=None,
         rule=None, names=None, key=None, on_failure="raise", keep_components=None, chunk_size=None,
         progress=None, devices=None, executor=None: ...
     ),
-    "pnup.solve": lambda f, y0, ts, params=None, *, solver=None, t0=None: ...,
-    "pnup.ode": lambda name, f, y0, ts, params=None, *, solver=None, t0=None: ...,
+    "pnup.solve": (
+        lambda f, y0, ts, params=None, *, solver=None, t0=None, outputs=None, jumps=None: ...
+    ),
+    "pnup.ode": (
+        lambda name, f, y0, ts, params=None, *, solver=None, t0=None, outputs=None, jumps=None: ...
+    ),
     "pnup.load": lambda path: ...,
     "pnup.Adaptive": lambda tol=1e-3, max_nodes=50_000: ...,
     "pnup.Gauss": lambda n: ...,
@@ -62,6 +66,8 @@ CALLS = {
         gradient="auto": ...
     ),
     "pnup.Jump": lambda times, change=None: ...,
+    "pnup.Event": lambda when, change=None, *, direction=0, stop=False: ...,
+    "pnup.SteadyState": lambda start, *, params=None, period=None: ...,
     "pnup.IntegratedWiener": lambda: ...,
     "pnup.IntegratedOrnsteinUhlenbeck": lambda rate: ...,
     "pnup.Matern": lambda length_scale: ...,

@@ -28,6 +28,8 @@ def propagate(
     ts: Any,
     params: Any = None,
     *,
+    outputs: Callable[..., Any] | None = None,
+    jumps: Any = None,
     rule: Rule | Adaptive | None = None,
     solver: Solver | None = None,
     t0: Any = None,
@@ -45,17 +47,21 @@ def propagate(
     Args:
         f: The vector field, written with `jax.numpy`. It returns an array, a list or a tuple, or
             a dict if the state is one.
-        y0: A number, an array, a NumPyro distribution, a list or dict of these, or a function of
-            `params`.
+        y0: A number, an array, a NumPyro distribution, a list or dict of these, a function of
+            `params`, or a `SteadyState`.
         ts: The output times, in increasing or decreasing order. If they are dates, `t0` and the
             jumps are dates too, and `f` gets t in days since `t0`.
         params: Any pytree of numbers, arrays and NumPyro distributions. `f` receives the same
             tree with values in it. Each occurrence of a distribution is an independent input.
+        outputs: A function `outputs(t, y, params)` that returns a number, an array or a dict. The
+            result then describes these values in place of the state.
+        jumps: Times at which `f` switches, and any `Jump` or `Event`, which can change the state.
+            They are added to those of the solver.
         rule: The quadrature rule. The default is `Adaptive()`. Inside a JAX transformation, pass
             a fixed one.
         solver: The ODE solver. The default is `EK1()`.
         t0: The time of `y0`. The default is `ts[0]`.
-        names: A name for each state.
+        names: A name for each state or, with `outputs`, for each output.
         key: A JAX random key or an integer, for random rules and draws. The default is fixed.
         on_failure: "raise", or "drop" to leave out failed nodes whatever their weight.
         keep_components: Whether the result holds each node's solution. By default it does, unless
@@ -83,14 +89,16 @@ def propagate(
     )
     seed = options.seed
     with working_precision(), recording([]) as warnings:
-        schedule = read_schedule(ts, t0, solver.jumps)
+        schedule = read_schedule(ts, t0, solver.joined_with(jumps))
         times = read_times(*schedule)
 
         # A Dask worker is sent this function, so it must not close over the options' client.
         def define_task(names: Iterable[str] | None) -> Task:
-            problem = define_problem(f, y0, times, params, schedule.jumps, names)
+            problem = define_problem(
+                f, y0, times, params, schedule.jumps, outputs=outputs, names=names
+            )
             problem = problem.on_calendar(schedule.calendar)
-            return Task(problem, seed, solver.for_state(problem.layout), on_failure)
+            return Task(problem, seed, solver.for_state(problem.state), on_failure)
 
         task = define_task(names)
         checked_names = task.problem.layout.given_names

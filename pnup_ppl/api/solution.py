@@ -106,6 +106,8 @@ def solve(
     ts: Any,
     params: Any = None,
     *,
+    outputs: Callable[..., Any] | None = None,
+    jumps: Any = None,
     solver: Solver | None = None,
     t0: Any = None,
 ) -> Solution:
@@ -116,15 +118,16 @@ def solve(
     """
     solver = read_solver(solver)
     with working_precision():
-        schedule = read_schedule(ts, t0, solver.jumps)
-        problem = define_problem(f, y0, read_times(*schedule), params, schedule.jumps)
+        schedule = read_schedule(ts, t0, solver.joined_with(jumps))
+        times = read_times(*schedule)
+        problem = define_problem(f, y0, times, params, schedule.jumps, outputs=outputs)
         problem = problem.on_calendar(schedule.calendar)
         if problem.inputs.priors:
             raise TypeError(
                 f"solve needs known values in y0 and params, but {problem.inputs.priors[0].name} "
                 "is a distribution; use pnup.propagate for uncertain inputs"
             )
-        return _solve_one_node(problem, solver.for_state(problem.layout))
+        return _solve_one_node(problem, solver.for_state(problem.state))
 
 
 def _solve_one_node(problem: OdeProblem, solver: Solver) -> Solution:

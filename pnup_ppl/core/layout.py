@@ -28,16 +28,16 @@ class Layout:
     batch: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, y0: Any) -> Layout:
-        """Read the layout off an initial value."""
-        is_dict = isinstance(y0, Mapping)
-        items = y0.items() if is_dict else [("y", y0)]
-        layout = cls(tuple((key, _as_array(part, "y0").shape) for key, part in items), is_dict)
+    def of(cls, value: Any, source: str = "y0") -> Layout:
+        """Read the layout off an initial value, or off what another `source` gave."""
+        is_dict = isinstance(value, Mapping)
+        items = value.items() if is_dict else [("y", value)]
+        layout = cls(tuple((key, _as_array(part, source).shape) for key, part in items), is_dict)
         if not layout.size:
-            raise ValueError("y0 is empty; the state needs at least one entry")
+            raise ValueError(f"{source} is empty; it needs at least one entry")
         return layout
 
-    def named(self, names: Iterable[str] | None) -> Layout:
+    def named(self, names: Iterable[str] | None, of: str = "state") -> Layout:
         """Give each entry of the flat state a name."""
         if names is None:
             return self
@@ -46,7 +46,7 @@ class Layout:
             raise TypeError(f"names must be strings, got {names!r}")
         if len(given) != self.size or len(set(given)) != self.size:
             raise ValueError(
-                f"names must hold {self.size} distinct names, one for each state; got {names!r}"
+                f"names must hold {self.size} distinct names, one for each {of}; got {names!r}"
             )
         return dataclasses.replace(self, given_names=tuple(map(str, given)))
 

@@ -30,14 +30,21 @@ _INPUTS = 0
 
 
 def call_with_forward_jacobian(
-    function: Callable[[Any, Float[Array, "n m"]], Result], shared: Any, inputs: Float[Array, "n m"]
+    function: Callable[[Any, Float[Array, "n m"]], Result],
+    shared: Any,
+    inputs: Float[Array, "n m"],
+    *,
+    undifferentiated: Callable[[Any, Float[Array, "n m"]], Result] | None = None,
 ) -> Result:
-    """Return function(shared, inputs), whose row i depends on `shared` and on inputs[i] alone."""
+    """Return function(shared, inputs), whose row i depends on `shared` and on inputs[i] alone.
+
+    If there is a cheaper way to the same value where no derivative is taken, pass it too.
+    """
     leaves, structure = jax.tree.flatten(shared)
 
     @jax.custom_jvp
     def call(inputs: Array, *leaves: Array) -> Result:
-        return function(jax.tree.unflatten(structure, leaves), inputs)
+        return (undifferentiated or function)(jax.tree.unflatten(structure, leaves), inputs)
 
     def differentiate(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Result, Any]:
         node_inputs, *shared_leaves = primals

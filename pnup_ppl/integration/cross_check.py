@@ -148,11 +148,11 @@ def _after_probe(
 
 
 def unexplained_difference(
-    solver: Solver, nodes: Batch, scouted: Float[np.ndarray, "n T d"], unit: Float[np.ndarray, "d"]
+    task: Task, nodes: Batch, scouted: Float[np.ndarray, "n T d"], unit: Float[np.ndarray, "d"]
 ) -> float:
     """Return by how much the two solvers differ beyond the error that the user's solver admits."""
     means, variances = nodes.solutions.mean, nodes.solutions.variance
-    admitted = np.maximum(np.sqrt(variances), solver.noise(means, variances)).max(axis=1)
+    admitted = np.maximum(np.sqrt(variances), task.noise(means, variances)).max(axis=1)
     beyond = np.maximum(abs(means - scouted) - _ADMITTED_STDS * admitted[:, None], 0)
     return scaled_difference(nodes.weights, beyond**2, unit)
 

@@ -29,25 +29,40 @@ _REASONS = {
     ),
     Status.NOT_FINITE: (
         "f or the solution became NaN or infinite after t = {t:.6g}. The state may leave the "
-        "domain of f there, as in the root of a negative number. With a fixed dt, the solution "
-        "may also blow up there, or need a smaller dt"
+        "domain of f, or of an event's when, as in the root of a negative number. With a fixed "
+        "dt, the solution may also blow up there, or need a smaller dt"
     ),
     Status.BLEW_UP: (
         "the solution blows up at t = {t:.6g}. Check the model and its inputs, or end ts earlier"
     ),
     Status.STEP_VANISHED: (
-        "the step size vanished at t = {t:.6g}. If f switches there, list that time in the "
-        "solver's jumps; otherwise smooth f, or raise atol or rtol"
+        "the step size vanished at t = {t:.6g}. If f switches there, list that time in "
+        "jumps; otherwise smooth f, or raise atol or rtol"
     ),
     Status.OUT_OF_STEPS: (
         "max_steps was used up at t = {t:.6g}. Raise max_steps or rtol. If the ODE is stiff, use "
         "EK1, with an atol below its smallest state. If f switches at known times, list them in "
-        "the solver's jumps; if it keeps switching with the state, smooth it"
+        "jumps; if it keeps switching with the state, or an Event keeps firing, smooth it"
     ),
     Status.BAD_START: "y0 or f is not finite at t = {t:.6g}. Check y0 and params",
     Status.BAD_TIMES: (
         "a time is invalid. ts must be sorted and finite and fit into max_steps, and the times in "
         "jumps must not be NaN"
+    ),
+    Status.PILED_UP: (
+        "events pile up without end at t = {t:.6g}, as when a bouncing ball comes to rest, or a "
+        "switch without hysteresis chatters. End ts earlier, add an Event that stops the solve "
+        "or ends the chatter, or keep the thresholds of opposite events apart"
+    ),
+    Status.NOT_SETTLED: (
+        "the system never settles to a steady state before t0 = {t:.6g}. It may oscillate, grow "
+        "without bound or leave the domain of f, or a state may keep accumulating, as a running "
+        "total does; switch that state off with SteadyState's params. For repeated doses or a "
+        "periodic f, give SteadyState a positive period"
+    ),
+    Status.BAD_OUTPUT: (
+        "outputs gave NaN or infinity at t = {t:.6g}, as the logarithm of a state that is still "
+        "zero does. Guard it with jnp.where, or pass t0 and start ts later"
     ),
 }
 

@@ -207,11 +207,14 @@ def _least_sizes(task: Task, solutions: NodeSolutions) -> tuple[float, ...]:
     A state that starts at zero passes through many decades before its first output. To follow
     them all to rtol would take a stiff model a third of its steps.
     """
-    sizes = abs(solutions.mean[~solutions.failed]).reshape(-1, task.problem.ode.size)
+    ode = task.problem.ode
+    if ode.has_outputs or ode.events:  # These may read a state's digits wherever it is small.
+        return ()
+    sizes = abs(solutions.mean[~solutions.failed]).reshape(-1, ode.size)
     least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
     # An initial value need not be an output, and a small one may be the seed of all later growth.
     times = task.problem.times
-    has_all_starts = np.all(times.ts[0] == times.t0) and not task.problem.ode.has_changes
+    has_all_starts = np.all(times.ts[0] == times.t0) and not ode.has_changes
     return tuple(np.where(np.isfinite(least) & has_all_starts, _SHARE_OF_LEAST * least, 0).tolist())
 
 

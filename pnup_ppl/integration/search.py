@@ -141,7 +141,9 @@ def _search(
         if check.nodes.solutions.failed.any():
             break  # Only a search by this solver can tell how much weight its failures have.
         scouted = found.nodes.solutions.mean
-        unexplained = unexplained_difference(solver, check.nodes, scouted, pilot.unit)
+        unexplained = unexplained_difference(
+            task.with_solver(solver), check.nodes, scouted, pilot.unit
+        )
         if solver.has_own_accuracy and unexplained <= tol:
             break  # The user's solver is merely coarse, and a tighter scout would not change that.
     return _search_alone(rule, task, pilot, solves)
@@ -180,7 +182,9 @@ def _search_alone(
         if not scouted.failed.all():
             usable = ~scouted.failed
             nodes = found.nodes.select(usable)
-            disagreement = unexplained_difference(solver, nodes, scouted.mean[usable], pilot.unit)
+            disagreement = unexplained_difference(
+                task.with_solver(solver), nodes, scouted.mean[usable], pilot.unit
+            )
     if not solver.has_own_accuracy:
         blur = widening_by(found.moments, np.zeros_like(found.moments.numerical), unit)
     return Search(

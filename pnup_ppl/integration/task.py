@@ -158,8 +158,8 @@ class Task:
 
     @property
     def size(self) -> int:
-        """The number of states in a result."""
-        return self.subjects * self.problem.ode.size
+        """The number of states in a result, or of the outputs that take their place."""
+        return self.subjects * self.problem.ode.result_size
 
     @property
     def has_thresholds(self) -> bool:
@@ -168,8 +168,21 @@ class Task:
     @property
     def floats_per_node(self) -> int:
         """The size of one node's mean, variance, covariance and inputs."""
-        covariance = self.subjects * self.solver.covariance_size(self.problem.ode.size)
-        return len(self.problem.times.ts) * (2 * self.size + covariance) + self.inputs.size
+        ode = self.problem.ode
+        covariance = self.solver.covariance_size(ode.result_size)
+        if covariance and ode.has_outputs:  # Outputs mix the states, whatever the filter.
+            covariance = ode.result_size**2
+        per_time = 2 * self.size + self.subjects * covariance
+        return len(self.problem.times.ts) * per_time + self.inputs.size
+
+    def noise(
+        self, mean: Float[np.ndarray, "T d"], variance: Float[np.ndarray, "T d"]
+    ) -> Float[np.ndarray, "T d"]:
+        """Return the solver's `noise`. Its atol has the units of the state, not of any outputs."""
+        solver = self.solver
+        if self.problem.ode.has_outputs:
+            solver = dataclasses.replace(solver, atol=None)
+        return solver.noise(mean, variance)
 
     @property
     def _cluster(self) -> Cluster | None:

@@ -129,17 +129,14 @@ def _read_by_sites(run: Run, latents: list[str]) -> dict[Source, Any]:
 def _read_by_ode(request: Request) -> list[Any]:
     """Evaluate the ODE's functions, so that a parameter which they never read does not count."""
     ode = request.problem.ode
-    t = jnp.zeros((), ode.dtype)
-    y = jnp.zeros(ode.size, ode.dtype)
-    inputs = request.inputs[0]
-    reads = [ode.initial_value(inputs), ode.field(t, y, inputs), request.problem.times]
-    if ode.has_jumps:
-        jump_times = ode.jump_times(inputs)
-        reads.append(jump_times)
-        if ode.has_changes:
-            due = jump_times > 0  # Only the flow of data matters, so any flags of this shape serve.
-            reads.append(ode.change(due, y, inputs))
-    return reads
+    systems = [ode] if ode.before is None else [ode, ode.settling]
+    # Only the flow of data matters, so any arguments of the right shapes serve.
+    reads = [
+        call.method(system, *call.examples, request.inputs[0])
+        for system in systems
+        for call in system.calls().values()
+    ]
+    return [*reads, request.problem.times]
 
 
 def _read_by_prior(prior: Any) -> list[Any]:

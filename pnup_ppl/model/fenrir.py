@@ -19,7 +19,6 @@ Initial Value Problems", ICML 2022.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -213,9 +212,9 @@ def draw_errors(chain: Chain, key: Array, count: int) -> Float[Array, "count T b
         state = [end, start, link.pinned.gain @ pinned + link.pinned.noise]
         return state, _rows(link) @ jnp.concatenate(state, axis=-2)
 
-    moves = list(map(with_draws, _moves(chain), jax.random.split(key, len(_moves(chain)))))
+    moves = list(map(with_draws, chain.moves, jax.random.split(key, len(chain.moves))))
     after_last = [jnp.zeros_like(move.noise[0]) for move in moves]
-    drawn = _with_moves(chain, moves)
+    drawn = chain.with_moves(moves)
     _, errors = jax.lax.scan(step, after_last, drawn, reverse=True)
     return jnp.moveaxis(errors, -1, 0)
 
@@ -231,30 +230,3 @@ def variances(chain: Chain) -> Float[Array, "T b p"]:
         return jax.lax.scan(step, _after_last(chain), chain, reverse=True)[1]
 
     return jax.vmap(of_block, in_axes=1, out_axes=1)(chain)
-
-
-def through_matrix(chain: Chain, matrix: Float[Array, "p d"]) -> Chain:
-    """Return the chain of matrix·y. The matrix mixes the blocks, so they become one."""
-    num_times, blocks, states_per_block, _ = chain.readout.of_end.shape
-    by_block = matrix.reshape(-1, states_per_block, blocks)
-
-    def block_diagonal(matrices: Float[Array, "T b k k"]) -> Float[Array, "T 1 b*k b*k"]:
-        spread = matrices[:, :, :, None] * jnp.eye(blocks, dtype=matrices.dtype)[:, None, :, None]
-        return spread.reshape(num_times, 1, blocks * matrices.shape[-1], -1)
-
-    def mixed(readout: Float[Array, "T b s k"]) -> Float[Array, "T 1 p b*k"]:
-        return jnp.einsum("psb,tbsk->tpbk", by_block, readout).reshape(
-            num_times, 1, len(matrix), -1
-        )
-
-    joined = _with_moves(chain, jax.tree.map(block_diagonal, _moves(chain)))
-    return joined.with_readout(mixed)._replace(shares_step=chain.shares_step[:, :1])
-
-
-def _moves(chain: Chain) -> tuple[Move, Move, Move]:
-    return chain.to_end, chain.to_start, chain.pinned
-
-
-def _with_moves(chain: Chain, moves: Sequence[Move]) -> Chain:
-    to_end, to_start, pinned = moves
-    return chain._replace(to_end=to_end, to_start=to_start, pinned=pinned)

@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, Int
 
 from pnup_ppl.core.arrays import Numeric, as_real, is_traced, namespace
 from pnup_ppl.core.layout import Layout
-from pnup_ppl.model import fenrir
 from pnup_ppl.model.observed import Observed
 from pnup_ppl.model.plates import Shape
 from pnup_ppl.model.request import Request
@@ -81,7 +80,7 @@ def _multiply(path: JointPath, matrices: Float[Numeric, "subjects p d"]) -> Join
     mean = path.mean @ matrices.mT
     if path.chain is None:
         return JointPath(mean=mean, chain=None)
-    return JointPath(mean=mean, chain=jax.vmap(fenrir.through_matrix)(path.chain, matrices))
+    return JointPath(mean=mean, chain=jax.vmap(Chain.through)(path.chain, matrices[:, None]))
 
 
 def _select(path: JointPath, columns: Int[np.ndarray, "p"]) -> JointPath:
@@ -103,7 +102,7 @@ def _chain_of_states(chain: Chain, columns: Int[np.ndarray, "p"]) -> Chain:
     # A state that is observed twice has the same error both times. Two copies of its block would
     # have independent errors, so the states are picked by a matrix instead.
     selection = jnp.eye(blocks * states_per_block, dtype=chain.readout.of_end.dtype)[columns]
-    return jax.vmap(fenrir.through_matrix, in_axes=(0, None))(chain, selection)
+    return jax.vmap(Chain.through, in_axes=(0, None))(chain, selection[None])
 
 
 def _not_padded(request: Request, shape: Shape) -> Bool[Numeric, "subjects T p"]:

@@ -88,7 +88,7 @@ class Path(Solution):
         on this ODE, whichever of those members the site reads.
         """
         ode = request.problem.ode
-        filled = jnp.full((*request.ts.shape, ode.size), value, ode.dtype)
+        filled = jnp.full((*request.ts.shape, ode.result_size), value, ode.dtype)
         for_each_subject = filled[..., 0, 0]
         return cls(
             ts=request.ts,

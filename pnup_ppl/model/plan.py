@@ -58,7 +58,13 @@ class Plan:
 
         example = np.zeros(site_inputs.size, float_type())
         ode, inputs_for = vary(build, example)
-        problem = OdeProblem(ode=ode, times=times, inputs=site_inputs, layout=self.layout())
+        problem = OdeProblem(
+            ode=ode,
+            times=times,
+            inputs=site_inputs,
+            layout=self.layout(),
+            state=origins.request.problem.state,
+        )
         calendar = origins.request.problem.calendar
         if calendar is not None and not origins.request.problem.times.shared:
             calendar = calendar.of_all_subjects(times.direction)

@@ -31,6 +31,8 @@ def ode(
     ts: Any,
     params: Any = None,
     *,
+    outputs: Callable[..., Any] | None = None,
+    jumps: Any = None,
     solver: Solver | None = None,
     t0: Any = None,
 ) -> Path:
@@ -51,7 +53,7 @@ def ode(
         )
     solutions = None
     with working_precision():
-        request = read_request(f, y0, ts, params, solver, t0)
+        request = read_request(f, y0, ts, params, solver, t0, outputs=outputs, jumps=jumps)
         path = _intercepted(request)
         if path is None:
             solutions = request.solve_for_mean()

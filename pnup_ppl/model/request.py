@@ -19,8 +19,10 @@ from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.filter_solvers import read_solver
 from pnup_ppl.solvers.scout_solver import Scout
-from pnup_ppl.system.definition import define_problem, has_labels
+from pnup_ppl.system.arguments import has_labels
+from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.problem import OdeProblem
+from pnup_ppl.system.steady_state import SteadyState
 from pnup_ppl.system.times import Schedule, Times, read_own_times, read_schedule, read_times
 from pnup_ppl.system.varying import OdeWithInputs, vary
 
@@ -65,11 +67,19 @@ class Request:
 
 
 def read_request(
-    f: Callable[..., Any], y0: Any, ts: Any, params: Any, named_solver: Solver | None, t0: Any
+    f: Callable[..., Any],
+    y0: Any,
+    ts: Any,
+    params: Any,
+    named_solver: Solver | None,
+    t0: Any,
+    *,
+    outputs: Callable[..., Any] | None,
+    jumps: Any,
 ) -> Request:
     """Check and trace the arguments of `ode`, within the plates that surround the call."""
     solver = read_solver(named_solver)
-    schedule = read_schedule(ts, t0, solver.jumps)
+    schedule = read_schedule(ts, t0, solver.joined_with(jumps))
     batch = batch_shape(_shape_of_times(schedule.ts))
     times, padding = _read_times_and_padding(schedule, batch)
     if has_labels(params):
@@ -78,7 +88,9 @@ def read_request(
 
     def build(y0: Any, params: Any) -> OdeWithInputs:
         # A sampler may propose a y0 that is not finite. That must fail the solve, and not raise.
-        problem = define_problem(f, y0, times, params, schedule.jumps, finite=False)
+        problem = define_problem(
+            f, y0, times, params, schedule.jumps, outputs=outputs, finite=False
+        )
         if problem.inputs.priors:
             raise TypeError(
                 f"ode needs values in y0 and params, but {problem.inputs.priors[0].name} is a "
@@ -93,7 +105,7 @@ def read_request(
         problem=problem,
         inputs=built.inputs,
         padding=padding,
-        solver=solver.for_state(problem.layout),
+        solver=solver.for_state(problem.state),
         is_solver_named=named_solver is not None,
         batch=batch,
     )
@@ -108,7 +120,8 @@ def _build_for_subjects(
     except Exception as error:
         # A y0 with the shape of the plates was read as one number for each subject. But it may be
         # a state that all subjects share, and that happens to be as long as the plate.
-        if getattr(y0, "shape", None) == batch:
+        start = y0.start if isinstance(y0, SteadyState) else y0
+        if getattr(start, "shape", None) == batch:
             with contextlib.suppress(Exception):
                 return _vary_by_subject(build, batch, shared={"y0": y0}, varying={"params": params})
         error.add_note(

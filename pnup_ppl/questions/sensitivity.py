@@ -66,7 +66,7 @@ def _of_all_priors(
     priors = sampler.task.inputs.priors
     varied = [i for i, prior in enumerate(priors) if prior.law.variables()]
     # Where the inputs move a state no more than the solver's noise does, there is nothing to share.
-    noise = sampler.task.solver.noise(moments.mean, moments.numerical) + least_spread(moments)
+    noise = sampler.task.noise(moments.mean, moments.numerical) + least_spread(moments)
     first, total, error = np.zeros((3, len(priors), *moments.mean.shape))
     if len(varied) == 1:
         probe = next(sampler.crossed([], start=0, stop=_PROBE_PAIRS, run=_PROBE_PAIRS))

@@ -19,8 +19,10 @@ from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.common.tolerance import Tolerances
 from pnup_ppl.solvers.sensitivities.rule import Mode
+from pnup_ppl.solvers.settling.settle import settle
 from pnup_ppl.system.jumps import read_jumps
 from pnup_ppl.system.problem import OdeProblem
+from pnup_ppl.system.times import Jumps
 
 MAX_ADAPTIVE_STEPS = 100_000
 """The default limit on the steps to try. By judgement: it bounds the wait for a hopeless solve,
@@ -69,7 +71,6 @@ class Solver(abc.ABC):
     def covariance_size(self, d: int) -> int:
         """Return how many numbers hold the covariance of d states at one time."""
 
-    @abc.abstractmethod
     def solve(
         self,
         problem: OdeProblem,
@@ -81,8 +82,34 @@ class Solver(abc.ABC):
     ) -> NodeSolutions:
         """Solve every node. With `seeds`, also draw a trajectory from each solution.
 
-        If `joint`, condition on all steps and give the errors' law across the output times.
+        If `joint`, condition on all steps and give the errors' law across the output times. The
+        solutions are those for the problem's outputs, if it has any.
         """
+        if problem.ode.before is None:
+            return self._solve(problem, inputs, seeds, joint=joint, chunking=chunking)
+        settled = settle(
+            problem,
+            inputs,
+            chunking,
+            rtol=self.rtol,
+            max_dt=self.max_dt,
+            max_steps=max(self.max_steps or 0, MAX_ADAPTIVE_STEPS),
+        )
+        problem = dataclasses.replace(problem, ode=problem.ode.settled())
+        inputs = namespace(inputs, settled).concatenate([inputs, settled.y], axis=1)
+        return settled.marked(self._solve(problem, inputs, seeds, joint=joint, chunking=chunking))
+
+    @abc.abstractmethod
+    def _solve(
+        self,
+        problem: OdeProblem,
+        inputs: Float[Numeric, "n m"],
+        seeds: UInt32[Numeric, "n 2"] | None,
+        *,
+        joint: bool,
+        chunking: Chunking,
+    ) -> NodeSolutions:
+        """Do what `solve` does, for a problem whose initial value needs no settling."""
 
     @abc.abstractmethod
     def noise(
@@ -125,6 +152,10 @@ class Solver(abc.ABC):
 
     def longest_step(self, span: Numeric) -> Numeric:
         return span / _MIN_ADAPTIVE_STEPS if self.max_dt is None else self.max_dt
+
+    def joined_with(self, jumps: Any) -> Jumps:
+        """Return the solver's own jumps, followed by those that were given with the problem."""
+        return (*self.jumps, *read_jumps(jumps))
 
     def for_state(self, layout: Layout) -> Self:
         """Return a hashable copy for a traced ODE: `atol` is flat, and the ODE has the jumps."""

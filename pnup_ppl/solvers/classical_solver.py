@@ -12,9 +12,10 @@ from jaxtyping import Float, UInt32
 
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.precision import inside_transformation
-from pnup_ppl.execution.chunks import AUTOMATIC, Chunking, Footprint, in_one_batch, map_in_chunks
+from pnup_ppl.execution.chunks import Chunking, Footprint, in_one_batch, map_in_chunks
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.solvers.base import DEFAULT_RTOL, MAX_ADAPTIVE_STEPS, Solver
+from pnup_ppl.solvers.common.outputs import followed_by_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.solvers.sensitivities.rule import Mode
@@ -33,7 +34,7 @@ class Classical(Solver):
             Unless you set it, the default rule chooses it from its own `tol`.
         atol: The absolute error allowed on top: one number, or one for each state. The default is
             rtol times a millionth of the state's initial size.
-        jumps: Times at which the field switches, and any `Jump`, which can also change the state.
+        jumps: Times at which the field switches, and any `Jump` or `Event`. See `propagate`.
         max_steps: The most steps to try. The default is 100,000.
         max_dt: The longest step. The default is 1/32 of the span.
         gradient: "forward" costs time for each parameter, and "reverse" does not. "auto" chooses by
@@ -69,14 +70,14 @@ class Classical(Solver):
     def noise(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return self.rtol * abs(mean) + np.resize(self.atol or 0, mean.shape[-1])
 
-    def solve(
+    def _solve(
         self,
         problem: OdeProblem,
         inputs: Float[Numeric, "n m"],
-        seeds: UInt32[Numeric, "n 2"] | None = None,
+        seeds: UInt32[Numeric, "n 2"] | None,
         *,
-        joint: bool = False,
-        chunking: Chunking = AUTOMATIC,
+        joint: bool,
+        chunking: Chunking,
     ) -> NodeSolutions:
         if self.solver is None:
             scout = Scout(
@@ -91,19 +92,30 @@ class Classical(Solver):
         from pnup_ppl.solvers.classical.diffrax_kernel import solve_at_own_times, solve_chunk
 
         ode, times = problem.ode, problem.times
+        if ode.events:
+            raise ValueError("jumps: an Event needs our own solver; leave out the diffrax one")
         max_steps = self.max_steps or MAX_ADAPTIVE_STEPS
         floats = Footprint(ode.size, ode.size * (len(times.ts) + ode.size))
 
         def run(shared: tuple[Any, ...], inputs: Numeric) -> NodeSolutions:
+            ode, limits = shared
+            solve = solve_chunk if times.shared else solve_at_own_times
+            of_states = functools.partial(
+                solve, self.solver, max_steps, ode.without_outputs(), limits
+            )
+            kernel = followed_by_outputs(of_states, ode, limits.times)
             if not times.shared:
-                return in_one_batch(solve_at_own_times, self.solver, max_steps, *shared, inputs)
-            kernel = functools.partial(solve_chunk, self.solver, max_steps, *shared)
+                return in_one_batch(kernel, inputs)
             return map_in_chunks(kernel, (inputs,), floats, chunking)
 
         shared = ode, self._step_limits(problem)
         if inside_transformation():
-            return call_with_forward_jacobian(lambda *x: run(*x).without_failures(), shared, inputs)
-        return run(shared, inputs)
+            solutions = call_with_forward_jacobian(
+                lambda *x: run(*x).without_failures(), shared, inputs
+            )
+        else:
+            solutions = run(shared, inputs)
+        return solutions.with_zero_variance()
 
 
 def _is_adaptive_diffrax_solver(solver: Any) -> bool:

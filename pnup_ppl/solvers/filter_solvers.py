@@ -14,7 +14,6 @@ from pnup_ppl.core import checks
 from pnup_ppl.core.arrays import Numeric, is_traced
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import (
-    AUTOMATIC,
     CHUNK_SIZES,
     Chunking,
     Footprint,
@@ -24,6 +23,7 @@ from pnup_ppl.execution.chunks import (
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.solvers.base import DEFAULT_RTOL, MAX_ADAPTIVE_STEPS, Solver
 from pnup_ppl.solvers.common.adaptive_steps import AdaptiveSteps
+from pnup_ppl.solvers.common.outputs import as_outputs, followed_by_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.common.stragglers import finishing_all, map_around_stragglers
 from pnup_ppl.solvers.filter.fixed_steps import FixedSteps
@@ -139,16 +139,21 @@ class OdeFilter(Solver):
     def noise(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return np.sqrt(variance) if self.dt is None else np.zeros_like(mean)
 
-    def solve(
+    def _solve(
         self,
         problem: OdeProblem,
         inputs: Float[Numeric, "n m"],
-        seeds: UInt32[Numeric, "n 2"] | None = None,
+        seeds: UInt32[Numeric, "n 2"] | None,
         *,
-        joint: bool = False,
-        chunking: Chunking = AUTOMATIC,
+        joint: bool,
+        chunking: Chunking,
     ) -> NodeSolutions:
         times = problem.times
+        if problem.ode.has_outputs and inside_transformation():
+            # The derivative rules below are those of the state.
+            of_state = dataclasses.replace(problem, ode=problem.ode.without_outputs())
+            states = self._solve(of_state, inputs, seeds, joint=joint, chunking=chunking)
+            return as_outputs(problem.ode, times, inputs, states)
         adaptive = self.dt is None
         stepping = self._stepping(problem)
         options = self._kernel_options(problem.ode, stepping, joint)
@@ -158,7 +163,10 @@ class OdeFilter(Solver):
         # Jacobian below.
         def run(operands: tuple[Any, ...], inputs: Numeric) -> NodeSolutions:
             ode, stepping, seeds = operands
-            kernel = functools.partial(solve_chunk, options, ode, self.process, stepping)
+            of_state = functools.partial(
+                solve_chunk, options, ode.without_outputs(), self.process, stepping
+            )
+            kernel = followed_by_outputs(of_state, ode, times)
             if not times.shared:
                 return in_one_batch(finishing_all(kernel), inputs, seeds)
             if adaptive:
@@ -214,7 +222,7 @@ class OdeFilter(Solver):
         needs_general_loop = (
             options.dynamic_diffusion
             or options.smooth
-            or ode.has_jumps
+            or ode.has_restarts
             or not stepping.times.shared
         )
         if needs_general_loop or not isinstance(stepping, FixedSteps):
@@ -243,6 +251,8 @@ class OdeFilter(Solver):
         if options.joint:
             roots_per_output += _ROOTS_PER_JOINT_OUTPUT
         per_output = roots_per_output * root_floats + _COVARIANCES_PER_OUTPUT * covariance_floats
+        if ode.has_outputs:
+            per_output += _COVARIANCES_PER_OUTPUT * ode.result_size**2
         all_floats = len(times.ts) * per_output + _ROOTS_FOR_A_STEP * root_floats
         checks.memory(
             all_floats,
@@ -299,7 +309,7 @@ class EK1(OdeFilter):
             default is "constant" if dt is given, and "dynamic" otherwise.
         process: The prior: `IntegratedWiener()`, `IntegratedOrnsteinUhlenbeck(rate)` or
             `Matern(length_scale)`.
-        jumps: Times at which the field switches, and any `Jump`, which can also change the state.
+        jumps: Times at which the field switches, and any `Jump` or `Event`. See `propagate`.
         max_steps: The most steps to try: by default 100,000, or 1,000,000 if dt is given.
         max_dt: The longest adaptive step. The default is 1/32 of the span.
         gradient: "forward" costs time for each parameter, and "reverse" does not. "auto" chooses by

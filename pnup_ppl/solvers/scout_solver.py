@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float, UInt32
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import (
-    AUTOMATIC,
     CHUNK_SIZES,
     FEW_NODES_CHUNK,
     Chunking,
@@ -24,9 +23,15 @@ from pnup_ppl.execution.chunks import (
 from pnup_ppl.execution.groups import group_size, map_in_groups
 from pnup_ppl.solvers.base import DEFAULT_RTOL, MAX_ADAPTIVE_STEPS, Solver
 from pnup_ppl.solvers.common.limits import StepLimits
+from pnup_ppl.solvers.common.outputs import as_outputs, followed_by_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
-from pnup_ppl.solvers.common.stragglers import finishing_all, leaving_stragglers
-from pnup_ppl.solvers.scout.kernel import has_stiff_method, solve_by_both, solve_group
+from pnup_ppl.solvers.common.stragglers import Kernel, finishing_all, leaving_stragglers
+from pnup_ppl.solvers.scout.kernel import (
+    has_stiff_method,
+    outputs_of_group,
+    solve_by_both,
+    solve_group,
+)
 from pnup_ppl.solvers.scout.method import IfStiff
 from pnup_ppl.solvers.sensitivities import rule
 from pnup_ppl.solvers.sensitivities.variation import Nodes
@@ -36,7 +41,7 @@ from pnup_ppl.system.times import Times
 
 _ARRAYS_OF_A_STEP = 16
 """The arrays of d numbers that one step keeps at hand: its stages, and the interpolant."""
-_SETTLED = (Status.SOLVED, Status.BLEW_UP, Status.BAD_START, Status.BAD_TIMES)
+_SETTLED = (Status.SOLVED, Status.BLEW_UP, Status.BAD_START, Status.BAD_TIMES, Status.PILED_UP)
 """No other solver would end these nodes differently."""
 
 
@@ -79,22 +84,23 @@ class Scout(Solver):
         tolerance = self.rtol * abs(mean) + np.resize(self.atol or 0, mean.shape[-1])
         return (0 if self.is_noise_measured else 1) * tolerance + self.least_noise
 
-    def solve(
+    def _solve(
         self,
         problem: OdeProblem,
         inputs: Float[Numeric, "n m"],
-        seeds: UInt32[Numeric, "n 2"] | None = None,
+        seeds: UInt32[Numeric, "n 2"] | None,
         *,
-        joint: bool = False,
-        chunking: Chunking = AUTOMATIC,
+        joint: bool,
+        chunking: Chunking,
     ) -> NodeSolutions:
         ode, limits = problem.ode, self._step_limits(problem)
         if inside_transformation():
             solutions = rule.with_derivative(
                 lambda nodes: _solve_at_once(nodes.ode, nodes.limits, nodes.inputs, chunking),
-                Nodes(ode, limits, inputs, wanted=np.ones(len(inputs), bool)),
+                Nodes(ode.without_outputs(), limits, inputs, wanted=np.ones(len(inputs), bool)),
                 self._derivative_options,
             )
+            solutions = as_outputs(ode, limits.times, inputs, solutions)
         else:
             if problem.times.shared:
                 solutions = self._solve_at_each_shift(ode, limits, inputs, chunking)
@@ -104,8 +110,7 @@ class Scout(Solver):
                 solutions = _with_second_opinion(
                     self.fallback, problem, inputs, solutions, chunking
                 )
-        zero = np.zeros((), solutions.mean.dtype)
-        return solutions._replace(variance=np.broadcast_to(zero, solutions.mean.shape))
+        return solutions.with_zero_variance()
 
     def derivative(
         self, problem: OdeProblem, inputs: Float[Numeric, "n m"], wanted: Bool[Numeric, "n"]
@@ -130,7 +135,7 @@ class Scout(Solver):
         solutions = self._solve_in_passes(ode, limits, rows.reshape(-1, m + 1), chunking)
         # Outputs never move a step, so all solves of one node have gone alike.
         outcomes = jax.tree.map(lambda x: x[:: len(self.shifts)], solutions)
-        return outcomes._replace(mean=solutions.mean.reshape(n, -1, ode.size))
+        return outcomes._replace(mean=solutions.mean.reshape(n, -1, ode.result_size))
 
     def _solve_in_passes(
         self, ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m+1"], chunking: Chunking
@@ -141,7 +146,7 @@ class Scout(Solver):
             chunking = chunking._replace(sized_for=chunking.size or CHUNK_SIZES[-1])
 
         def solve_by(if_stiff: IfStiff, inputs: np.ndarray) -> NodeSolutions:
-            kernel = functools.partial(solve_group, if_stiff, ode, limits)
+            kernel = self._kernel(if_stiff, ode, limits)
             stiff = if_stiff == "assume"
             footprint = _footprint(ode, limits.times, stiff=stiff)
             # The method that a few nodes switch to may not even be compiled yet.
@@ -163,11 +168,21 @@ class Scout(Solver):
             solutions = solutions.overwritten(rows, solve_by("assume", inputs[rows]))
         return solutions
 
+    def _kernel(self, if_stiff: IfStiff, ode: Ode, limits: StepLimits) -> Kernel:
+        """Return the function that solves a group of chunks."""
+
+        def solve(group: Numeric, *others: Any) -> NodeSolutions:
+            states = solve_group(if_stiff, ode.without_outputs(), limits, group, *others)
+            return outputs_of_group(ode, limits.times, group, states) if ode.has_outputs else states
+
+        return solve
+
 
 def _solve_at_once(
     ode: Ode, limits: StepLimits, inputs: Float[Numeric, "n m"], chunking: Chunking
 ) -> NodeSolutions:
-    kernel = functools.partial(solve_by_both, ode, limits)
+    kernel: Kernel = functools.partial(solve_by_both, ode.without_outputs(), limits)
+    kernel = followed_by_outputs(kernel, ode, limits.times)
     if not limits.times.shared:
         return in_one_batch(kernel, inputs).without_failures()
     footprint = _footprint(ode, limits.times, stiff=True)

@@ -16,8 +16,10 @@ from pnup_ppl.core.layout import Layout
 from pnup_ppl.core.precision import is_double
 from pnup_ppl.parameters.template import is_distribution
 from pnup_ppl.system.calendar import Calendar, in_days
-from pnup_ppl.system.calling import call, check_signature, holds_distribution
+from pnup_ppl.system.calling import call
+from pnup_ppl.system.changes import check_option, flat_change, read_change
 from pnup_ppl.system.dates import Dates, is_date, read_dates, refuse_missing
+from pnup_ppl.system.events import Event
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,15 +41,13 @@ class Jump:
     """The machine epsilon of the type that the times came in. Only floats have one above 0."""
 
     def __post_init__(self) -> None:
-        _check_option(self.times, "times", ("params",))
-        _check_option(self.change, "change", ("t", "y", "params"))
+        check_option(self.times, "times", ("params",), "pnup.Jump")
+        object.__setattr__(self, "change", read_change(self.change, "pnup.Jump"))
         if not callable(self.times):
             times = _read_times(self.times)
             if not isinstance(times, Dates):
                 object.__setattr__(self, "epsilon", given_epsilon(self.times))
             object.__setattr__(self, "times", times)
-        if self.change is not None and not callable(self.change):
-            object.__setattr__(self, "change", _read_change(self.change))
 
     def on_calendar(self, calendar: Calendar | None) -> Jump:
         """Return the jump with its times as numbers, once they are known to be of ts's kind."""
@@ -69,24 +69,15 @@ class Jump:
             )
         return jnp.ravel(as_real(times, "jumps: times(params)"))
 
-    def change_at(self, t: Array, y: Float[Array, "d"], params: Any, layout: Layout) -> Array:
-        """Return what this jump adds to the flat state y at time t."""
-        change = self.change
-        if callable(change):
-            state = layout.unflatten(y)
-            change = call(change, "jumps: change(t, y, params)", t, state, params=params)
-        if layout.is_dict and isinstance(change, Mapping):
-            no_change = {key: np.zeros(shape) for key, shape in layout.parts}
-            change = no_change | dict(change)
-        return layout.flatten(change, "jumps: change")
 
-
-def read_jumps(jumps: Any) -> tuple[Jump, ...]:
-    """Return what a solver's `jumps` argument stands for: times, `Jump`s, or a mix of both."""
+def read_jumps(jumps: Any) -> tuple[Jump | Event, ...]:
+    """Return what an argument `jumps` stands for: times, `Jump`s and `Event`s, in any mix."""
     if jumps is None:
         return ()
     if isinstance(jumps, str | Mapping):
-        raise TypeError(f"jumps must be a list of times and pnup.Jump objects, got {jumps!r}")
+        raise TypeError(
+            f"jumps must be a list of times, pnup.Jump and pnup.Event objects, got {jumps!r}"
+        )
     entries = list(jumps) if _holds_several_entries(jumps) else [jumps]
     if any(isinstance(entry, tuple) for entry in entries):
         raise TypeError(
@@ -95,9 +86,10 @@ def read_jumps(jumps: Any) -> tuple[Jump, ...]:
         )
     # The plain times change no state, so their order does not matter and one Jump holds them all.
     plain_times = [entry for entry in entries if _is_one_time(entry)]
-    others = [entry for entry in entries if not _is_one_time(entry)]
+    events = [entry for entry in entries if isinstance(entry, Event)]
+    others = [entry for entry in entries if not (_is_one_time(entry) or isinstance(entry, Event))]
     read = [entry if isinstance(entry, Jump) else Jump(entry) for entry in [plain_times, *others]]
-    return tuple(jump for jump in read if callable(jump.times) or len(jump.times) > 0)
+    return (*(jump for jump in read if callable(jump.times) or len(jump.times) > 0), *events)
 
 
 def all_times(jumps: tuple[Jump, ...], params: Any) -> Float[Array, "J"]:
@@ -129,7 +121,7 @@ def total_change(
         # call pay for `check_indices`.
         is_first_due = np.arange(len(times)) == is_due.argmax()
         time = times.sum(where=is_first_due)
-        change = jump.change_at(time, y + total, params, layout)
+        change = flat_change(jump.change, time, y + total, params, layout)
         any_due = is_due.any()
         num_due = is_due.sum().astype(y.dtype)
         total += jnp.where(any_due, num_due * change, 0)
@@ -144,17 +136,6 @@ def _holds_several_entries(jumps: Any) -> bool:
 
 def _is_one_time(entry: Any) -> bool:
     return isinstance(entry, int | float | np.number) or is_date(entry)
-
-
-def _check_option(value: Any, name: str, arguments: tuple[str, ...]) -> None:
-    """Refuse a distribution, and a function that cannot be called with these arguments."""
-    if holds_distribution(value):
-        raise TypeError(
-            f"jumps: {name} holds a distribution; put it in params, and give pnup.Jump a function "
-            f"{name}({', '.join(arguments)}) that reads it"
-        )
-    if callable(value):
-        check_signature(value, f"jumps: {name}", arguments)
 
 
 def _read_times(times: Any) -> tuple[float, ...] | Dates | Numeric:
@@ -176,18 +157,3 @@ def _read_times(times: Any) -> tuple[float, ...] | Dates | Numeric:
     if not np.isfinite(array).all():
         raise ValueError(f"jumps must be finite times, got {times!r}")
     return tuple(array.ravel().tolist())
-
-
-def _read_change(change: Any) -> Any:
-    """Return a copy that the user cannot alter later."""
-    if isinstance(change, Mapping):
-        return {key: _read_change(part) for key, part in change.items()}
-    if is_traced(change):
-        return change
-    with jax.enable_x64(True):
-        array = as_real(change, "jumps: change")
-    if not np.isfinite(array).all():
-        raise ValueError(f"jumps: change must be finite numbers, got {change!r}")
-    if array.ndim == 0:
-        return array.item()
-    return tuple(_read_change(row) for row in array)

@@ -4,23 +4,31 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pnup_ppl.core.arrays import Numeric, is_traced, static
+from pnup_ppl.core.arrays import Numeric, Tree, is_traced, static
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.program import Program
 from pnup_ppl.system import inspection, pulses
+from pnup_ppl.system.events import EventKind
+
+
+class Call(NamedTuple):
+    """One of an ODE's methods, and examples of its arguments before the node's inputs."""
+
+    method: Callable[..., Array]
+    examples: tuple[np.ndarray, ...]
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Ode:
-    """An ODE for a flat state of d entries, with J jump times, as a pytree.
+    """An ODE for a flat state of d entries, with J jump times, E events and k outputs, as a pytree.
 
     In each method, `inputs` are the m uncertain values of one node. The constants are leaves of the
     pytree, so they can change between calls without a new compilation.
@@ -28,10 +36,20 @@ class Ode:
 
     initial_program: Program
     field_program: Program
-    times_program: Program | None
+    times_program: Program | None = None
     """Gives the times of all jumps. It is None if there are no jumps."""
-    change_program: Program | None
+    change_program: Program | None = None
     """Gives what the jumps add to the state. It is None if no jump changes the state."""
+    level_program: Program | None = None
+    """Gives the `when` of each event. It is None if there are no events."""
+    effect_program: Program | None = None
+    """Gives what the events add to the state. It is None if no event changes the state."""
+    output_program: Program | None = None
+    """Gives what a result describes in place of the state, if anything."""
+    period_program: Program | None = None
+    """Gives the period with which a settling system repeats, if it has one."""
+    before: Ode | None = None
+    """The system that settles before t0, if `y0` is a `SteadyState`. Use `settling` to get it."""
     initial_constants: list[Numeric]
     """The floats and arrays in `y0`."""
     constants: list[Numeric]
@@ -39,10 +57,15 @@ class Ode:
     size: int = static()
     """The number of states."""
     dtype: np.dtype = static()
+    events: tuple[EventKind, ...] = static()
     has_roots: bool = static()
     """Whether the field takes a root or a real power, which is singular at zero."""
     has_switches: bool = static()
-    """Whether the field chooses between formulas by the time."""
+    """Whether any of the `watched` functions chooses between formulas by the time."""
+    watches_outputs: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether the outputs are wanted at all times, and not only at the output times."""
+    starts_from_inputs: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether a node's inputs are followed by its initial state, which was found by settling."""
 
     @property
     def has_jumps(self) -> bool:
@@ -55,9 +78,29 @@ class Ode:
         return self.change_program is not None
 
     @property
+    def has_restarts(self) -> bool:
+        """Whether any jump or event was declared."""
+        return self.has_jumps or bool(self.events)
+
+    @property
+    def has_outputs(self) -> bool:
+        return self.output_program is not None
+
+    @property
+    def result_size(self) -> int:
+        """The numbers that a solution has at each time: its outputs, or else its states."""
+        return self.size if self.output_program is None else self.output_program.shape[0]
+
+    @property
     def programs(self) -> dict[str, Program]:
         """The user's functions, by the names of their fields."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Program)}
+
+    @property
+    def watched(self) -> list[Program]:
+        """The functions of (t, y) whose switches and pulses no step may pass over."""
+        outputs = self.output_program if self.watches_outputs else None
+        return [x for x in (self.field_program, self.level_program, outputs) if x is not None]
 
     @property
     def reads_time(self) -> bool:
@@ -68,14 +111,52 @@ class Ode:
     def has_thresholds(self) -> bool:
         """Whether the solution may be flat in an input on one side of some threshold."""
         return (
-            self.has_jumps
-            or inspection.has_thresholds(self.initial_program)
-            or inspection.has_thresholds(self.field_program)
+            self.has_restarts
+            or self.before is not None  # Another equilibrium may be reached beyond a threshold.
+            or any(map(inspection.has_thresholds, self.programs.values()))
         )
+
+    @property
+    def settling(self) -> Ode:
+        """The system before t0. It shares this one's constants, so a gradient counts them once."""
+        assert self.before is not None
+        return dataclasses.replace(
+            self.before, constants=self.constants, initial_constants=self.initial_constants
+        )
+
+    def calls(self) -> dict[str, Call]:
+        """Return how each of the `programs` is called."""
+        t, y = np.zeros((), self.dtype), np.zeros(self.size, self.dtype)
+        due = np.zeros(self.times_program.shape if self.times_program else 0, bool)
+        calls = {
+            "initial_program": Call(Ode.initial_value, ()),
+            "field_program": Call(Ode.field, (t, y)),
+            "times_program": Call(Ode.jump_times, ()),
+            "change_program": Call(Ode.change, (due, y)),
+            "level_program": Call(Ode.levels, (t, y)),
+            "effect_program": Call(Ode.effect, (np.zeros(len(self.events), bool), t, y)),
+            "output_program": Call(Ode.outputs, (t, y)),
+            "period_program": Call(Ode.period, ()),
+        }
+        return {name: calls[name] for name in self.programs}
 
     def with_programs(self, rewrite: Callable[[Program], Program]) -> Ode:
         rewritten: dict[str, Any] = {name: rewrite(old) for name, old in self.programs.items()}
         return dataclasses.replace(self, **rewritten)
+
+    def without_outputs(self) -> Ode:
+        return dataclasses.replace(self, output_program=None) if self.has_outputs else self
+
+    def watching_outputs(self) -> Ode:
+        """Return the ODE for a solve that follows the outputs between the output times."""
+        if self.output_program is None:
+            return self
+        has_switches = self.has_switches or inspection.has_switches(self.output_program)
+        return dataclasses.replace(self, watches_outputs=True, has_switches=has_switches)
+
+    def settled(self) -> Ode:
+        """Return the ODE for inputs to which the settled state has been appended."""
+        return dataclasses.replace(self, before=None, starts_from_inputs=True)
 
     def initial_value(self, inputs: Float[Array, "m"]) -> Float[Array, "d"]:
         return self.initial_program(inputs, self.constants, self.initial_constants)
@@ -94,16 +175,19 @@ class Ode:
     def switches(
         self, t: Float[Array, ""], inputs: Float[Array, "m"]
     ) -> tuple[Float[Array, "k"], Float[Array, "k"]]:
-        """Return the field's choices at time t, and the smooth levels that decide them."""
+        """Return the choices of formula at time t, and the smooth levels that decide them."""
         # These choices do not depend on the state, so any state serves.
         any_state = jnp.ones(self.size, self.dtype)
-        return inspection.switches(self.field_program, t, any_state, inputs, self.constants)
+        switching = filter(inspection.has_switches, self.watched)
+        return _joined(
+            [inspection.switches(x, t, any_state, inputs, self.constants) for x in switching]
+        )
 
     def phases(
         self, t: Float[Array, ""], y: Float[Array, "d"], inputs: Float[Array, "m"]
     ) -> pulses.Phases:
-        """Return the arguments of the functions by which the field can shape a pulse."""
-        return pulses.phases(self.field_program, t, y, inputs, self.constants)
+        """Return the arguments of the functions that can shape a pulse."""
+        return _joined([pulses.phases(x, t, y, inputs, self.constants) for x in self.watched])
 
     def jump_times(self, inputs: Float[Array, "m"]) -> Float[Array, "J"]:
         assert self.times_program is not None
@@ -116,6 +200,40 @@ class Ode:
         assert self.change_program is not None
         return self.change_program(due, y, inputs, self.constants)
 
+    def levels(
+        self, t: Float[Array, ""], y: Float[Array, "d"], inputs: Float[Array, "m"]
+    ) -> Float[Array, "E"]:
+        """Return the numbers at whose zeros the events fire."""
+        assert self.level_program is not None
+        return self.level_program(t, y, inputs, self.constants)
+
+    def effect(
+        self,
+        fires: Bool[Array, "E"],
+        t: Float[Array, ""],
+        y: Float[Array, "d"],
+        inputs: Float[Array, "m"],
+    ) -> Float[Array, "d"]:
+        """Return what the events that fire add to the state."""
+        assert self.effect_program is not None
+        return self.effect_program(fires, t, y, inputs, self.constants)
+
+    def outputs(
+        self, t: Float[Array, ""], y: Float[Array, "d"], inputs: Float[Array, "m"]
+    ) -> Float[Array, "k"]:
+        assert self.output_program is not None
+        return self.output_program(t, y, inputs, self.constants)
+
+    def period(self, inputs: Float[Array, "m"]) -> Float[Array, ""]:
+        assert self.period_program is not None
+        return self.period_program(inputs, self.constants)
+
+
+def _joined(trees: list[Tree]) -> Tree:
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *vectors: jnp.concatenate(vectors), *trees)
+
 
 @jax.custom_jvp
 def _warn_if_differentiated(solution: Array) -> Array:
@@ -127,7 +245,8 @@ def _warn_if_differentiated(solution: Array) -> Array:
 def _warn_of_branch(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     warn(
         "f branches on the state. If f jumps where the branch changes, this gradient is wrong, "
-        "because it misses that the time of the change moves; smooth the switch, as with "
+        "because it misses that the time of the change moves, unless a pnup.Event fires there. "
+        "Let an Event set a state that f multiplies by, or smooth the switch, as with "
         "jax.nn.sigmoid. If f is continuous there, the gradient is right, and writing f with "
         "jnp.maximum, jnp.clip or jnp.abs avoids this warning."
     )

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from pnup_ppl.core.arrays import Numeric, as_real, given_epsilon, is_traced, namespace
 from pnup_ppl.core.errors import warn
 from pnup_ppl.system.calendar import Calendar, in_days, read_calendar, time_text
+from pnup_ppl.system.events import Event
 from pnup_ppl.system.jumps import Jump
 
 _ROUNDING_ERRORS = 4
@@ -19,6 +20,9 @@ _ROUNDING_ERRORS = 4
 The number is a choice by judgement. It must cover the few roundings in a computed time, such as one
 from `linspace`, so that an output still meets its jump. A larger one would merge distinct times.
 """
+
+
+Jumps = tuple[Jump | Event, ...]
 
 
 class Times(NamedTuple):
@@ -67,25 +71,23 @@ class Schedule(NamedTuple):
 
     ts: Any
     t0: Any
-    jumps: tuple[Jump, ...]
+    jumps: Jumps
     calendar: Calendar | None
     """If the user gave dates, the numbers are days since its start."""
 
 
-def read_schedule(ts: Any, t0: Any, jumps: tuple[Jump, ...]) -> Schedule:
+def read_schedule(ts: Any, t0: Any, jumps: Jumps) -> Schedule:
     """Turn dates into days, and refuse a mix of dates and numbers."""
     calendar = read_calendar(ts, t0)
     return Schedule(
         ts=ts if calendar is None else calendar.outputs.days_since(calendar.start),
         t0=None if t0 is None else in_days(t0, "t0", calendar),
-        jumps=tuple(jump.on_calendar(calendar) for jump in jumps),
+        jumps=tuple(x.on_calendar(calendar) if isinstance(x, Jump) else x for x in jumps),
         calendar=calendar,
     )
 
 
-def read_times(
-    ts: Any, t0: Any, jumps: tuple[Jump, ...], calendar: Calendar | None = None
-) -> Times:
+def read_times(ts: Any, t0: Any, jumps: Jumps, calendar: Calendar | None = None) -> Times:
     """Check the members of a `Schedule`, and return the times as increasing floats.
 
     A trace cannot raise on values, so bad traced times only set `valid` to False.
@@ -108,7 +110,7 @@ def read_times(
 
     # The least precise type that any time has passed through decides how exact the times are.
     epsilons = [given_epsilon(outputs), given_epsilon(ts), given_epsilon(t0)]
-    epsilons += [jump.epsilon for jump in jumps]
+    epsilons += [jump.epsilon for jump in jumps if isinstance(jump, Jump)]
     epsilon = np.asarray(_ROUNDING_ERRORS * max(epsilons), outputs.dtype)
 
     times = Times(t0=start, ts=outputs, direction=direction, epsilon=epsilon, valid=valid)
@@ -120,7 +122,7 @@ def read_times(
 def read_own_times(
     ts: Float[Numeric, "n T"],
     t0: Float[Numeric, "n"] | None,
-    jumps: tuple[Jump, ...],
+    jumps: Jumps,
     calendar: Calendar | None = None,
 ) -> Times:
     """Return the times of n subjects. A NaN pads a row, and stands for the time before it."""
@@ -178,7 +180,7 @@ def _fill_padding(
 def _read_known_rows(
     ts: Float[np.ndarray, "n T"],
     t0: Float[Numeric, "n"] | None,
-    jumps: tuple[Jump, ...],
+    jumps: Jumps,
     calendar: Calendar | None,
 ) -> Times:
     """Read the rows one by one, so that an error names its subject, and stack the results."""
@@ -226,17 +228,17 @@ def _check_start(
         )
 
 
-def _check_jumps(jumps: tuple[Jump, ...], times: Times, calendar: Calendar | None) -> None:
+def _check_jumps(jumps: Jumps, times: Times, calendar: Calendar | None) -> None:
     """Object to changes of state that the solve cannot make, or would silently pass over."""
     for jump in jumps:
         if jump.change is None:
             continue
         if times.direction < 0:
             raise ValueError(
-                "jumps: a Jump cannot change the state while ts decreases; solve up to the jump, "
-                "undo the change, and solve on from there"
+                "jumps: a Jump or an Event cannot change the state while ts decreases; solve up "
+                "to the jump, undo the change, and solve on from there"
             )
-        if callable(jump.times) or is_traced(jump.times):
+        if isinstance(jump, Event) or callable(jump.times) or is_traced(jump.times):
             continue
         earliest = min(jump.times)
         if earliest < times.t0 - times.epsilon * abs(times.t0):

@@ -25,7 +25,7 @@ from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import Numeric, namespace
 from pnup_ppl.core.program import Program
 from pnup_ppl.system.jaxprs import evaluate
-from pnup_ppl.system.ode import Ode
+from pnup_ppl.system.ode import Call, Ode
 
 
 class OdeWithInputs(NamedTuple):
@@ -93,35 +93,28 @@ class _TracedBuilder:
 
     def general_ode(self) -> Ode:
         """Return the ODE whose inputs hold all that varies."""
-        t = np.zeros((), self._ode.dtype)
-        y = np.zeros(self._ode.size, self._ode.dtype)
-        times_program = None
-        change_program = None
-        if self._ode.has_jumps:
-            times_program = self._trace_method(Ode.jump_times)
-            if self._ode.has_changes:
-                due = np.zeros(times_program.shape, bool)
-                change_program = self._trace_method(Ode.change, due, y)
-        return dataclasses.replace(
-            self._ode,
-            initial_program=self._trace_method(Ode.initial_value),
-            field_program=self._trace_method(Ode.field, t, y),
-            times_program=times_program,
-            change_program=change_program,
-            initial_constants=[],
-            constants=self._constants,
-        )
+        general = self._with_general_programs(lambda ode: ode)
+        before = None
+        if self._ode.before is not None:
+            before = self._with_general_programs(lambda ode: ode.settling)
+        return dataclasses.replace(general, before=before, constants=self._constants)
 
-    def _trace_method(self, method: Callable[..., Array], *examples: Numeric) -> Program:
-        """Trace a method of the built ODE as a function of the general inputs and constants."""
-
-        def at_node(arguments: Sequence[Array], inputs: Array, constants: list[Array]) -> Array:
-            boundaries = np.cumsum(self._input_sizes)[:-1]
-            own_inputs, *varying = jnp.split(inputs, boundaries)
-            return method(self._rebuild(varying, constants), *arguments, own_inputs)
-
+    def _with_general_programs(self, part_of: Callable[[Ode], Ode]) -> Ode:
+        """Trace a part of the built ODE as functions of the general inputs and constants."""
         example_inputs = np.zeros(sum(self._input_sizes), self._ode.dtype)
-        return Program.of(at_node, examples, example_inputs, self._constants)
+
+        def general_program(call: Call) -> Program:
+            def at_node(arguments: Sequence[Array], inputs: Array, constants: list[Array]) -> Array:
+                boundaries = np.cumsum(self._input_sizes)[:-1]
+                own_inputs, *varying = jnp.split(inputs, boundaries)
+                ode = part_of(self._rebuild(varying, constants))
+                return call.method(ode, *arguments, own_inputs)
+
+            return Program.of(at_node, call.examples, example_inputs, self._constants)
+
+        part = part_of(self._ode)
+        programs: dict[str, Any] = {name: general_program(x) for name, x in part.calls().items()}
+        return dataclasses.replace(part, **programs, initial_constants=[], constants=[])
 
     def _rebuild(self, varying: list[Array], constants: list[Array]) -> Ode:
         """Put the built ODE together from its varying leaves, which are flat, and its constants."""

@@ -131,7 +131,7 @@ class SolveCache:
 
     def error_norm(self, moments: Moments, *batches: Batch) -> ErrorNorm:
         """Return the norm for errors in `moments`, given their batch and others that bear on it."""
-        noise = self._task.solver.noise(moments.mean, moments.numerical)
+        noise = self._task.noise(moments.mean, moments.numerical)
         if self._per_time:
             return norm_by_time(moments, noise, batches)
         return norm_by_state(moments, noise, batches)

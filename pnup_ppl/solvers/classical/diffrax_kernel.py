@@ -107,7 +107,7 @@ def solve_chunk(
     mean = jnp.moveaxis(end.outputs, -1, 0)
     return NodeSolutions(
         mean=mean,
-        variance=jnp.zeros_like(mean),
+        variance=None,
         covariance=None,
         diffusion=None,
         num_steps=end.num_steps,

@@ -119,6 +119,10 @@ class AdaptiveSteps(NamedTuple):
         return self.times.valid
 
     @property
+    def rtol(self) -> Float[Array, ""]:
+        return self.limits.tolerances.rtol
+
+    @property
     def finds_switches(self) -> bool:
         """Whether the steps land on the times at which the field changes its formula."""
         return True

@@ -1,7 +1,8 @@
 """Where the solver must land and restart: at declared jumps, and at switches that it finds.
 
 A switch is a time at which the field changes its formula, as in `jnp.where(t < 2, dose, 0)`. Jumps
-and switches together are the breaks, and they cut the span into segments.
+and switches, together with the events of `event_search.py`, are the breaks,
+and they cut the span into segments.
 """
 
 from __future__ import annotations
@@ -79,21 +80,22 @@ class Breaks:
         self._dynamics = dynamics
         self._times = dynamics.times
         self._watches_switches = find_switches and ode.has_switches
-        self.exist = self._watches_switches or ode.has_jumps
+        self.exist = self._watches_switches or ode.has_restarts
         self._jumps = jnp.zeros((0, dynamics.nodes), self._times.ts.dtype)
         if ode.has_jumps:
             self._jumps = self._snap_to_ends(dynamics.jump_times())
-        backward_change = ode.has_changes & (self._times.direction < 0)
+        changes = ode.has_changes or ode.effect_program is not None
+        backward_change = changes & (self._times.direction < 0)
         self.valid: Bool[Array, "n"] = ~jnp.isnan(self._jumps).any(axis=0) & ~backward_change
 
     def before_start(self) -> Segment:
         """Return an empty segment that ends at the initial time."""
         t0 = jnp.full(self._dynamics.nodes, self._times.t0)
-        return self.open(t0)._replace(opening=t0 - self._nudge(t0), stop=t0)
+        return self.open(t0)._replace(opening=t0 - self.nudge(t0), stop=t0)
 
     def open(self, t: Float[Array, "n"]) -> Segment:
         """Return the segment that starts at t, as far as the next declared jump."""
-        opening = t + self._nudge(t)
+        opening = t + self.nudge(t)
         later_jumps = jnp.where(self._jumps > opening, self._jumps, jnp.inf)
         next_jump = later_jumps.min(axis=0, initial=jnp.inf)
         return Segment(
@@ -108,7 +110,7 @@ class Breaks:
 
     def around(self, t: Float[Array, "n"]) -> tuple[Array, Array, Bool[Array, "J n"]]:
         """Return the times just before and just after a break, and the jumps between them."""
-        before, after = t - self._nudge(t), t + self._nudge(t)
+        before, after = t - self.nudge(t), t + self.nudge(t)
         return before, after, (self._jumps > before) & (self._jumps <= after)
 
     def switch_delays(self, varied: Dynamics, t: Float[Array, "n"]) -> Delays:
@@ -121,7 +123,7 @@ class Breaks:
         """Move a time at either end of the segment to just inside it."""
         if not self.exist:
             return t
-        last_inside = segment.stop - self._nudge(segment.stop)
+        last_inside = segment.stop - self.nudge(segment.stop)
         return jnp.maximum(jnp.minimum(t, last_inside), segment.opening)
 
     def look_ahead(
@@ -157,7 +159,7 @@ class Breaks:
 
         def advance(carry: tuple[Array, Segment]) -> tuple[Array, Segment]:
             t, segment = carry
-            following = jnp.maximum(t + step, t + self._nudge(t))
+            following = jnp.maximum(t + step, t + self.nudge(t))
             return following, self.look_ahead(segment, t, following, t < segment.stop)
 
         _, segment = jax.lax.while_loop(before_stop, advance, (t, segment))
@@ -174,7 +176,7 @@ class Breaks:
         """Return the first time in the bracket at which the field chooses differently."""
 
         def is_wide(bracket: _Bracket) -> Bool[Array, "n"]:
-            return bracket.high - bracket.low > self._nudge(bracket.high) / 2
+            return bracket.high - bracket.low > self.nudge(bracket.high) / 2
 
         def narrow(carry: tuple[_Bracket, Array]) -> tuple[_Bracket, Array]:
             """Try a time just before the guess, then one just after it, and then the middles."""
@@ -187,7 +189,7 @@ class Breaks:
             return select(is_wide(bracket), part, bracket), abs(offset)
 
         guess = self._guess(segment, bracket)
-        start = (bracket, -self._nudge(guess))
+        start = (bracket, -self.nudge(guess))
         narrowed, _ = jax.lax.while_loop(lambda carry: is_wide(carry[0]).any(), narrow, start)
         return narrowed.high
 
@@ -210,7 +212,7 @@ class Breaks:
         """Add a delay that is zero, but has the derivative that bisection cannot give a time."""
         happens = self._has_switched(segment, time)
         delays = self._delays(time, happens, lambda x: x - jax.lax.stop_gradient(x))
-        return time + _derivative_alone(delays.mean())
+        return time + derivative_alone(delays.mean())
 
     def _levels_and_rates(self, t: Float[Array, "n"]) -> tuple[Array, Array]:
         return jax.jvp(lambda t: self._dynamics.switches(t)[1], (t,), (jnp.ones_like(t),))
@@ -234,7 +236,7 @@ class Breaks:
     def _has_switched(self, segment: Segment, t: Float[Array, "n"]) -> Bool[Array, "k n"]:
         return jnp.not_equal(self._choices(t), jnp.asarray(segment.choices))
 
-    def _nudge(self, t: Array) -> Array:
+    def nudge(self, t: Array) -> Array:
         """Return a few units of rounding, enough to be on one side of a break for certain."""
         if not self.exist:
             return jnp.zeros_like(t)
@@ -245,9 +247,9 @@ class Breaks:
 
 
 @jax.custom_jvp
-def _derivative_alone(zero: Array) -> Array:
+def derivative_alone(zero: Array) -> Array:
     """Return a zero that need not be computed unless it is differentiated."""
     return jnp.zeros_like(zero)
 
 
-_derivative_alone.defjvp(lambda primals, tangents: (*primals, *tangents))
+derivative_alone.defjvp(lambda primals, tangents: (*primals, *tangents))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from pnup_ppl.core.program import Program
 from pnup_ppl.solvers.common.linalg import all_finite, if_any
 from pnup_ppl.solvers.common.taylor import initial_derivatives
 from pnup_ppl.system.node_last import FieldAtNodes
@@ -36,14 +37,23 @@ class Dynamics:
         self.ode = ode
         self.times = times
         self.nodes = len(inputs)
-        self._inputs = inputs.T
+        self._inputs = inputs.T[: -ode.size] if ode.starts_from_inputs else inputs.T
         self._at_nodes = FieldAtNodes(ode.field_program, self._inputs, ode.constants)
-        self.y0: Float[Array, "d n"] = self._at_each_node(ode.initial_value)
+        self._levels = self._at_nodes_or_none(ode.level_program)
+        self._outputs = self._at_nodes_or_none(ode.output_program)
+        self.y0: Float[Array, "d n"]
+        if ode.starts_from_inputs:
+            self.y0 = inputs.T[-ode.size :]
+        else:
+            self.y0 = self._at_each_node(ode.initial_value)
+
+    def clock(self, t: Float[Array, "#n"]) -> Float[Array, "#n"]:
+        """Return the time as the user's functions get it."""
+        return self.times.direction * t
 
     def slopes(self, t: Float[Array, "#n"], y: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """Return f(t, y)."""
-        direction = self.times.direction
-        return direction * self._at_nodes(direction * t, y)
+        return self.times.direction * self._at_nodes(self.clock(t), y)
 
     def within_domain(
         self, t: Float[Array, "#n"], y: Float[Array, "d n"], margin: Float[Array, "#d n"]
@@ -96,11 +106,11 @@ class Dynamics:
 
     def switches(self, t: Float[Array, "n"]) -> tuple[Float[Array, "k n"], Float[Array, "k n"]]:
         """Return the field's choices at time t, and the smooth levels that decide them."""
-        return self._at_each_node(self.ode.switches, self.times.direction * t)
+        return self._at_each_node(self.ode.switches, self.clock(t))
 
     def phases(self, t: Float[Array, "n"], y: Float[Array, "d n"]) -> Phases:
         """Return the field's phases, each with the node axis last."""
-        return self._at_each_node(self.ode.phases, self.times.direction * t, y)
+        return self._at_each_node(self.ode.phases, self.clock(t), y)
 
     def jump_times(self) -> Float[Array, "J n"]:
         return self.times.direction * self._at_each_node(self.ode.jump_times)
@@ -108,6 +118,22 @@ class Dynamics:
     def change(self, due: Bool[Array, "J n"], y: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """Return what the jumps that are due add to the state."""
         return self._at_each_node(self.ode.change, due, y)
+
+    def levels(self, t: Float[Array, "#n"], y: Float[Array, "d n"]) -> Float[Array, "E n"]:
+        """Return the numbers at whose zeros the events fire."""
+        assert self._levels is not None
+        return self._levels(self.clock(t), y)
+
+    def effect(self, fires: Bool[Array, "E n"], t: Array, y: Array) -> Float[Array, "d n"]:
+        """Return what the events that fire add to the state."""
+        return self._at_each_node(self.ode.effect, fires, self.clock(t), y)
+
+    def outputs(self, t: Float[Array, "#n"], y: Float[Array, "d n"]) -> Float[Array, "k n"]:
+        """Return the outputs, which are the states unless the user has given others."""
+        return y if self._outputs is None else self._outputs(self.clock(t), y)
+
+    def _at_nodes_or_none(self, program: Program | None) -> FieldAtNodes | None:
+        return None if program is None else FieldAtNodes(program, self._inputs, self.ode.constants)
 
     def _field(self, t: Array, y: Array, inputs: Array) -> Array:
         direction = self.times.direction

@@ -45,11 +45,11 @@ class Lookout:
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
-        field = dynamics.ode.field_program
+        watched = dynamics.ode.watched
         self._dynamics = dynamics
-        self._has_phases = pulses.has_phases(field)
-        self._hides_time = pulses.hides_time(field)
-        self._has_windows = dynamics.ode.has_switches and pulses.is_curved(field)
+        self._has_phases = any(map(pulses.has_phases, watched))
+        self._hides_time = any(map(pulses.hides_time, watched))
+        self._has_windows = dynamics.ode.has_switches and any(map(pulses.is_curved, watched))
         self.is_needed = self._has_phases or self._hides_time or self._has_windows
 
     def excess(

@@ -17,9 +17,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.execution.fusing import fused
 from pnup_ppl.solvers.common.breaks import Breaks, Segment
+from pnup_ppl.solvers.common.event_search import search_step
+from pnup_ppl.solvers.common.firing import Firing, first_watch
 from pnup_ppl.solvers.common.linalg import all_finite, first_that_holds, select
 from pnup_ppl.solvers.common.lookout import Lookout
-from pnup_ppl.solvers.common.method import Attempt, Method, Restart, State, Tolerance, Trial
+from pnup_ppl.solvers.common.method import (
+    Attempt,
+    Method,
+    Passing,
+    Restart,
+    State,
+    Tolerance,
+    Trial,
+    Watch,
+)
 from pnup_ppl.solvers.common.solutions import Status
 from pnup_ppl.system.times import Times
 
@@ -45,6 +56,9 @@ class Stepping(Protocol):
 
     @property
     def valid(self) -> Array: ...
+
+    @property
+    def rtol(self) -> Array | float: ...
 
     @property
     def finds_switches(self) -> bool: ...
@@ -98,6 +112,7 @@ class Carry(NamedTuple):
     """What the `Stepping` remembers."""
     memory: Any
     """What `Method.record` remembers."""
+    watch: Watch | None
     status: Int[Array, "n"]
     rounds: Int[Array, ""]
     busy_rounds: Int[Array, ""]
@@ -185,6 +200,7 @@ class Loop:
             segment=segment,
             control=self._stepping.start(state.y),
             memory=memory,
+            watch=first_watch(self._method.dynamics),
             status=jnp.where(valid, Status.UNFINISHED, Status.BAD_TIMES).astype(int),
             rounds=no_rounds,
             busy_rounds=no_rounds,
@@ -196,25 +212,28 @@ class Loop:
         stepping = self._stepping
         old = carry.position
         segment = self._breaks.open(old.t)
-        has_changes = self._method.dynamics.ode.has_changes
         due = self._breaks.due(carry.segment, segment)
+        margin = stepping.margin(carry.control, old.state.peak) if self._breaks.exist else None
+        passing, watch, piles_up = self._passing(carry, due, margin)
         restart = self._method.restart(
             old.state,
             t=old.t,
             opening=segment.opening,
-            due=due if has_changes else None,
+            passing=passing,
             unit=stepping.unit,
-            margin=stepping.margin(carry.control, old.state.peak) if self._breaks.exist else None,
+            margin=margin,
         )
         # A listed time may be the start of a smooth dose, of which the derivatives show nothing.
         wary = self._lookout.is_needed and due.any(axis=0)
         control = stepping.restart(carry.control, old.t, restart, old.state.peak, wary=wary)
 
-        at_end = all_finite(restart.state.y) & (old.t >= self._times.end)
+        at_end = old.t >= self._times.end
+        if passing.held is not None:  # The outputs that no step has passed get the last state.
+            at_end |= passing.held
         has_stepped = old.num_steps > 0
         status = first_that_holds(
-            [at_end, restart.finite, has_stepped],
-            [Status.SOLVED, Status.UNFINISHED, Status.NOT_FINITE],
+            [at_end & all_finite(restart.state.y), piles_up, restart.finite, has_stepped],
+            [Status.SOLVED, Status.PILED_UP, Status.UNFINISHED, Status.NOT_FINITE],
             Status.BAD_START,
         )
         at_break = carry.at_break
@@ -222,8 +241,31 @@ class Loop:
             position=old._replace(state=select(at_break, restart.state, old.state)),
             segment=select(at_break, segment, carry.segment),
             control=select(at_break, control, carry.control),
+            watch=select(at_break, watch, carry.watch),
             status=select(at_break, status, carry.status),
         )
+
+    def _passing(
+        self, carry: Carry, due: Bool[Array, "J n"], margin: Array | None
+    ) -> tuple[Passing, Watch | None, Array]:
+        """Return what a break does, the watch after it, and whether the events pile up there."""
+        dynamics = self._method.dynamics
+        if carry.watch is None:
+            change = functools.partial(dynamics.change, due) if dynamics.ode.has_changes else None
+            return Passing(change, watch=None, held=None), None, jnp.zeros((), bool)
+        t, state, _ = carry.position
+        assert margin is not None
+        y, margin = (
+            jnp.broadcast_to(x, state.y.shape).reshape(dynamics.y0.shape) for x in (state.y, margin)
+        )
+        firing = Firing(self._breaks, carry.watch, t, margin)
+        passage = jax.lax.stop_gradient(firing.across(dynamics, y, due))
+        passing = Passing(
+            change=lambda y: firing.across(dynamics, y, due).y - y,
+            watch=carry.watch,
+            held=passage.held,
+        )
+        return passing, firing.next_watch(dynamics, passage), firing.piles_up(dynamics, passage)
 
     def _try_step(self, carry: Carry) -> tuple[Any, Carry]:
         """Try one step at every node, and keep it where it is accepted. Return its record too."""
@@ -236,25 +278,41 @@ class Loop:
             error_ratio = jnp.maximum(trial.error_ratio, of_pulses**trial.error_order)
             trial = trial._replace(error_ratio=error_ratio)
 
+        found = None
+        if carry.watch is not None:
+            found = search_step(method.dynamics, self._breaks, attempt, trial.curve, stepping.rtol)
+            trial = trial._replace(finite=trial.finite & found.finite)
+            if trial.error_ratio is not None:
+                trial = trial._replace(error_ratio=jnp.maximum(trial.error_ratio, found.misfit))
+
         accepted, control = stepping.judge(attempt, trial, old.state)
         accepted = accepted & carry.active
-        control = select(carry.active, control, carry.control)
+        is_judged, watch = carry.active, None
+        if found is not None:  # A step that holds an event is taken again, up to that event.
+            is_cut = accepted & found.fires
+            accepted, is_judged = accepted & ~is_cut, is_judged & ~is_cut
+            watch = select(is_cut, found.if_cut, select(accepted, found.if_kept, carry.watch))
+            segment = segment._replace(stop=jnp.where(is_cut, found.if_cut.aim, segment.stop))
+        control = select(is_judged, control, carry.control)
         moved = Position(t=attempt.target, state=trial.state, num_steps=old.num_steps + 1)
         position = select(accepted, moved, old)
 
-        landing = attempt.target >= segment.stop
+        landing = attempt.target >= attempt.stop
         step_end = attempt.target - stepping.snap_distance(attempt.target, landing)
         record, memory = method.record(
             carry.memory, attempt, trial, accepted=accepted, step_end=step_end
         )
 
         status = self._status(position, control, attempt, has_landed=accepted & landing)
+        if found is not None and trial.error_ratio is None:  # A fixed step cannot be rejected.
+            status = jnp.where(found.finite, status, Status.NOT_FINITE)
         busy = carry.active.sum() > _STRAGGLER_SHARE * len(old.t)
         return record, Carry(
             position=position,
             segment=segment,
             control=control,
             memory=memory,
+            watch=watch,
             status=jnp.where(carry.active, status, carry.status),
             rounds=carry.rounds + 1,
             busy_rounds=carry.busy_rounds + busy,
@@ -279,6 +337,7 @@ class Loop:
             margin=stepping.margin(control, state.peak),
             tolerance=stepping.tolerance(control, t, h, state),
             control=control,
+            watch=carry.watch,
         )
 
     def _status(

@@ -18,6 +18,37 @@ Tolerance = Callable[[Array, Array, Array | None], Array]
 """Each state's allowed error, given y at the end of the step, h·f(y) and, if it is known, h·J."""
 
 
+Curve = Callable[[Float[Array, "n"]], Float[Array, "d n"]]
+"""The solution at a share of a step."""
+
+
+class Watch(NamedTuple):
+    """What the loop remembers of E events. `event_search.py` and `firing.py` explain it."""
+
+    levels: Float[Array, "E n"]
+    """The levels at the present position, less their offsets."""
+    offsets: Float[Array, "E n"]
+    """These are zero, unless the solver's error has left a level on the wrong side of zero."""
+    headings: Float[Array, "E n"]
+    """1 for a level that rises through zero at the `aim`, −1 for one that falls, and else 0."""
+    aim: Float[Array, "n"]
+    reach: Float[Array, "n"]
+    """The most by which a landing on the aim may miss the crossing."""
+    last_fired: Float[Array, "E n"]
+    firings: Int[Array, "n"]
+
+
+class Passing(NamedTuple):
+    """What a break does to the state."""
+
+    change: Callable[[Float[Array, "d n"]], Float[Array, "d n"]] | None
+    """Given the state, it returns what the jumps and the events add."""
+    watch: Watch | None
+    """The events as they stood before the break, if there are any."""
+    held: Bool[Array, "n"] | None
+    """Whether an event has stopped the solve here."""
+
+
 class State(Protocol):
     """What a method knows of the solution at one time. It is a pytree with the node axis last."""
 
@@ -62,6 +93,7 @@ class Attempt(NamedTuple):
     """This is None for fixed steps."""
     control: Any
     """What the choice of steps remembers."""
+    watch: Watch | None = None
 
 
 class Trial(NamedTuple):
@@ -76,6 +108,7 @@ class Trial(NamedTuple):
     log_growth: Callable[[Array], Array]
     """Given a size for each state, it tells how much the ODE multiplies the states below that size
     during this step, as a logarithm."""
+    curve: Curve
     details: Any
     """What `Method.record` needs."""
 
@@ -98,11 +131,11 @@ class Method(Protocol):
         *,
         t: Float[Array, "n"],
         opening: Float[Array, "n"],
-        due: Bool[Array, "J n"] | None,
+        passing: Passing,
         unit: Float[Array, "*n"],
         margin: Float[Array, "#s #b n"] | None,
     ) -> Restart:
-        """Make the jumps that are `due` at t, and evaluate the field at `opening`, just after t.
+        """Make the changes of the break at t, and evaluate the field at `opening`, just after t.
 
         The margin is None if this can only be the initial time, where there is no error yet.
         """

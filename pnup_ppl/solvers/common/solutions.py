@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -35,9 +36,15 @@ class Status(enum.IntEnum):
     """The initial value or its slope is not finite."""
     BAD_TIMES = 9
     """The output times, the grid or the jumps proved unusable inside the compiled solve."""
-    UNFINISHED = 10
+    PILED_UP = 10
+    """Events follow each other without end."""
+    NOT_SETTLED = 11
+    """The system has reached no steady state before t0."""
+    BAD_OUTPUT = 12
+    """The state was solved, but an output is not finite."""
+    UNFINISHED = 13
     """Still under way, or set aside so that it does not hold up the other nodes."""
-    STIFF = 11
+    STIFF = 14
     """Set aside by the scout's explicit method, for its Rosenbrock method."""
 
 
@@ -80,6 +87,32 @@ class Chain(NamedTuple):
     def scaled(self, factor: Numeric) -> Chain:
         return self.with_readout(lambda part: factor * part)
 
+    @property
+    def moves(self) -> tuple[Move, Move, Move]:
+        return self.to_end, self.to_start, self.pinned
+
+    def with_moves(self, moves: Sequence[Move]) -> Chain:
+        to_end, to_start, pinned = moves
+        return self._replace(to_end=to_end, to_start=to_start, pinned=pinned)
+
+    def through(self, matrices: Float[Numeric, "#T p d"]) -> Chain:
+        """Return one node's chain of matrix·y. The matrices mix the blocks, so those become one."""
+        num_times, blocks, states_per_block, _ = self.readout.of_end.shape
+        p = matrices.shape[1]
+        by_block = jnp.broadcast_to(matrices, (num_times, *matrices.shape[1:])).reshape(
+            num_times, p, states_per_block, blocks
+        )
+
+        def block_diagonal(parts: Float[Numeric, "T b k k"]) -> Float[Numeric, "T 1 b*k b*k"]:
+            spread = parts[:, :, :, None] * jnp.eye(blocks, dtype=parts.dtype)[:, None, :, None]
+            return spread.reshape(num_times, 1, blocks * parts.shape[-1], -1)
+
+        def mixed(readout: Float[Numeric, "T b s k"]) -> Float[Numeric, "T 1 p b*k"]:
+            return jnp.einsum("tpsb,tbsk->tpbk", by_block, readout).reshape(num_times, 1, p, -1)
+
+        joined = self.with_moves(jax.tree.map(block_diagonal, self.moves))
+        return joined.with_readout(mixed)._replace(shares_step=self.shares_step[:, :1])
+
 
 class NodeSolutions(NamedTuple):
     """The Gaussian solution of each of n nodes at T times."""
@@ -113,6 +146,11 @@ class NodeSolutions(NamedTuple):
         """Stop the gradient of the covariances. Adaptive steps do not differentiate them."""
         spreads = {"variance": self.variance, "covariance": self.covariance, "chain": self.chain}
         return self._replace(**jax.lax.stop_gradient(spreads))
+
+    def with_zero_variance(self) -> NodeSolutions:
+        """Give the solutions of a solver without a covariance zeros that take no memory."""
+        zero = np.zeros((), self.mean.dtype)
+        return self._replace(variance=np.broadcast_to(zero, self.mean.shape))
 
     def shifted(self, shift: Float[Numeric, "n T d"]) -> NodeSolutions:
         """Add something to the means, and so to the random trajectories."""

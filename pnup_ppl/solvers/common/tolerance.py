@@ -80,7 +80,7 @@ class Tolerances(NamedTuple):
     atol: Float[Numeric, "#d"] | None
     rtol_of_tails: Float[Numeric, ""]
     """The rtol from which the default atol follows."""
-    least_sizes: Float[Numeric, "#d"]
+    least_sizes: Float[Numeric, "#d *n"]
     """Sizes below which no output needs a state's digits. That atol grows by rtol times these."""
 
     def absolute(
@@ -139,8 +139,12 @@ def _floor_of_tail(peak: Float[Array, "s b n"], tail: Tail) -> Float[Array, "s b
     return from_slope + _SHARE_OF_NOISE * tail.noise + _DEEPEST_TAIL * peak
 
 
-def _for_each_state(values: Float[Numeric, "#d"], shape: tuple[int, ...]) -> Float[Array, "s b n"]:
+def _for_each_state(
+    values: Float[Numeric, "#d *n"], shape: tuple[int, ...]
+) -> Float[Array, "s b n"]:
     s, b, _ = shape
+    if values.ndim > 1:
+        return values.reshape(shape)
     return jnp.broadcast_to(jnp.broadcast_to(values, s * b).reshape(s, b, 1), shape)
 
 

@@ -109,6 +109,22 @@ class FilterOutput:
         return select_at_each_time(slots.passed(), slots.read_all(self.template), last.marginal)
 
 
+def mean_within_step(
+    start: Float[Array, "q+1 s b n"], end: Float[Array, "q+1 s b n"], share: Float[Array, "n"]
+) -> Float[Array, "d n"]:
+    """Return y on a curve that has all derivatives of the step's start, and y and y' of its end."""
+    order = len(start) - 1
+
+    def taylor(derivatives: Array, share: Array | float) -> Array:
+        value = derivatives[-1]
+        for degree in reversed(range(1, len(derivatives))):
+            value = derivatives[degree - 1] + share / degree * value
+        return value
+
+    correction = jnp.stack([end[0] - taylor(start, 1.0), end[1] - taylor(start[1:], 1.0)])
+    return (taylor(start, share) + _taken_up(correction, share, order)).reshape(-1, len(share))
+
+
 def _taken_up(
     correction: Float[Array, "2 s b n"], share: Float[Array, "n"], order: int
 ) -> Float[Array, "s b n"]:

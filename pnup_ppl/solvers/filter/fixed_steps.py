@@ -39,6 +39,10 @@ class FixedSteps(NamedTuple):
         return self.grid.valid
 
     @property
+    def rtol(self) -> float:
+        return 0.0
+
+    @property
     def finds_switches(self) -> bool:
         return False
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from math import factorial
 from typing import Any, NamedTuple, Protocol
@@ -14,11 +15,11 @@ from pnup_ppl.solvers.common.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.common.health import MAX_DEFECT, Health, growth_rate
 from pnup_ppl.solvers.common.linalg import all_finite
 from pnup_ppl.solvers.common.loop import Loop
-from pnup_ppl.solvers.common.method import Attempt, Restart, Trial
+from pnup_ppl.solvers.common.method import Attempt, Passing, Restart, Trial
 from pnup_ppl.solvers.common.solutions import Chain
 from pnup_ppl.solvers.filter.belief import Belief, Gaussian
 from pnup_ppl.solvers.filter.calibration import ConstantDiffusion
-from pnup_ppl.solvers.filter.filtering import FilterOutput, StepStart
+from pnup_ppl.solvers.filter.filtering import FilterOutput, StepStart, mean_within_step
 from pnup_ppl.solvers.filter.fixed_steps import FixedSteps
 from pnup_ppl.solvers.filter.joint import error_chain
 from pnup_ppl.solvers.filter.slots import OwnSlots, SharedSlots, Slots, next_slot
@@ -146,7 +147,7 @@ class FilterMethod:
         )
         memory = _Memory(slot=jnp.zeros(nodes, int), backward=self._output.initial_backward)
         same_grid = isinstance(self._stepping, FixedSteps) and times.shared
-        in_step = nodes == 1 or (same_grid and not self.dynamics.ode.has_jumps)
+        in_step = nodes == 1 or (same_grid and not self.dynamics.ode.has_restarts)
         kind = SharedSlots if in_step else OwnSlots
         return state, memory, kind.empty(len(times.ts), self._output.template)
 
@@ -156,11 +157,13 @@ class FilterMethod:
         *,
         t: Array,
         opening: Array,
-        due: Array | None,
+        passing: Passing,
         unit: Array,
         margin: Array | None,
     ) -> Restart:
-        belief = state.belief if due is None else self._stepper.jump(state.belief, due)
+        belief = state.belief
+        if passing.change is not None:
+            belief = self._stepper.jump(belief, passing.change)
         belief = self._stepper.restart(belief, opening, unit, margin)
         health = state.health.after_step(
             t, belief.y, defect=jnp.zeros_like(belief.y), variance=belief.variance
@@ -207,6 +210,7 @@ class FilterMethod:
             error_ratio=None if step.local is None else step.local.error_ratio,
             error_order=stepper.order + 1,
             log_growth=log_growth,
+            curve=functools.partial(mean_within_step, belief.mean, end.mean),
             details=(start, step),
         )
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Float, Int, Key
 
 from pnup_ppl.core.arrays import Tree, is_traced, safe_sqrt
 from pnup_ppl.solvers.common.dynamics import Dynamics, zero_if_not_finite
@@ -168,12 +168,12 @@ class Stepper:
         mean = zero.at[0].set(self.dynamics.y0.reshape(self.shape))
         return Belief(mean=mean, root=root, error_draw=zero if with_draw else None)
 
-    def jump(self, belief: Belief, due: Bool[Array, "J n"]) -> Belief:
-        """Change y by the jumps that are due. Its derivatives are stale until `restart`.
+    def jump(self, belief: Belief, change_of: Callable[[Array], Array]) -> Belief:
+        """Change y by what the jumps and the events add. Its derivatives are stale until `restart`.
 
         Under y ↦ y + g(y), an error δ in y becomes δ + g'(y)·δ.
         """
-        change, jacobian = self._linearise(functools.partial(self.dynamics.change, due), belief.y)
+        change, jacobian = self._linearise(change_of, belief.y)
         root = belief.root.at[0].add(matmul(jacobian, belief.root[0]))
         error_draw = belief.error_draw
         if error_draw is not None:

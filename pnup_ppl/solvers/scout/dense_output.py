@@ -29,7 +29,9 @@ class Interpolant(NamedTuple):
     terms: tuple[Float[Array, "d *k n"], ...]
 
     def at(self, time: Float[Array, "n"]) -> Float[Array, "d *k n"]:
-        share = share_of_step(time - self.t, self.h)
+        return self.at_share(share_of_step(time - self.t, self.h))
+
+    def at_share(self, share: Float[Array, "n"]) -> Float[Array, "d *k n"]:
         value: Array | float = 0.0
         for degree, term in reversed(list(enumerate(self.terms))):
             value = (1 - share if degree % 2 else share) * (term + value)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.dynamics import Dynamics
+from pnup_ppl.solvers.common.method import Passing
 from pnup_ppl.solvers.scout.linear import LinearSystems
 
 
@@ -38,10 +39,10 @@ class Equations:
         self,
         t: Float[Array, "n"],
         y: Float[Array, "d c"],
-        due: Bool[Array, "J n"] | None,
+        passing: Passing,
         margin: Float[Array, "#d n"],
     ) -> Float[Array, "d c"]:
-        return y if due is None else y + self.dynamics.change(due, y)
+        return y if passing.change is None else y + passing.change(y)
 
     def slopes(
         self, t: Float[Array, "n"], y: Float[Array, "d c"], margin: Float[Array, "#d n"]

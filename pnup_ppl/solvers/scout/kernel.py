@@ -14,12 +14,14 @@ from pnup_ppl.solvers.common.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.common.dynamics import Dynamics
 from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.loop import Loop
+from pnup_ppl.solvers.common.outputs import as_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.scout.dense_output import shifted
 from pnup_ppl.solvers.scout.equations import Equations
 from pnup_ppl.solvers.scout.method import IfStiff, ScoutMethod
 from pnup_ppl.system import inspection
 from pnup_ppl.system.ode import Ode
+from pnup_ppl.system.times import Times
 
 _MAX_STIFF_STATES = 2048
 """A larger system has only the explicit method. By judgement: its pattern takes d² flags for every
@@ -41,6 +43,16 @@ def solve_group(
         return _solve(method, limits, may_leave_stragglers)
 
     return for_each_chunk(solve_one, group, in_use)
+
+
+@compiled(num_static=0)
+def outputs_of_group(
+    ode: Ode, times: Times, group: Float[Array, "chunks n m+1"], states: NodeSolutions
+) -> NodeSolutions:
+    """This is compiled apart from the solve, which then serves any outputs."""
+    rows = group.reshape(-1, group.shape[-1])
+    times = times._replace(ts=shifted(times.ts, rows[:, -1]))
+    return as_outputs(ode, times, rows[:, :-1], states)
 
 
 @compiled(num_static=0)

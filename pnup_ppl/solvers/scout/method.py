@@ -18,7 +18,7 @@ from pnup_ppl.solvers.common.linalg import (
     unrolled_reduce,
 )
 from pnup_ppl.solvers.common.loop import LoopEnd
-from pnup_ppl.solvers.common.method import Attempt, Restart, Trial
+from pnup_ppl.solvers.common.method import Attempt, Passing, Restart, Trial
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.common.tolerance import without_negative_dust
 from pnup_ppl.solvers.scout.dense_output import Interpolant, Outputs
@@ -106,13 +106,16 @@ class ScoutMethod:
         *,
         t: Array,
         opening: Array,
-        due: Array | None,
+        passing: Passing,
         unit: Array,
         margin: Array | None,
     ) -> Restart:
         margin = (jnp.zeros_like(state.y) if margin is None else margin)[:, 0]
-        columns = self._equations.after_break(t, state.columns, due, margin)
-        state = state.moved(columns, self._equations.slopes(opening, columns, margin))
+        columns = self._equations.after_break(t, state.columns, passing, margin)
+        slopes = self._equations.slopes(opening, columns, margin)
+        if passing.held is not None:
+            slopes = jnp.where(passing.held, 0, slopes)
+        state = state.moved(columns, slopes)
         # Only the slope is known. The term that the error estimate measures is taken to be as large
         # over one unit of time, as in Hairer, Nørsett and Wanner (1993, section II.4).
         return Restart(
@@ -140,6 +143,7 @@ class ScoutMethod:
             error_ratio=computed_once(error_ratio),
             error_order=error_order,
             log_growth=lambda limit: self._log_growth(state, new, attempt, limit),
+            curve=lambda share: curve.at_share(share)[:, : len(share)],
             details=self.curves_over(curve),
         )
 

@@ -16,6 +16,8 @@ from jaxtyping import Array, Float
 
 from pnup_ppl.solvers.common.breaks import Breaks, Delays
 from pnup_ppl.solvers.common.dynamics import Dynamics, zero_if_not_finite
+from pnup_ppl.solvers.common.firing import Firing
+from pnup_ppl.solvers.common.method import Watch
 from pnup_ppl.solvers.sensitivities import coincidences
 from pnup_ppl.solvers.sensitivities.variation import START_TIME, Variation
 
@@ -37,7 +39,8 @@ class Crossing:
     @property
     def changes_sensitivities(self) -> bool:
         """Whether a break after t0 can do anything to them."""
-        return self._own.ode.has_changes or self._jumps_move or self._switches_move
+        ode = self._own.ode
+        return ode.has_changes or bool(ode.events) or self._jumps_move or self._switches_move
 
     def state_after(
         self,
@@ -47,6 +50,7 @@ class Crossing:
         t: Float[Array, "n"],
         y: Float[Array, "d n"],
         margin: Float[Array, "#d n"],
+        watch: Watch | None,
     ) -> Float[Array, "d n"]:
         """Return the state after the break at t. Differentiate it in its first two arguments.
 
@@ -56,12 +60,23 @@ class Crossing:
         before, after, due = self._breaks.around(t)
         is_start = t <= own.times.t0
 
-        def jumped(dynamics: Dynamics, y: Array) -> Array:
+        # The events at a crossing come first, with delays of their own.
+        firing = None if watch is None else Firing(self._breaks, watch, t, margin)
+        held: Array | bool = False
+        if firing is not None:
+            passage = firing.at_crossings(own, y)
+            varied_y = firing.at_crossings(varied, varied_y).y
+            y, held = passage.y, passage.held
+
+        def jumped(dynamics: Dynamics, y: Array, delay: Array | float = 0.0) -> Array:
+            if firing is not None:
+                return firing.after_jumps(dynamics, passage._replace(y=y), due, delay).y
             return y + dynamics.change(due, y) if own.ode.has_changes else y
 
         def slope(dynamics: Dynamics, time: Array, y: Array) -> Array:
             # The field need not be defined before t0, nor after the last time.
-            return zero_if_not_finite(dynamics.slopes_within_domain(time, y, margin))
+            slopes = zero_if_not_finite(dynamics.slopes_within_domain(time, y, margin))
+            return slopes if firing is None else jnp.where(held, 0, slopes)
 
         def after_start(delays: Delays) -> Delays:
             """What happens at t0 is taken to move with it, if that moves."""
@@ -86,10 +101,15 @@ class Crossing:
                     self._variation, self._breaks, delays, slope, t, y
                 )
 
+        if firing is not None:  # Without a jump, it is a switch that sets events off.
+            jump_delay = jnp.where(due.any(axis=0), jump_delay, switch_delay)
+
         # The formula changes first. The new one then acts until the state jumps.
         if self._jumps_move or self._switches_move:
             varied_y += slope(own, before, y) * switch_delay
             varied_y += slope(own, after, y) * (jump_delay - switch_delay)
         start_delay = jnp.where(is_start, varied.times.t0 - own.times.t0, 0)
         lost = slope(own, after, jumped(own, y)) * (jump_delay + start_delay)
-        return jumped(varied, varied_y) + of_single_jumps - lost
+        if firing is not None:
+            lost = jnp.where(firing.after_jumps(own, passage, due).held, 0, lost)
+        return jumped(varied, varied_y, jump_delay) + of_single_jumps - lost

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from pnup_ppl.solvers.common.dynamics import Dynamics, zero_if_not_finite
+from pnup_ppl.solvers.common.method import Passing
 from pnup_ppl.solvers.scout.equations import Equations, Linearised
 from pnup_ppl.solvers.scout.linear import LinearSystems
 from pnup_ppl.solvers.sensitivities.crossing import Crossing
@@ -41,13 +42,15 @@ class SensitivityEquations(Equations):
         self,
         t: Float[Array, "n"],
         y: Float[Array, "d c"],
-        due: Bool[Array, "J n"] | None,
+        passing: Passing,
         margin: Float[Array, "#d n"],
     ) -> Float[Array, "d c"]:
         state = y[:, :1]
 
         def state_after(varied: Dynamics, varied_y: Float[Array, "d n"]) -> Float[Array, "d n"]:
-            return self._crossing.state_after(varied, varied_y, t=t, y=state, margin=margin)
+            return self._crossing.state_after(
+                varied, varied_y, t=t, y=state, margin=margin, watch=passing.watch
+            )
 
         return self._with_derivatives(state_after)(y)
 

@@ -22,9 +22,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.solvers.common.breaks import Breaks, Segment
 from pnup_ppl.solvers.common.dynamics import zero_if_not_finite
+from pnup_ppl.solvers.common.firing import first_watch
 from pnup_ppl.solvers.common.linalg import if_any, row_at, select, with_row
 from pnup_ppl.solvers.common.loop import Carry, LoopState
-from pnup_ppl.solvers.common.method import Attempt, Trial
+from pnup_ppl.solvers.common.method import Attempt, Trial, Watch
 from pnup_ppl.solvers.common.solutions import Status
 from pnup_ppl.solvers.scout.dense_output import Interpolant
 from pnup_ppl.solvers.scout.formula import Formula
@@ -58,6 +59,7 @@ class _Entry(NamedTuple):
     lands: Bool[Array, "n"] | None
     """Whether the step ends at a break, if there can be any."""
     new_y: Float[Array, "d n"] | None
+    watch: Watch | None
 
 
 class Recording(NamedTuple):
@@ -91,6 +93,7 @@ class _TapingMethod(SensitivityMethod):
         state, _, outputs = super().initial()
         time = state.stiff_steps
         attempt = _replayed(t=time, h=time, target=time, margin=state.y[:, 0], inside=None)
+        attempt = attempt._replace(watch=first_watch(self.dynamics))
         entry = self._entry(state, state, attempt, since=time)
         tape = jax.tree.map(lambda x: jnp.zeros((self.block, *x.shape), x.dtype), entry)
         return state, jnp.full_like(time, -jnp.inf), (outputs if self._with_outputs else None, tape)
@@ -127,6 +130,7 @@ class _TapingMethod(SensitivityMethod):
             is_stiff=old.has_switched,
             lands=attempt.target >= attempt.stop if self._has_breaks else None,
             new_y=new.y[:, 0] if self._has_breaks else None,
+            watch=attempt.watch,
         )
 
 
@@ -242,7 +246,9 @@ class _WayBack:
         def first_state(values: Values) -> Array:
             varied = self._varied(values)
             no_margin = jnp.zeros_like(own.y0)
-            return self._crossing.state_after(varied, varied.y0, t=t0, y=own.y0, margin=no_margin)
+            return self._crossing.state_after(
+                varied, varied.y0, t=t0, y=own.y0, margin=no_margin, watch=first_watch(own)
+            )
 
         (of_values,) = jax.vjp(first_state, self._variation.values)[1](adjoint.y)
         return jax.tree.map(jnp.add, adjoint.values, of_values)
@@ -254,7 +260,12 @@ class _WayBack:
 
         def state_after(values: Values, varied_y: Array) -> Array:
             return self._crossing.state_after(
-                self._varied(values), varied_y, t=entry.target, y=y, margin=entry.margin
+                self._varied(values),
+                varied_y,
+                t=entry.target,
+                y=y,
+                margin=entry.margin,
+                watch=entry.watch,
             )
 
         def crossed() -> _Adjoint:

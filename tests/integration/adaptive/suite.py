@@ -255,7 +255,7 @@ def run_without_solver(name, tol, max_nodes, seed):
         return NodeSolutions(mean, 0 * mean, None, None, zeros, zeros, zeros, None)
 
     inputs = Inputs(tuple(read_prior(prior, "x", "x") for prior, _ in case.priors))
-    options = {"solver": EK1(dt=1.0), "seed": as_seed(seed), "on_failure": "raise"}
+    options = {"noise": EK1(dt=1.0).noise, "seed": as_seed(seed), "on_failure": "raise"}
     task = SimpleNamespace(
         solve=solve, has_thresholds=True, inputs=inputs, floats_per_node=1, **options
     )

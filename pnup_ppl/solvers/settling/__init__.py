@@ -1,0 +1,14 @@
+"""Find the state that a system settles to before t0, for a `y0` that is a `SteadyState`.
+
+A root finder would be quicker, but it cannot tell which equilibrium the system reaches, and a
+conserved total leaves it a whole family of roots. So the scout follows the system from its start.
+The state that it finds is appended to the node's inputs, and any solver goes on from there.
+
+Read the files in this order.
+
+    settle.py        what a solver calls
+    stretch.py       one solve of the system before t0
+    equilibrium.py   ever longer stretches, until nothing moves
+    periodic.py      period after period, with leaps over those that can be foreseen
+    implicit.py      the derivative, by the implicit function theorem
+"""
