@@ -1,7 +1,9 @@
 """Propagate NumPyro priors through an ODE, with the solver's own uncertainty included."""
 
+from pnup_ppl.api.contrast import contrast
 from pnup_ppl.api.mixture import Mixture, load
 from pnup_ppl.api.propagation import propagate
+from pnup_ppl.api.quantity import Quantity
 from pnup_ppl.api.sensitivity import Sensitivity
 from pnup_ppl.api.solution import Solution, solve
 from pnup_ppl.core.errors import AccuracyWarning, SolverError
@@ -47,6 +49,7 @@ __all__ = [
     "MonteCarlo",
     "Observed",
     "Path",
+    "Quantity",
     "QuasiMonteCarlo",
     "Sensitivity",
     "Solution",
@@ -55,6 +58,7 @@ __all__ = [
     "SphericalCubature",
     "SteadyState",
     "Unscented",
+    "contrast",
     "load",
     "ode",
     "propagate",

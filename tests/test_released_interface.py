@@ -7,6 +7,7 @@ if one of these tests fails, mend the package.
 
 import inspect
 import math
+import operator
 
 import jax
 import matplotlib.pyplot as plt
@@ -90,6 +91,24 @@ CALLS = {
     "pnup.Mixture.plot_variance": lambda self, ax=None, *, states=None, share=False: ...,
     "pnup.Mixture.plot_phase": (
         lambda self, ax=None, *, states=None, trajectories=20, times=None, data=None: ...
+    ),
+    "pnup.Mixture.peak": lambda self, state, *, between=None: ...,
+    "pnup.Mixture.trough": lambda self, state, *, between=None: ...,
+    "pnup.Mixture.time_of_peak": lambda self, state, *, between=None: ...,
+    "pnup.Mixture.integral": lambda self, state, *, between=None: ...,
+    "pnup.Mixture.time_above": lambda self, state, level, *, between=None: ...,
+    "pnup.Mixture.first_crossing": lambda self, state, level, *, between=None, direction=0: ...,
+    "pnup.Mixture.derive": lambda self, g: ...,
+    "pnup.Mixture.summary": lambda self, quantiles=(0.025, 0.5, 0.975), *, method="propagated": ...,
+    "pnup.contrast": lambda a, b, how=operator.sub: ...,
+    "pnup.Quantity.quantile": lambda self, q: ...,
+    "pnup.Quantity.interval": lambda self, prob=0.95: ...,
+    "pnup.Quantity.sample": lambda self, key, n: ...,
+    "pnup.Quantity.exceedance": lambda self, level, *, return_error=False: ...,
+    "pnup.Quantity.sensitivity": lambda self, *, tol=0.01, max_solves=200_000: ...,
+    "pnup.Quantity.to_arviz": lambda self, num_draws=None, *, group="posterior", add_to=None: ...,
+    "pnup.Quantity.plot": (
+        lambda self, ax=None, *, prob=0.95, entries=None, color=None, label=None: ...
     ),
     "pnup.Sensitivity.plot": lambda self, ax=None, *, states=None: ...,
     "pnup.Path.observed": (

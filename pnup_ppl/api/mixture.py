@@ -13,9 +13,11 @@ import numpyro.distributions as dist
 from jaxtyping import Bool, Float, Int
 
 from pnup_ppl.api import plotting, saving
+from pnup_ppl.api.quantity import Quantity
 from pnup_ppl.api.sensitivity import Sensitivity
 from pnup_ppl.core.arrays import Numeric, is_single
 from pnup_ppl.core.errors import warn
+from pnup_ppl.core.form import Form
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
 from pnup_ppl.questions import sampling
 from pnup_ppl.questions.distribution import as_distribution
@@ -28,10 +30,12 @@ from pnup_ppl.questions.quantiles import (
     draws_for,
     read_probability,
 )
+from pnup_ppl.questions.quantities import catalogue, derived
 from pnup_ppl.questions.sensitivity import sobol_indices
 from pnup_ppl.report import arviz, summary
 from pnup_ppl.report.dataset import as_dataset, with_quantiles
 from pnup_ppl.report.plots.shares import draw_variance
+from pnup_ppl.report.table import as_table
 from pnup_ppl.report.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -217,7 +221,7 @@ class Mixture:
 
     def expect(
         self,
-        g: Callable[[Any], Any],
+        g: Callable[..., Any],
         *,
         return_error: bool = False,
         tol: float | None = None,
@@ -230,7 +234,9 @@ class Mixture:
         It warns if the output times are too far apart for an extreme, a count or an integral.
 
         Args:
-            g: Takes one trajectory in the form of `mean`, and returns numbers in any pytree.
+            g: Takes one trajectory in the form of `mean`, and returns numbers in any pytree. If
+                it requires a second argument, that is `params` at the same draw or, from
+                `propagate_model`, a dict of the sites that the ODE depends on.
             return_error: Return a pair of the mean and its standard error, which covers the
                 sampling, the solver, and what `g` misses between the output times.
             tol: The standard error to reach, with a warning if it is not. By default the draws
@@ -249,7 +255,7 @@ class Mixture:
 
     def probability(
         self,
-        event: Callable[[Any], Any],
+        event: Callable[..., Any],
         *,
         return_error: bool = False,
         tol: float | None = None,
@@ -266,6 +272,62 @@ class Mixture:
             max_draws=max_draws,
         )
 
+    def peak(self, state: Any, *, between: Any = None) -> Quantity:
+        """Return the distribution of a state's highest value.
+
+        This and the next five come from the continuous solution, whatever `ts` holds.
+
+        Args:
+            state: A name or an index, among the outputs if there are any. The name of an array,
+                or a list, gives a quantity with several entries.
+            between: Two times, or dates, that narrow the span from `t0` to the last of `ts`. A
+                jump at the second belongs to the next span, unless that is the last of `ts`.
+        """
+        return self._measure("peak", state, between)
+
+    def trough(self, state: Any, *, between: Any = None) -> Quantity:
+        """Return the distribution of a state's lowest value, which may be that before a dose."""
+        return self._measure("trough", state, between)
+
+    def time_of_peak(self, state: Any, *, between: Any = None) -> Quantity:
+        """Return the distribution of the time of `peak`: for dates, in days since the start."""
+        return self._measure("time_of_peak", state, between)
+
+    def integral(self, state: Any, *, between: Any = None) -> Quantity:
+        """Return the distribution of the area under a state's curve."""
+        return self._measure("integral", state, between)
+
+    def time_above(self, state: Any, level: float, *, between: Any = None) -> Quantity:
+        """Return the distribution of the total time that a state spends above a level."""
+        return self._measure("time_above", state, between, level)
+
+    def first_crossing(
+        self, state: Any, level: float, *, between: Any = None, direction: int = 0
+    ) -> Quantity:
+        """Return the distribution of the time at which a state first reaches or passes a level.
+
+        `direction` is 1 to count only a rise, and −1 only a fall. The quantity's `never` is the
+        probability that there is no such time.
+        """
+        return self._measure("first_crossing", state, between, level, direction)
+
+    def derive(self, g: Callable[..., Any]) -> Quantity:
+        """Return the distribution of `g(trajectory)` or `g(trajectory, params)`; see `expect`."""
+        return Quantity(derived.derive(self._mixture, self._source, g))
+
+    def summary(self, quantiles: Any = (0.025, 0.5, 0.975), *, method: str = "propagated") -> Any:
+        """Return a pandas table by state and time: `mean`, `std` as "sd", and some quantiles.
+
+        Unlike `az.summary`, it has the mixture's own moments, and not those of draws.
+        """
+        self._require_single("summary")
+        if quantiles is None or np.size(quantiles) == 0:
+            return as_table(self._mixture, np.empty(0), np.empty((0, 0, 0)))
+        levels = read_probability(quantiles, "quantiles").ravel()
+        return as_table(
+            self._mixture, levels, at_levels(self._mixture, self._source, levels, method)
+        )
+
     def sensitivity(self, *, tol: float = 0.01, max_solves: int = 200_000) -> Sensitivity:
         """Return the first-order and total Sobol indices of each named input over time.
 
@@ -276,14 +338,8 @@ class Mixture:
             max_solves: The most solves to make.
         """
         indices = sobol_indices(self._mixture, self._source, tol, max_solves)
-        return Sensitivity(
-            ts=np.asarray(self.ts),
-            _first={name: x.first for name, x in indices.items()},
-            _total={name: x.total for name, x in indices.items()},
-            _error={name: x.error for name, x in indices.items()},
-            _layout=self._mixture.layout,
-            _calendar=self._mixture.calendar,
-        )
+        form = Form.of_layout(self._mixture.layout, len(self.ts))
+        return Sensitivity._of(indices, form, "y", Timeline.of(self._mixture))
 
     def as_distribution(self) -> dist.MixtureSameFamily:
         """Return the literal mixture, with batch shape (T,) and event shape (d,).
@@ -330,7 +386,8 @@ class Mixture:
     def save(self, path: str | os.PathLike[str], *, num_draws: int | None = None) -> None:
         """Write the result to a NetCDF file for `load`. A failure leaves any old file whole.
 
-        The file holds no code, so the draws behind quantiles are solved now and stored.
+        The file holds no code, so the draws behind quantiles are solved now and stored. So are each
+        state's `peak`, `trough`, `time_of_peak` and `integral`, and any that were asked for.
 
         Args:
             path: The file's name. By custom it ends in ".nc".
@@ -436,6 +493,9 @@ class Mixture:
 
     def _repr_html_(self) -> str:
         return summary.of_mixture(self._mixture, list(self.nodes)).html()
+
+    def _measure(self, kind: str, *arguments: Any) -> Quantity:
+        return Quantity(catalogue.measure(self._mixture, self._source, kind, *arguments))
 
     def _unflatten(self, flat: Float[Numeric, "*batch d"]) -> Any:
         return self._mixture.layout.unflatten(flat)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pnup_ppl.api import saved_questions
 from pnup_ppl.core import checks
 from pnup_ppl.core.arrays import finalise, make_read_only
 from pnup_ppl.core.errors import SolverError, warn
@@ -24,6 +25,7 @@ from pnup_ppl.questions import quantiles, sampling
 from pnup_ppl.questions.between import points
 from pnup_ppl.questions.draws.source import Draws, Source
 from pnup_ppl.questions.draws.stored import Level, StoredDraws
+from pnup_ppl.questions.quantities import catalogue
 from pnup_ppl.questions.representative import misfit
 from pnup_ppl.report import netcdf
 from pnup_ppl.report.dataset import DIAGNOSTICS, TABLE, as_dataset
@@ -69,12 +71,18 @@ def write(mixture: GaussianMixture, source: Source, path: Any, num_draws: int | 
         "warnings": source.warnings,
         "solves": [int(mixture.num_scout_solves), int(mixture.num_filter_solves)],
     }
+    header["params"] = saved_questions.params_text(source)
+    header["measures"], measured = saved_questions.describe_measures(
+        catalogue.to_save(mixture, source) if sizes else []
+    )
+    dataset = dataset.assign(measured)
     version = 1
     if mixture.calendar is not None:
         version = 2
         time, header["calendar"] = _describe_calendar(mixture.calendar)
         dataset = dataset.assign_coords(time=time)
-    netcdf.write(target, dataset, header, [name for name in _READ_BACK if name in dataset], version)
+    needed = [name for name in (*_READ_BACK, *measured) if name in dataset]
+    netcdf.write(target, dataset, header, needed, version)
 
 
 def read(path: Any) -> tuple[GaussianMixture, StoredDraws]:
@@ -88,7 +96,10 @@ def read(path: Any) -> tuple[GaussianMixture, StoredDraws]:
         levels=tuple(Level(*level) for level in header["levels"]),
         columns=tuple(Column(name, tuple(shape)) for name, shape in header["inputs"]),
         is_heavy=header["heavy"],
+        params=header.get("params"),
     )
+    measures = saved_questions.read_measures(header.get("measures", []), arrays, source.columns)
+    source.measures.update(measures)
     source.warnings.extend(header["warnings"])
     make_read_only(source)
 

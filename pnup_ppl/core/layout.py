@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import difflib
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
@@ -10,9 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from pnup_ppl.core.arrays import Numeric, float_type
+
+_MAX_NAMES_SHOWN = 12
+"""How many names of states an error lists. It is chosen by judgement, to keep the message short."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +68,27 @@ class Layout:
             for index in np.ndindex(shape)
         )
 
+    def positions_of(self, states: Any, argument: str) -> Int[np.ndarray, "..."]:
+        """Return the places in the flat state of a name, an index, a slice, or a list of the two.
+
+        A name stands for one entry, or for a whole part, whose shape the places then have.
+        """
+        positions = np.arange(self.size)
+        by_name = dict(self.split(positions)) | dict(zip(self.names, positions, strict=True))
+        try:
+            found = _look_up(states, positions, by_name)
+        except (KeyError, IndexError, TypeError):
+            found = np.empty(0, int)
+        if found.size:
+            return found
+        names = [name for name in by_name if isinstance(name, str)]
+        nearest = difflib.get_close_matches(str(states), names, 1)
+        hint = f". Did you mean {nearest[0]!r}?" if nearest else ""
+        raise ValueError(
+            f"{argument} must be indices below {self.size}, or names among "
+            f"{names[:_MAX_NAMES_SHOWN]}; got {states!r}{hint}"
+        )
+
     def split(self, flat: Float[Numeric, "*batch d"]) -> Iterator[tuple[Hashable, Numeric]]:
         """Yield each part's key and its array."""
         start = 0
@@ -100,6 +125,16 @@ class Layout:
             pieces.append(piece if piece.ndim == 1 else piece.ravel())
         # Tracing is a large part of a small problem's time, so it is spared what does nothing.
         return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
+
+
+def _look_up(states: Any, positions: Int[np.ndarray, "d"], by_name: dict[Any, Any]) -> np.ndarray:
+    if isinstance(states, str):
+        return np.asarray(by_name[states])
+    if isinstance(states, slice):
+        return positions[states]
+    if isinstance(states, list | tuple) and any(isinstance(state, str) for state in states):
+        return np.hstack([_look_up(state, positions, by_name) for state in states])
+    return np.asarray(positions[np.asarray(states)])
 
 
 def indexed_name(name: Hashable, index: tuple[int, ...]) -> str:

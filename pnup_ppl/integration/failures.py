@@ -64,6 +64,10 @@ _REASONS = {
         "outputs gave NaN or infinity at t = {t:.6g}, as the logarithm of a state that is still "
         "zero does. Guard it with jnp.where, or pass t0 and start ts later"
     ),
+    Status.BAD_SIGNAL: (
+        "the output gave NaN or infinity between the output times, as the logarithm of a state "
+        "that is zero at t0 does. Guard it with jnp.where, or narrow the span with between"
+    ),
 }
 
 _DOUBTS = {

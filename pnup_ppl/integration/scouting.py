@@ -20,6 +20,7 @@ from pnup_ppl.quadrature.rules import from_normal
 from pnup_ppl.quadrature.sobol import sobol_run
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.scout_solver import Scout
+from pnup_ppl.system import inspection
 
 TIGHTEST_RTOL = 1e-13
 """Rounding allows little less."""
@@ -121,7 +122,7 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
     scores = sobol_run(0, _POINTS, len(variables), task.seed, _STREAM)
     values = task.inputs.values(from_normal(variables, scores).points)
     target = SCOUTS_SHARE * tol
-    scout = _first_scout(task, min(target, _LOOSEST_RTOL))
+    scout = first_scout(task, min(target, _LOOSEST_RTOL))
     reference_rtol = math.inf
     num_solves = 0
     pilot = None
@@ -186,12 +187,13 @@ def scaled_difference(
     return float(_ratio(np.sqrt(np.tensordot(weights, squared_differences, 1)), unit).max())
 
 
-def _first_scout(task: Task, rtol: float) -> Scout:
+def first_scout(task: Task, rtol: float) -> Scout:
     """Return a scout that keeps to whatever limits the user has set on the solver."""
     solver, problem = task.solver, task.problem
     max_dt = solver.max_dt
     span = _span(task)
-    if max_dt is None and not problem.ode.reads_time and span > 0:
+    reads_time = any(map(inspection.reads_time, problem.ode.watching_outputs().watched))
+    if max_dt is None and not reads_time and span > 0:
         max_dt = span / _FEWEST_AUTONOMOUS_STEPS
     if solver.has_own_accuracy:
         rtol = min(rtol, solver.rtol if solver.has_own_rtol else _RTOL_BESIDE_FIXED_STEPS)

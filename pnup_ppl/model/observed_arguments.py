@@ -10,14 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pnup_ppl.core.arrays import Numeric, as_real, is_traced, namespace
-from pnup_ppl.core.layout import Layout
 from pnup_ppl.model.observed import Observed
 from pnup_ppl.model.plates import Shape
 from pnup_ppl.model.request import Request
 from pnup_ppl.solvers.common.solutions import Chain
-
-_MAX_NAMES_SHOWN = 12
-"""How many names of states an error lists. It is chosen by judgement, to keep the message short."""
 
 
 class JointPath(NamedTuple):
@@ -48,7 +44,7 @@ def read_observed(
         matrices, shape_at_one_time = _read_matrix(matrix, request.batch, layout.size)
         path = _multiply(path, matrices)
     elif states is not None:
-        columns = _read_states(states, layout)
+        columns = layout.positions_of(states, "states")
         shape_at_one_time = columns.shape
         path = _select(path, columns.ravel())
     elif layout.is_dict:
@@ -120,37 +116,6 @@ def _read_solver_scale(solver_scale: Any) -> Float[Numeric, ""]:
     if not is_traced(scale) and not 0 <= scale < np.inf:
         raise ValueError(f"{rule}; got {scale:g}")
     return scale
-
-
-def _read_states(states: Any, layout: Layout) -> Int[np.ndarray, "..."]:
-    """Return the positions in the flat state, in the shape of one time's data."""
-    positions = np.arange(layout.size)
-    # A name stands for one entry of the flat state, or for a whole part of a dict state.
-    by_name = dict(zip(layout.names, positions, strict=True)) | dict(layout.split(positions))
-    try:
-        columns = _look_up_states(states, positions, by_name)
-    except (KeyError, IndexError, TypeError):
-        columns = np.empty(0, int)
-    if columns.size == 0:
-        names = list(by_name)[:_MAX_NAMES_SHOWN]
-        raise ValueError(
-            f"states must be indices below {layout.size}, or names among {names}; got {states!r}"
-        )
-    return columns
-
-
-def _look_up_states(
-    states: Any, positions: Int[np.ndarray, "d"], by_name: dict[Any, Any]
-) -> Int[np.ndarray, "..."]:
-    if isinstance(states, str):
-        return np.asarray(by_name[states])
-    if isinstance(states, slice):
-        return positions[states]
-    if isinstance(states, list | tuple) and any(isinstance(state, str) for state in states):
-        return np.hstack(
-            [by_name[state] if isinstance(state, str) else positions[state] for state in states]
-        )
-    return np.asarray(positions[np.asarray(states)])
 
 
 def _read_matrix(matrix: Any, batch: Shape, d: int) -> tuple[Float[Numeric, "subjects p d"], Shape]:

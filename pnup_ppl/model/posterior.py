@@ -57,6 +57,7 @@ class Posterior(NamedTuple):
             name=prior_name,
             shape=table.shape[1:],
             integer=False,
+            num_draws=count,
         )
 
     def draw_shape(self, name: str, ndim: int) -> Shape:

@@ -37,6 +37,8 @@ class Prior:
     """Whether `f` receives the values as integers."""
     log_scale: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether its arguments describe the logarithm of its values."""
+    num_draws: int | None = dataclasses.field(default=None, metadata={"static": True})
+    """The size of the posterior sample that it picks from, if it is one."""
 
     @property
     def size(self) -> int:

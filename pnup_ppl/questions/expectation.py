@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,7 +21,7 @@ from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
 from pnup_ppl.questions.between.bias import Bias, bias_between_outputs
 from pnup_ppl.questions.conditions import require_solvable
 from pnup_ppl.questions.draws.sampler import require_sampler
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, Source
+from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
 from pnup_ppl.questions.functional import Functional
 from pnup_ppl.questions.solver_bias import solved_within
 
@@ -99,7 +100,8 @@ def expectation(
     max_draws = checks.integer(max_draws, "max_draws", FIRST_DRAWS, _LIMIT_OF_DRAWS)
 
     if is_traced(mixture, source):
-        function = Functional(g, name, mixture.layout, mixture.moments.mean)
+        example = Draws(mixture.values, mixture.moments.mean[None])
+        function = Functional.of_draws(g, name, mixture.layout, example, source)
         if function.is_stepped or return_error or tol is not None:
             raise TypeError(
                 "Inside jax.jit, grad or vmap, expect sums over the rule's nodes. That gives no "
@@ -110,18 +112,21 @@ def expectation(
 
     require_solvable(mixture, source)
     if inside_transformation():  # The result is concrete, but g may close over a tracer.
-        trajectories = source.trajectories(FIRST_DRAWS)
-        function = Functional(g, name, mixture.layout, jnp.asarray(trajectories[0]))
-        average = _over_given_draws(function, trajectories)
+        draws = source.first(FIRST_DRAWS)
+        example = jax.tree.map(lambda x: jnp.asarray(x[:1]), draws)
+        function = Functional.of_draws(g, name, mixture.layout, example, source)
+        average = _over_given_draws(function, draws)
     else:
         with source.precision():
-            function = Functional(g, name, mixture.layout, source.trajectories(FIRST_DRAWS)[0])
+            function = Functional.of_draws(
+                g, name, mixture.layout, source.first(FIRST_DRAWS), source
+            )
             solver_bias: Any = 0.0
             if return_error or tol is not None:
                 source, solver_bias = solved_within(tol, function, source)
             sampled = _over_enough_draws(function, source, tol, max_draws, solver_bias, is_event)
             mean = sampled.values.mean(axis=0)
-            allowed = _allowed_bias(sampled, tol)
+            allowed = allowed_bias(mean, sampled.found.std, sampled.error, tol)
             draws = source.first(sampled.size)
             missed = bias_between_outputs(
                 g, function, mixture, source, draws, allowed=allowed, is_event=is_event
@@ -139,17 +144,19 @@ def _over_nodes(
     n = len(mixture.weights)
     rows = np.tile(np.arange(n), math.ceil(_TRACED_DRAWS / n))
     sampler = require_sampler(source, "expect on a traced result")
-    errors = sampler.draw_in_trace(mixture.values[rows])
+    inputs = mixture.values[rows]
+    errors = sampler.draw_in_trace(inputs)
     means = mixture.components().means[rows]
     weights = jnp.asarray(mixture.weights)[rows] * n / len(rows)
     # A failed node has no weight, but g may be NaN at the zeros that stand for it.
     means = jnp.where(weights == 0, mixture.moments.mean.T[..., None], means.T).T
-    values = (function(means + errors) + function(means - errors)) / 2
+    above, below = (function.at(Draws(inputs, means + x)) for x in (errors, -errors))
+    values = (above + below) / 2
     return nan_unless(mixture.success, weights @ values)
 
 
-def _over_given_draws(function: Functional, draws: Float[np.ndarray, "n T d"]) -> Average:
-    values = function(draws)
+def _over_given_draws(function: Functional, draws: Draws) -> Average:
+    values = function.at(draws)
     mean = values.mean(axis=0)
     return Average(mean, block_error((values - mean) / len(values), SOBOL_BLOCKS))
 
@@ -164,7 +171,7 @@ def _over_enough_draws(
 ) -> _Sampled:
     """Evaluate the function at the draws, doubling them until the standard error is small."""
     size = FIRST_DRAWS
-    values = _evaluate(function, source.trajectories(size), is_event)
+    values = finite_values(function, source.first(size), is_event=is_event)
     error: Any = 0.0
     while True:
         found = _assess(values, is_discrete=is_event or function.is_stepped)
@@ -178,17 +185,32 @@ def _over_enough_draws(
         if not (wants_more and 2 * size <= max_draws and source.can_grow_to(2 * size)):
             break
         size *= 2
-        new = source.trajectories(size)[len(values) :]
-        values = np.concatenate([values, _evaluate(function, new, is_event)])
+        new = Draws(*(x[len(values) :] for x in source.first(size)))
+        values = np.concatenate([values, finite_values(function, new, is_event=is_event)])
     return _Sampled(values=values, size=size, error=error, found=found)
 
 
-def _allowed_bias(sampled: _Sampled, tol: float | None) -> Float[np.ndarray, "k"]:
-    """Return how much the function may miss between the outputs without a warning."""
+def allowed_bias(
+    mean: Float[np.ndarray, "k"],
+    std: Float[np.ndarray, "k"],
+    error: Float[np.ndarray, "k"],
+    tol: float | None = None,
+) -> Float[np.ndarray, "k"]:
+    """Return how much a function may miss between the outputs without a warning."""
     if tol is not None:
-        return np.maximum(tol, sampled.error)
-    noise = _SOLVERS_DIGITS * abs(sampled.values.mean(axis=0))
-    return np.maximum(np.maximum(_TOLERATED_BIAS * sampled.found.std, noise), sampled.error)
+        return np.maximum(tol, error)
+    return np.maximum(np.maximum(_TOLERATED_BIAS * std, _SOLVERS_DIGITS * abs(mean)), error)
+
+
+def warn_of_sparse_outputs(name: str, mean: Float[np.ndarray, "k"], missed: Bias) -> None:
+    worst = np.argmax(missed.size * missed.matters)
+    warn(
+        f"The output times are too far apart for {name}. It takes an extreme, a count or an "
+        "integral over time, and misses what the solution does between the outputs. So the "
+        f"answer {mean[worst]:.4g} is off by about {missed.size[worst]:.2g}. Make ts denser, or "
+        "use result.peak, integral or their kin, which do not depend on ts. In expect and "
+        "probability, a larger tol accepts that error."
+    )
 
 
 def _warn_of_doubts(
@@ -203,13 +225,7 @@ def _warn_of_doubts(
     found = sampled.found
     error = np.hypot(sampled.error, solver_bias)
     if missed.matters.any():
-        worst = np.argmax(missed.size * missed.matters)
-        warn(
-            f"The output times are too far apart for {name}. It takes an extreme, a count or an "
-            "integral over time, and misses what the solution does between the outputs. So the "
-            f"answer {sampled.values[:, worst].mean():.4g} is off by about "
-            f"{missed.size[worst]:.2g}. Make ts denser, or accept that error with a larger tol."
-        )
+        warn_of_sparse_outputs(name, sampled.values.mean(axis=0), missed)
     elif found.unseen:
         warn(
             f"{name} gave the same result on all {n:,} trajectories. Any other result has "
@@ -261,10 +277,10 @@ def _assess(values: Float[np.ndarray, "n k"], *, is_discrete: bool) -> _Assessme
     )
 
 
-def _evaluate(
-    function: Functional, trajectories: Float[np.ndarray, "n T d"], is_event: bool
+def finite_values(
+    function: Functional, draws: Draws, *, is_event: bool = False
 ) -> Float[np.ndarray, "n k"]:
-    values = np.asarray(function(trajectories))
+    values = np.asarray(function.at(draws))
     if not np.isfinite(values).all():
         finite = np.isfinite(values).all(axis=1)
         raise ValueError(

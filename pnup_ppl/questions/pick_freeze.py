@@ -11,6 +11,7 @@ In array shapes, g counts the inputs that vary.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from jaxtyping import Bool, Float
 from pnup_ppl.core.errors import warn
 from pnup_ppl.integration.accuracy import block_error, has_faded
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
-from pnup_ppl.questions.draws.sampler import Sampler
 
 _FIRST_PAIRS = 1024
 """A judgement: it leaves 128 pairs to each block, so that the first standard error is usable."""
@@ -39,14 +39,17 @@ class SobolIndices(NamedTuple):
 
 
 def from_pairs(
-    sampler: Sampler,
-    varied: list[int],
+    crossed: Callable[[int, int, int], Iterator[Float[np.ndarray, "g+2 run T d"]]],
+    num_varied: int,
     noise: Float[np.ndarray, "T d"],
     tol: float,
     most_solves: int,
 ) -> SobolIndices:
-    """Return the indices of the priors that are `varied`, doubling the pairs until `tol` is met."""
-    solves_per_pair = len(varied) + 2
+    """Return the indices of the inputs that vary, doubling the pairs until `tol` is met.
+
+    `crossed(start, stop, run)` yields runs of the response at a, at b and at each aᵢ.
+    """
+    solves_per_pair = num_varied + 2
     affordable = _power_of_two_up_to(most_solves // solves_per_pair)
     start = 0
     stop = min(_FIRST_PAIRS, max(SOBOL_BLOCKS, affordable))
@@ -56,7 +59,7 @@ def from_pairs(
     error = np.zeros(())
     centre = None
     while True:
-        for means in sampler.crossed(varied, start, stop, run):
+        for means in crossed(start, stop, run):
             dropped += run - means.shape[1]
             if centre is None and means.size:  # The rule's own mean may be far off.
                 centre = means[:2].mean(axis=(0, 1))
@@ -91,9 +94,9 @@ def _sums(means: Float[np.ndarray, "g+2 n T d"]) -> Float[np.ndarray, "2g+3 T d"
 
     The rows of `means` are at the points a, at b, and at a with each input in turn from b.
     """
-    at_a, at_b, crossed = means[0], means[1], means[2:]
-    first_order = at_b * (crossed - at_a)
-    total = (crossed - at_a) ** 2 / 2
+    at_a, at_b, at_mixed = means[0], means[1], means[2:]
+    first_order = at_b * (at_mixed - at_a)
+    total = (at_mixed - at_a) ** 2 / 2
     powers = [(at_a**k + at_b**k) / 2 for k in (2, 1, 0)]
     return np.concatenate([first_order, total, powers]).sum(axis=1)
 

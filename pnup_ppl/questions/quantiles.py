@@ -65,8 +65,12 @@ def central_interval(
     mixture: GaussianMixture, source: Source, prob: float, method: str
 ) -> Float[Numeric, "2 T d"]:
     """Return the ends of the interval that leaves equal tails on both sides."""
+    return at_levels(mixture, source, central_levels(prob), method)
+
+
+def central_levels(prob: float) -> Float[np.ndarray, "2"]:
     mass = float(read_probability(checks.positive(prob, "prob"), "prob"))
-    return at_levels(mixture, source, np.array([1 - mass, 1 + mass]) / 2, method)
+    return np.array([1 - mass, 1 + mass]) / 2
 
 
 def draws_for(

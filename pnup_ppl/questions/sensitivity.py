@@ -6,6 +6,7 @@ split the variance among the sets of inputs, so the indices cost no further solv
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -76,7 +77,8 @@ def _of_all_priors(
         from_grids, spent = _from_grids(sampler, tol, max_solves)
         if from_grids is not None:
             return from_grids
-        found = from_pairs(sampler, varied, noise, tol, max_solves - spent)
+        crossed = functools.partial(sampler.crossed, varied)
+        found = from_pairs(crossed, len(varied), noise, tol, max_solves - spent)
         first[varied] = found.first
         total[varied] = found.total
         error[varied] = found.error

@@ -17,7 +17,7 @@ from pnup_ppl.core import compat
 from pnup_ppl.integration.adaptive.rule import Adaptive
 from pnup_ppl.integration.scouting import SCOUTS_SHARE, TIGHTEST_RTOL
 from pnup_ppl.questions.draws.sampler import Sampler
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, Source
+from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
 from pnup_ppl.questions.functional import Functional
 from pnup_ppl.solvers.scout_solver import Scout
 
@@ -43,7 +43,7 @@ class Solved(NamedTuple):
 def solved_within(tol: float | None, function: Functional, source: Source) -> Solved:
     """Return draws whose solver biases the function's mean by well under `tol`, if it can."""
     draws = source.first(FIRST_DRAWS)
-    std = np.asarray(function(draws.trajectories)).std(axis=0)
+    std = np.asarray(function.at(draws)).std(axis=0)
     if not isinstance(source, Sampler):
         # A file does not say how tightly its draws were solved, so this assumes the default.
         return Solved(source, SCOUTS_SHARE * Adaptive().tol * std)
@@ -58,7 +58,7 @@ def solved_within(tol: float | None, function: Functional, source: Source) -> So
         with compat.eval_context():
             solutions = task.solve_here(values)
         fine = np.where(solutions.failed[:, None, None], rough, solutions.mean)
-        bias = _bias(function, rough, fine, std)
+        bias = _bias(function, values, rough, fine, std)
         is_last = tightenings == _MOST_TIGHTENINGS or scout.rtol <= TIGHTEST_RTOL
         if tol is None or not (bias > _SHARE_OF_TOL * tol).any() or is_last:
             break
@@ -78,6 +78,7 @@ def _tighter(scout: Scout, span: float) -> Scout:
 
 def _bias(
     function: Functional,
+    values: Float[np.ndarray, "n m"],
     rough: Float[np.ndarray, "n T d"],
     fine: Float[np.ndarray, "n T d"],
     std: Float[np.ndarray, "k"],
@@ -87,7 +88,7 @@ def _bias(
     A stepped function changes at too few of these draws to tell. It is taken to err by the same
     share of its spread as the states do.
     """
-    changes = abs(np.asarray(function(rough)) - np.asarray(function(fine)))
+    changes = abs(np.asarray(function.at(Draws(values, rough)) - function.at(Draws(values, fine))))
     error = np.sqrt(((rough - fine) ** 2).mean(axis=0)).max(axis=0)
     spread = fine.std(axis=0).max(axis=0)
     is_moved = spread > _CLEARLY_MOVED * error

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from pnup_ppl.core.errors import warn
+from pnup_ppl.core.form import Form
 from pnup_ppl.core.layout import Layout
 from pnup_ppl.report.timeline import Timeline
 
@@ -34,17 +36,48 @@ def to_dataset(
     inputs: dict[str, np.ndarray],
 ) -> Any:
     """Return one variable over time for each named state, and one for each uncertain input."""
-    import xarray
-
-    # ArviZ selects by coordinate value, so a repeated time may appear only once.
-    _, first = np.unique(timeline.ts, return_index=True)
-    trajectories = trajectories[:, first]
-    times = timeline.labels[first]
-    if hasattr(times, "tz"):  # `az.summary` stacks the axes, which xarray cannot do with a zone.
-        times = times.astype(object)
     states: Any = layout.split(trajectories)
     if layout.given_names:
         states = zip(layout.given_names, np.moveaxis(trajectories, -1, 0), strict=True)
+    return _dataset(timeline, states, inputs)
+
+
+def of_quantity(
+    form: Form,
+    name: str,
+    timeline: Timeline | None,
+    tables: Float[np.ndarray, "n T k"],
+    inputs: dict[str, np.ndarray],
+) -> Any:
+    """Return a variable for each leaf, and one that marks its draws without a value, if any."""
+    rows = tables[:, 0] if timeline is None else tables
+    parts = []
+    for key, columns in form.leaves(name).items():
+        draws = rows[..., columns]
+        has_value = np.isfinite(draws)
+        parts.append((key, np.where(has_value, draws, np.nan)))
+        if not has_value.all():
+            parts.append((f"{key}_never", (~has_value).astype(float)))
+    return _dataset(timeline, parts, inputs)
+
+
+def _dataset(
+    timeline: Timeline | None,
+    parts: Iterable[tuple[Any, np.ndarray]],
+    inputs: dict[str, np.ndarray],
+) -> Any:
+    import xarray
+
+    dimensions: tuple[str, ...] = _DIMENSIONS[:2]
+    labels = {}
+    if timeline is not None:
+        # ArviZ selects by coordinate value, so a repeated time may appear only once.
+        _, first = np.unique(timeline.ts, return_index=True)
+        parts = [(key, draws[:, first]) for key, draws in parts]
+        times = timeline.labels[first]
+        # `az.summary` stacks the axes, which xarray cannot do with a zone.
+        labels["time"] = times.astype(object) if hasattr(times, "tz") else times
+        dimensions = _DIMENSIONS
 
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
 
@@ -54,14 +87,14 @@ def to_dataset(
         own = (f"{name}_dim_{i}" for i in range(draws.ndim + 1 - len(leading)))
         variables[name] = (*leading, *own), by_chain(draws)
 
-    for key, draws in states:
-        add(str(key), draws, _DIMENSIONS, "_state")
+    for key, draws in parts:
+        add(str(key), draws, dimensions, "_state")
     for name, draws in inputs.items():
         add(name, draws, _DIMENSIONS[:2], "_input")
 
     dataset = xarray.Dataset(variables, attrs={"inference_library": "pnup_ppl"})
     coordinates = {name: np.arange(size) for name, size in dataset.sizes.items()}
-    return dataset.assign_coords(coordinates | {"time": times})
+    return dataset.assign_coords(coordinates | labels)
 
 
 def as_group(dataset: Any, group: str, others: Any) -> Any:

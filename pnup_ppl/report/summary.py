@@ -117,14 +117,40 @@ def of_solution(
 
 
 def of_sensitivity(
-    timeline: Timeline, names: Sequence[str], total: Mapping[str, Float[np.ndarray, "T d"]]
+    timeline: Timeline | None, names: Sequence[str], total: Mapping[str, Float[np.ndarray, "T d"]]
 ) -> Summary:
     """Give the total indices at the last time, of the inputs that matter most then."""
     last = {name: indices[-1] for name, indices in total.items()}
     listed = sorted(last, key=lambda name: -last[name].max())[:_MAX_LISTED]
     fact = f"total indices of {len(listed)} of {_count(len(last), 'input')}"
-    summary = Summary(f"Sensitivity over {_span(timeline)}", facts=[fact])
+    summary = Summary(f"Sensitivity{_over(timeline)}", facts=[fact])
     return _with_last_values(summary, timeline, names, {name: last[name] for name in listed})
+
+
+def of_quantity(
+    name: str,
+    names: Sequence[str],
+    timeline: Timeline | None,
+    *,
+    num_draws: int,
+    columns: dict[str, Float[np.ndarray, "T k"]],
+    never: Float[np.ndarray, "T k"],
+) -> Summary:
+    """Give the moments, and the probability that they leave out."""
+    cautions = []
+    if never[-1].any():
+        columns = columns | {"never": never}
+        cautions.append(
+            f"no value with probability {never[-1].max():.3g}, as when a level is never crossed; "
+            "the moments leave that out"
+        )
+    title = f"Quantity {name}{_over(timeline)}, from {_count(num_draws, 'draw')}"
+    last = {heading: table[-1] for heading, table in columns.items()}
+    return _with_last_values(Summary(title, cautions=cautions), timeline, names, last)
+
+
+def _over(timeline: Timeline | None) -> str:
+    return "" if timeline is None else f" over {_span(timeline)}"
 
 
 def _tags(tag: str, texts: Iterable[str], attributes: str = "") -> str:
@@ -140,10 +166,13 @@ def _span(timeline: Timeline) -> str:
 
 
 def _with_last_values(
-    summary: Summary, timeline: Timeline, names: Sequence[str], columns: dict[str, np.ndarray]
+    summary: Summary,
+    timeline: Timeline | None,
+    names: Sequence[str],
+    columns: dict[str, np.ndarray],
 ) -> Summary:
     """Add a table with a row for each of the first few states."""
-    table = [[f"at {timeline.heading(-1)}", *columns]]
+    table = [["" if timeline is None else f"at {timeline.heading(-1)}", *columns]]
     for i, name in enumerate(names[:_MAX_LISTED]):
         table.append([name, *(f"{x[i]:.4g}" for x in columns.values())])
     hidden = len(names) - _MAX_LISTED

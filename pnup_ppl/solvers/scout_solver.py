@@ -135,7 +135,7 @@ class Scout(Solver):
         solutions = self._solve_in_passes(ode, limits, rows.reshape(-1, m + 1), chunking)
         # Outputs never move a step, so all solves of one node have gone alike.
         outcomes = jax.tree.map(lambda x: x[:: len(self.shifts)], solutions)
-        return outcomes._replace(mean=solutions.mean.reshape(n, -1, ode.result_size))
+        return outcomes._replace(mean=solutions.mean.reshape(n, -1, solutions.mean.shape[-1]))
 
     def _solve_in_passes(
         self, ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m+1"], chunking: Chunking

@@ -7,9 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.parameters.template import KeyPath, map_leaves
+
+_MOST_SAVED_NUMBERS = 100_000
+"""A larger array would swell the header of a file by megabytes. The limit is by judgement."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +61,42 @@ class ParamsForm:
             return jax.random.wrap_key_data(value, impl=leaf.key_kind)
 
         return map_leaves(value_of, self.tree)
+
+    def describe(self, constants: Sequence[Numeric]) -> Any:
+        """Return the tree with its constants for JSON, or raise TypeError if it is not plain."""
+
+        def described(part: Any) -> Any:
+            if type(part) is dict and all(type(key) in (str, int) for key in part):
+                return {"dict": [[key, described(value)] for key, value in part.items()]}
+            if type(part) in (list, tuple):
+                return {type(part).__name__: list(map(described, part))}
+            if isinstance(part, Uncertain):
+                return {"input": part.name, "integer": part.integer}
+            if isinstance(part, Constant) and part.key_kind is None:
+                array = np.asarray(constants[part.number])
+                if array.size <= _MOST_SAVED_NUMBERS:
+                    return {"array": array.tolist()}
+            if part is None or isinstance(part, int | str | np.integer):
+                return {"plain": int(part) if isinstance(part, np.integer) else part}
+            raise TypeError(f"a {type(part).__name__} cannot be saved")
+
+        return described(self.tree)
+
+    @classmethod
+    def from_description(cls, description: Any) -> ParamsForm:
+        """Undo `describe`. The constants are part of the tree, so `fill` needs none."""
+
+        def tree_of(part: dict[str, Any]) -> Any:
+            if "dict" in part:
+                return {key: tree_of(value) for key, value in part["dict"]}
+            for kind in (list, tuple):
+                if kind.__name__ in part:
+                    return kind(map(tree_of, part[kind.__name__]))
+            if "input" in part:
+                return Uncertain(part["input"], part["integer"])
+            return np.array(part["array"]) if "array" in part else part["plain"]
+
+        return cls(tree_of(description))
 
 
 def _identity(leaf: Any) -> Any:

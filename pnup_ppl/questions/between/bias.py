@@ -54,6 +54,10 @@ _BLOCK_FLOATS = 2**15
 """A reader gets about so many numbers for each point at once, which stay in a core's cache."""
 
 
+RowReader = Callable[[Points, np.ndarray], Float[np.ndarray, "n 2 k"]]
+"""A `Reader` that is told the numbers of the draws, in place of their offsets."""
+
+
 class Bias(NamedTuple):
     size: Float[np.ndarray, "k"]
     matters: Bool[np.ndarray, "k"]
@@ -101,8 +105,13 @@ def bias_between_outputs(
         n = max(n, int(_TELLING_CHANGES / max(allowed.min(), 1 / len(draws.values))))
     draws = Draws(draws.values[:n], draws.trajectories[:n])
     if len(mixture.ts) > 1 and isinstance(source, Sampler | StoredPoints):
-        reader = _reader(g, function, mixture, draws.trajectories, is_event)
-        if reader is not None:
+        read = _reader(g, function, mixture, draws, is_event)
+        if read is not None:
+
+            def reader(points: Points, rows: np.ndarray) -> Float[np.ndarray, "n 2 k"]:
+                inputs = draws.values[rows % len(draws.values)]
+                return read(function.with_inputs(points, inputs), _offsets(rows))
+
             if isinstance(source, Sampler):
                 return _by_solving(reader, mixture, source, draws, allowed, is_event).judged(
                     allowed
@@ -112,7 +121,7 @@ def bias_between_outputs(
 
 
 def _by_solving(
-    reader: Reader,
+    reader: RowReader,
     mixture: GaussianMixture,
     sampler: Sampler,
     draws: Draws,
@@ -144,7 +153,7 @@ def _by_solving(
 
 
 def _guess_which_change(
-    reader: Reader, mixture: GaussianMixture, draws: Draws
+    reader: RowReader, mixture: GaussianMixture, draws: Draws
 ) -> Bool[np.ndarray, "n"]:
     """Tell at which of the first draws interpolation changes an event."""
 
@@ -159,7 +168,9 @@ def _guess_which_change(
     return np.concatenate([first, among(slice(count, None))])
 
 
-def _from_file(reader: Reader, mixture: GaussianMixture, points: Points, draws: Draws) -> _Estimate:
+def _from_file(
+    reader: RowReader, mixture: GaussianMixture, points: Points, draws: Draws
+) -> _Estimate:
     """Rely on interpolation if the few stored points bear it out, and else on those alone."""
     if _is_guessed_well(mixture, points) and not _turns_sharply(mixture, points).any():
         changes = _guessed_changes(reader, mixture, draws)
@@ -172,9 +183,10 @@ def _reader(
     g: Callable[[Any], Any],
     function: Functional,
     mixture: GaussianMixture,
-    draws: Float[np.ndarray, "n T d"],
+    given: Draws,
     is_event: bool,
 ) -> Reader | None:
+    draws = function.with_inputs(given.trajectories, given.values)
     if function.program is not None:
         # A function that JAX can trace may still hold a callback that it cannot vectorise.
         with contextlib.suppress(NotImplementedError):
@@ -182,25 +194,27 @@ def _reader(
             if reader is None and may_hide_an_extreme(function.program):
                 return reader_by_trial(function, draws, is_event)
             return reader
-    watching = watching_reader(g, mixture.layout, draws[0], is_event)
+    watching = None
+    if not function.reads_params:
+        watching = watching_reader(g, mixture.layout, draws[0], is_event)
     return watching or reader_by_trial(function, draws, is_event)
 
 
-def _changes(reader: Reader, points: Points, rows: np.ndarray) -> Float[np.ndarray, "n 2 k"]:
+def _changes(reader: RowReader, points: Points, rows: np.ndarray) -> Float[np.ndarray, "n 2 k"]:
     """Return the change at the draws of these numbers, and NaN where a solve has failed."""
     has_failed = np.isnan(points).any(axis=(0, 2, 3))
     points = np.nan_to_num(points) if has_failed.any() else points
-    changes = [reader(points[:, x], _offsets(rows[x])) for x in _blocks(points[0])]
+    changes = [reader(points[:, x], rows[x]) for x in _blocks(points[0])]
     return np.where(has_failed[:, None, None], np.nan, np.concatenate(changes))
 
 
 def _guessed_changes(
-    reader: Reader, mixture: GaussianMixture, draws: Draws
+    reader: RowReader, mixture: GaussianMixture, draws: Draws
 ) -> Float[np.ndarray, "n 2 k"]:
     ts = np.asarray(mixture.ts)
-    offsets = _offsets(np.arange(len(draws.trajectories)))
+    numbers = np.arange(len(draws.trajectories))
     changes = [
-        reader(interpolated(ts, draws.trajectories[rows], FEW_POINTS), offsets[rows])
+        reader(interpolated(ts, draws.trajectories[rows], FEW_POINTS), numbers[rows])
         for rows in _blocks(draws.trajectories)
     ]
     return np.concatenate(changes)
@@ -231,7 +245,7 @@ def _is_rough(points: Points) -> Bool[np.ndarray, "d"]:
     return ~(bends <= _SHARPEST_BEND * ranges)
 
 
-def _reads_between(reader: Reader, points: Points, states: Bool[np.ndarray, "d"]) -> bool:
+def _reads_between(reader: RowReader, points: Points, states: Bool[np.ndarray, "d"]) -> bool:
     """Tell whether the function would notice a tall peak or a deep trough in some states."""
     if not states.any():
         return False

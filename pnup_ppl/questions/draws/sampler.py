@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import zlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -78,6 +80,12 @@ class Sampler(Source):
     def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
         return self.task.inputs.by_name(values)
 
+    def params_at(self, values: Float[Numeric, "m"]) -> Any:
+        problem, inputs = self.task.problem, self.by_name(values)
+        if problem.params_form is None:
+            return inputs
+        return problem.params_form.fill(inputs, problem.ode.constants)
+
     @property
     def heavy(self) -> bool:
         return self.task.inputs.heavy
@@ -89,6 +97,29 @@ class Sampler(Source):
         """Draw one trajectory from the mixture's own solver at each of the given inputs."""
         return self._draw_into(self._room_for(len(values)), self.task.solver, values, rng)
 
+    def values_at(self, z: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n m"]:
+        """Return the inputs whose standard variables have these normal scores."""
+        inputs, dtype = self.host_task.inputs, self.task.problem.ode.dtype
+        if not inputs.size:
+            return np.empty((len(z), 0), dtype)
+        # The quantiles are taken in float64, whatever the precision of the solves.
+        points = from_normal(in_double(inputs.variables()), z).points
+        with self.precision():
+            return np.asarray(inputs.values(points.astype(dtype, copy=False)), dtype)
+
+    def solve_at(
+        self, values: Float[np.ndarray, "n m"], solver: Solver, *, is_noisy: bool, is_judged: bool
+    ) -> tuple[Float[np.ndarray, "n T d"], Bool[np.ndarray, "n"]]:
+        """Return a trajectory for each of any inputs, and which of the solves have failed."""
+        # The noise depends on the inputs, so that two runs of draws do not share theirs.
+        rng = generator(self.task.seed, zlib.crc32(values.tobytes())) if is_noisy else None
+        trajectories = self._room_for(len(values))
+        task = self.host_task.with_solver(solver, sized_for=FIRST_DRAWS)
+        outcomes = self._solve_all(task, values, rng, trajectories)
+        if is_judged:
+            self.judge(values, outcomes)
+        return trajectories, outcomes.failed
+
     def components(self) -> Batch:
         """Return the whole solutions at the first Sobol points."""
         values = self._sobol_values(0, FIRST_DRAWS)
@@ -98,29 +129,22 @@ class Sampler(Source):
             "use fewer output times",
         )
         with self.precision(), compat.eval_context(), self.tracking():
-            return self._judge(values, self.host_task.solve(values)).survivors()
+            return self.judge(values, self.host_task.solve(values)).survivors()
 
     def crossed(
         self, priors: list[int], start: int, stop: int, run: int
     ) -> Iterator[Float[np.ndarray, "g+2 run T d"]]:
-        """Yield runs of the means at points a, at points b, and at a with each prior from b.
-
-        a and b are the two halves of Sobol points with twice as many coordinates.
-        """
+        """Yield runs of the means at the points of `crossed_scores`."""
         inputs = self.host_task.inputs
-        variables = inputs.variables()
-        z = sobol_run(start, stop, 2 * len(variables), self.task.seed, _PAIR_STREAM)
-        a = from_normal(variables, z[:, 0::2]).points
-        b = from_normal(variables, z[:, 1::2]).points
-        sizes = [len(prior.law.variables()) for prior in inputs.priors]
-        owners = np.repeat(np.arange(len(sizes)), sizes)
-        with self.precision():
-            points = a, b, *(np.where(owners == i, b, a) for i in priors)
-            values = np.stack([inputs.values(x) for x in points])
-        for part in np.split(values.astype(self.task.problem.ode.dtype), len(a) // run, axis=1):
+        counts = [len(prior.law.variables()) for prior in inputs.priors]
+        scores = crossed_scores(counts, priors, start, stop, self.task.seed)
+        values = np.stack([self.values_at(z) for z in scores])
+        for part in np.split(values, (stop - start) // run, axis=1):
             rows = part.reshape(-1, inputs.size)
             means = self._room_for(len(rows))
-            failed = self._solve_all(self.task_for_indices, rows, None, means).solutions.failed
+            failed = self.judge(
+                rows, self._solve_all(self.task_for_indices, rows, None, means)
+            ).solutions.failed
             is_complete = ~failed.reshape(part.shape[:2]).any(axis=0)
             yield means.reshape(*part.shape[:2], *means.shape[1:])[:, is_complete]
 
@@ -154,9 +178,8 @@ class Sampler(Source):
         rng: np.random.Generator,
     ) -> Draws:
         """Return the draws that did not fail. Their trajectories are the first rows of `out`."""
-        task = self.host_task.with_solver(solver)
-        has_noise = self.noisy and solver.kind == "filter"
-        failed = self._solve_all(task, values, rng if has_noise else None, out).solutions.failed
+        outcomes = self._solve_all(self.host_task.with_solver(solver), values, rng, out)
+        failed = self.judge(values, outcomes).solutions.failed
         if failed.any():
             values = values[~failed]
             out[: len(values)] = out[~failed]
@@ -168,10 +191,12 @@ class Sampler(Source):
         values: Float[np.ndarray, "n m"],
         rng: np.random.Generator | None,
         out: Float[np.ndarray, "n T d"],
-    ) -> Batch:
+    ) -> NodeSolutions:
         """Write a trajectory for each row of `values` to `out`, and return how the solves ended."""
         n = len(values)
-        seeds = None if rng is None else rng.integers(2**32, size=(n, 2), dtype=np.uint32)
+        seeds = None
+        if rng is not None and self.noisy and task.solver.kind == "filter":
+            seeds = rng.integers(2**32, size=(n, 2), dtype=np.uint32)
         blocks = task.blocks(np.arange(n))
 
         def outcomes() -> Iterator[NodeSolutions]:
@@ -183,9 +208,10 @@ class Sampler(Source):
                 yield solutions._replace(draw=None)
 
         with self.precision(), compat.eval_context(), self.tracking():
-            return self._judge(values, join(outcomes(), n))
+            return join(outcomes(), n)
 
-    def _judge(self, values: Float[np.ndarray, "n m"], solutions: NodeSolutions) -> Batch:
+    def judge(self, values: Float[np.ndarray, "n m"], solutions: NodeSolutions) -> Batch:
+        """Raise or warn of the failures among equally likely inputs, as the policy says."""
         batch = Batch(values, np.full(len(values), 1 / len(values)), solutions)
         inputs, noun = self.host_task.inputs, "inputs drawn for quantiles and other questions"
         raise_if_unacceptable(batch, inputs, self.task.on_failure, noun)
@@ -207,21 +233,33 @@ class Sampler(Source):
 
     def _sobol_values(self, start: int, stop: int) -> Float[np.ndarray, "n m"]:
         """Return the inputs at a run of the result's Sobol points."""
-        inputs = self.host_task.inputs
-        # The quantiles are taken in float64, whatever the precision of the solves.
-        variables = in_double(inputs.variables())
-        if variables:
-            z = sobol_run(start, stop, len(variables), self.task.seed, _INPUT_STREAM)
-            points = from_normal(variables, z).points
-        else:
-            points = np.empty((1, 0))
-        with self.precision():
-            values = inputs.values(points.astype(self.task.problem.ode.dtype, copy=False))
-        return np.broadcast_to(values, (stop - start, inputs.size))
+        count = len(self.host_task.inputs.variables())
+        return self.values_at(draw_scores(count, start, stop, self.task.seed))
 
     def _check_memory(self, n: int) -> None:
         floats = n * len(self.task.problem.times.ts) * self.task.size
         checks.memory(floats, f"{n:,} trajectories", "use fewer draws or fewer output times")
+
+
+def draw_scores(count: int, start: int, stop: int, seed: Numeric) -> Float[np.ndarray, "n k"]:
+    """Return the normal scores of a run of a result's draws."""
+    if not count:
+        return np.empty((stop - start, 0))
+    return sobol_run(start, stop, count, seed, _INPUT_STREAM)
+
+
+def crossed_scores(
+    counts: list[int], varied: list[int], start: int, stop: int, seed: Numeric
+) -> Float[np.ndarray, "g+2 n k"]:
+    """Return points a, points b, and a with the scores of each of the `varied` inputs from b.
+
+    a and b are the two halves of Sobol points with twice as many coordinates. `counts` has the
+    number of scores of each input.
+    """
+    z = sobol_run(start, stop, 2 * sum(counts), seed, _PAIR_STREAM)
+    a, b = z[:, 0::2], z[:, 1::2]
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return np.stack([a, b, *(np.where(owners == i, b, a) for i in varied)])
 
 
 def require_sampler(source: Source, purpose: str) -> Sampler:

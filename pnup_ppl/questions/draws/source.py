@@ -6,7 +6,7 @@ import abc
 import contextlib
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -45,6 +45,10 @@ class Source(abc.ABC):
     def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
         """Split flat input values into an array for each input."""
 
+    @abc.abstractmethod
+    def params_at(self, values: Float[Numeric, "m"]) -> Any:
+        """Return `params` at one draw or, if their form is not known, the inputs by name."""
+
     @property
     @abc.abstractmethod
     def heavy(self) -> bool:
@@ -63,18 +67,23 @@ class Source(abc.ABC):
         """Those given so far about the result and its draws. A saved file keeps them."""
         return []
 
+    @functools.cached_property
+    def measures(self) -> dict[Any, Any]:
+        """The peaks and the like that have been taken, or that a file holds."""
+        return {}
+
     def trajectories(self, size: int) -> Float[np.ndarray, "n T d"]:
         return self.first(size).trajectories
 
     def choose(self, rng: np.random.Generator, n: int) -> Draws:
-        """Return n distinct draws in random order.
-
-        They are a run of the Sobol sequence with a random start. A run is still evenly spread,
-        which a random subset would not be.
-        """
+        """Return n distinct draws in random order."""
         size = max(FIRST_DRAWS, 2 ** math.ceil(math.log2(n)))
         while len((draws := self.first(size)).values) < n:
             size *= 2
-        available = len(draws.values)
-        rows = (rng.integers(available) + rng.permutation(n)) % available
+        rows = evenly_spread_rows(rng, n, len(draws.values))
         return Draws(draws.values[rows], draws.trajectories[rows])
+
+
+def evenly_spread_rows(rng: np.random.Generator, n: int, available: int) -> np.ndarray:
+    """Return a shuffled run of the Sobol sequence. A random subset would not be evenly spread."""
+    return (rng.integers(available) + rng.permutation(n)) % available

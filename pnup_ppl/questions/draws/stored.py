@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from typing import NamedTuple
+import functools
+import json
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +17,7 @@ from pnup_ppl.core.errors import warn
 from pnup_ppl.core.precision import own_precision
 from pnup_ppl.parameters.inputs import Column, split_columns
 from pnup_ppl.questions.draws.source import Draws, Source
+from pnup_ppl.system.params_form import ParamsForm
 
 
 class Level(NamedTuple):
@@ -35,6 +38,8 @@ class StoredDraws(Source):
     levels: tuple[Level, ...] = static()
     columns: tuple[Column, ...] = static()
     is_heavy: bool = static()
+    params: str | None = static()
+    """The description of `params` in JSON, if the file has one."""
 
     def first(self, size: int) -> Draws:
         if size not in self.sizes:
@@ -56,6 +61,14 @@ class StoredDraws(Source):
 
     def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
         return split_columns(self.columns, values)
+
+    def params_at(self, values: Float[Numeric, "m"]) -> Any:
+        inputs = self.by_name(values)
+        return inputs if self._params_form is None else self._params_form.fill(inputs, ())
+
+    @functools.cached_property
+    def _params_form(self) -> ParamsForm | None:
+        return None if self.params is None else ParamsForm.from_description(json.loads(self.params))
 
     @property
     def heavy(self) -> bool:

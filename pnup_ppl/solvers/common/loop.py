@@ -338,6 +338,7 @@ class Loop:
             tolerance=stepping.tolerance(control, t, h, state),
             control=control,
             watch=carry.watch,
+            memory=carry.memory,
         )
 
     def _status(

@@ -94,6 +94,8 @@ class Attempt(NamedTuple):
     control: Any
     """What the choice of steps remembers."""
     watch: Watch | None = None
+    memory: Any = None
+    """What `Method.record` remembers."""
 
 
 class Trial(NamedTuple):

@@ -42,9 +42,11 @@ class Status(enum.IntEnum):
     """The system has reached no steady state before t0."""
     BAD_OUTPUT = 12
     """The state was solved, but an output is not finite."""
-    UNFINISHED = 13
+    BAD_SIGNAL = 13
+    """The same between the output times, where a measure reads it."""
+    UNFINISHED = 14
     """Still under way, or set aside so that it does not hold up the other nodes."""
-    STIFF = 14
+    STIFF = 15
     """Set aside by the scout's explicit method, for its Rosenbrock method."""
 
 
