@@ -281,6 +281,15 @@ def test_the_questions_that_a_mixture_answers(result):
     assert indices.error["k"]["gut"][-1] < 0.01
 
 
+def test_the_members_of_a_quantity(result):
+    last = result.derive(lambda y: y["gut"][-1])
+    assert isinstance(last, pnup.Quantity)
+    assert last.mean == pytest.approx(TRUE_GUT[:, -1].mean(), abs=1e-3)
+    assert last.std == pytest.approx(TRUE_GUT[:, -1].std(), abs=1e-3)
+    assert 0 < last.error < 1e-3 and last.never == 0
+    assert list(result.summary().columns[:2]) == ["mean", "sd"]
+
+
 def test_the_reports_of_a_mixture(result, tmp_path):
     assert set(result.to_arviz(num_draws=8).posterior.data_vars) == {"gut", "blood", "k"}
     assert np.asarray(result).shape[2:] == (5, 2)

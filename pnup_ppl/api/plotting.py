@@ -50,10 +50,10 @@ def plot_bands(
     widest_first = np.unique(quantiles.read_probability(prob, "prob"))[::-1].tolist()
     points = read_series(data, "data", timeline, mixture.layout, columns)
     if isinstance(reference, OtherMixture | Solution):
-        reference = _times_and_curves(reference, names, widest_first[0], method)
+        reference = _times_and_curves(reference, names, columns, widest_first[0], method)
     curves = read_series(reference, "reference", timeline, mixture.layout, columns)
     bands = {
-        mass: np.asarray(quantiles.central_interval(mixture, source, mass, method))
+        mass: np.asarray(quantiles.central_interval(mixture, source, mass, method, columns))
         for mass in widest_first
     }
     layers = Layers(
@@ -108,7 +108,11 @@ def _trajectories(mixture: GaussianMixture, source: Source, n: int) -> Float[np.
 
 
 def _times_and_curves(
-    other: OtherMixture | Solution, names: tuple[str, ...], mass: float, method: str
+    other: OtherMixture | Solution,
+    names: tuple[str, ...],
+    columns: list[int],
+    mass: float,
+    method: str,
 ) -> tuple[Any, np.ndarray]:
     """Return another result's mean, and its band if it has one, in the order of `names`."""
     if isinstance(other, Solution):
@@ -118,7 +122,8 @@ def _times_and_curves(
     else:
         timeline = Timeline.of(other.mixture)
         other_names = other.mixture.layout.names
-        band = quantiles.central_interval(other.mixture, other.source, mass, method)
+        shown = columns if other_names == names else None
+        band = quantiles.central_interval(other.mixture, other.source, mass, method, shown)
         curves = np.stack([other.mixture.moments.mean, *band])
     if set(other_names) == set(names):
         curves = curves[..., columns_of(names, other_names)]

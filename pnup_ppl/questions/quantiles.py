@@ -36,18 +36,25 @@ CENTRAL_95 = np.array([0.025, 0.975])
 
 
 class QuantileSample(NamedTuple):
-    """Draws, with the largest scaled standard error of the quantiles that they were made for."""
+    """Draws, with each state's largest scaled error of the quantiles that they were made for."""
 
     trajectories: Float[np.ndarray, "n T d"]
-    error: float
+    errors: Float[np.ndarray, "d"]
     quantiles: SampleQuantiles
     """It has read the draws for the error, and so has little left to do for the answer."""
 
 
 def at_levels(
-    mixture: GaussianMixture, source: Source, q: Float[np.ndarray, "k"], method: str
+    mixture: GaussianMixture,
+    source: Source,
+    q: Float[np.ndarray, "k"],
+    method: str,
+    shown: list[int] | None = None,
 ) -> Float[Numeric, "k T d"]:
-    """Return the quantiles by one of the methods that `Mixture.quantile` describes."""
+    """Return the quantiles by one of the methods that `Mixture.quantile` describes.
+
+    If the caller shows only some columns, the others cause no warning.
+    """
     checks.choice(method, "method", ("propagated", "mixture", "normal"))
     is_one_gaussian = mixture.values.shape[-1] == 0  # Nothing is uncertain.
     if method == "normal" or is_one_gaussian:
@@ -58,14 +65,19 @@ def at_levels(
         means = components.means + 0 * mixture.moments.mean  # NaN if the result failed
         means = nan_unless((mixture.weights >= 0).all(), means)
         return of_mixture(mixture.weights, means, safe_sqrt(components.variances), q)
-    return of_draws(draws_for(mixture, source, q), q)
+    found = draws_for(mixture, source, q)
+    return of_draws(found if shown is None else found._replace(errors=found.errors[shown]), q)
 
 
 def central_interval(
-    mixture: GaussianMixture, source: Source, prob: float, method: str
+    mixture: GaussianMixture,
+    source: Source,
+    prob: float,
+    method: str,
+    shown: list[int] | None = None,
 ) -> Float[Numeric, "2 T d"]:
     """Return the ends of the interval that leaves equal tails on both sides."""
-    return at_levels(mixture, source, central_levels(prob), method)
+    return at_levels(mixture, source, central_levels(prob), method, shown)
 
 
 def central_levels(prob: float) -> Float[np.ndarray, "2"]:
@@ -106,25 +118,25 @@ def enough_draws(
     """
     tail = min(q.min(), 1 - q.max())
     size = FIRST_DRAWS
-    least_error = 0.0
+    least_errors: np.ndarray | float = 0.0
     quantiles = SampleQuantiles(q)
     while True:
         sample = draws(size)
-        error = max(_standard_error(sample, quantiles, q, heavy), least_error)
+        errors = np.maximum(_standard_errors(sample, quantiles, q, heavy), least_errors)
         reaches_tail = size * tail >= _TAIL_DRAWS
-        enough = (reaches_tail and error <= _TARGET_ERROR) or size >= MOST_DRAWS
+        enough = (reaches_tail and errors.max() <= _TARGET_ERROR) or size >= MOST_DRAWS
         if enough or not can_grow_to(2 * size):
-            return QuantileSample(trajectories=sample, error=error, quantiles=quantiles)
+            return QuantileSample(trajectories=sample, errors=errors, quantiles=quantiles)
         size *= 2
         # The estimate is noisy itself, so a sudden fall is not believed.
-        least_error = _FASTEST_FALL * error if reaches_tail else 0.0
+        least_errors = _FASTEST_FALL * errors if reaches_tail else 0.0
 
 
 def of_draws(found: QuantileSample, q: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k T d"]:
     """Estimate quantiles from what `enough_draws` found, with a warning if that is too little."""
     tail = min(q.min(), 1 - q.max())
     sample = found.trajectories
-    error = found.error
+    error = found.errors.max()
     if len(sample) * tail < _TAIL_DRAWS:
         warn(
             f"q: a tail probability of {tail:.2g} is too small to estimate from {len(sample):,} "
@@ -140,13 +152,13 @@ def of_draws(found: QuantileSample, q: Float[np.ndarray, "k"]) -> Float[np.ndarr
     return found.quantiles.of_whole(sample)
 
 
-def _standard_error(
+def _standard_errors(
     sample: Float[np.ndarray, "n T d"], quantiles: SampleQuantiles, q: np.ndarray, heavy: bool
-) -> float:
-    """Return the largest standard error of the quantiles, over each state's largest spread."""
+) -> Float[np.ndarray, "d"]:
+    """Return each state's largest standard error of the quantiles, over its largest spread."""
     n = len(sample)
     if n < _BLOCKS:
-        return np.inf
+        return np.full(sample.shape[-1], np.inf)
     blocks = quantiles.of_parts(sample, _BLOCKS)
     # The differences from one block are exactly zero where all blocks agree.
     error = np.std(blocks.quantiles - blocks.quantiles[0], axis=0, ddof=1) / np.sqrt(_BLOCKS)
@@ -156,7 +168,7 @@ def _standard_error(
         # These are NumPy's linear quantiles, which keep further from the extremes than Hazen's.
         ends = SampleQuantiles(((n - 1) * levels + 0.5) / n).of_whole(sample)
         scale = np.minimum(scale, (ends[1] - ends[0]).max(axis=0) / 2)
-    return float((error / np.where(scale > 0, scale, 1.0)).max())
+    return (error / np.where(scale > 0, scale, 1.0)).max(axis=(0, 1))
 
 
 def of_normal(

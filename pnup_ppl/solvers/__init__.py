@@ -4,7 +4,8 @@ A node is one value of the uncertain inputs. `filter_solvers.py` and `classical_
 classes that users see, `scout_solver.py` the one that runs behind them, and `base.py` their shared
 options. The work is done in `filter/`, in `scout/` and, for diffrax's solvers, in `classical/`.
 These are independent of each other, and all stand on `common/`. `sensitivities/` stands on the
-scout, and gives the derivative of its solutions and of an adaptive filter's.
+scout, and gives the derivative of its solutions and of an adaptive filter's. `settling/` finds a
+steady state with the scout, and `measuring_scout.py` has it take peaks, integrals and crossings.
 
 Axes
 ----
@@ -15,6 +16,7 @@ The shapes in the type annotations use these letters:
     d   states of the ODE
     T   output times
     J   declared jumps
+    E   events
     q   derivatives that the filter models, which is its order
     b   independent blocks of states: one for `EK1`, and d for `EK0` and `DiagonalEK1`
     s   states in a block, so that s·b = d

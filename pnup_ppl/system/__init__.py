@@ -6,11 +6,13 @@ folder takes is added to every call. Read it in this order:
 1. `problem` is the record that comes out. Its main parts are in `ode` and `times`.
 2. `definition` builds that record, and `calling` explains the errors in the user's functions.
    `tracing` keeps their traces up to date, and true to a 32-bit program.
-3. `jumps` holds the doses and switches that the user declares. `dates` reads times that are given
-   as dates, and `calendar` turns them into days.
+3. `jumps`, `events` and `steady_state` hold what the user declares beside `f`, and `changes` reads
+   what the first two add to the state. `dates` reads times that are given as dates, and `calendar`
+   turns them into days.
 4. `inspection` reads from a traced field where it is not smooth, `pulses` where it can have a
-   narrow pulse, and `indices` finds its indices that are out of bounds. They walk through JAX's
-   equations with the helpers in `jaxprs` and `dependence`.
+   narrow pulse, and `branches` whether it jumps with the state. `indices` finds its indices that
+   are out of bounds. They walk through JAX's equations with the helpers in `jaxprs` and
+   `dependence`.
 5. `varying` serves NumPyro models, where the values that differ from node to node are not marked
    as priors and must be found in the trace.
 

@@ -27,9 +27,9 @@ from pnup_ppl.system.jaxprs import bodies_of, evaluate_by_id, is_real, passed_to
 _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _STEP_FUNCTIONS = {"floor", "ceil", "round", "sign"}
-_DISCONTINUOUS = _COMPARISONS | _STEP_FUNCTIONS | {"rem"}
+DISCONTINUOUS = _COMPARISONS | _STEP_FUNCTIONS | {"rem"}
 _EXTREMA = {"max", "min", "clamp"}
-_NOT_SMOOTH = _DISCONTINUOUS | _EXTREMA | {"abs"}
+_NOT_SMOOTH = DISCONTINUOUS | _EXTREMA | {"abs"}
 _SATURATING = {"tanh", "logistic", "erf", "erfc"}
 _NEVER_SWITCHES = {"eq", "ne", "is_finite", "bitcast_convert_type"}
 """These have discrete results too, but change at single points only, or at every point."""
@@ -116,7 +116,7 @@ def _branches_on_state(jaxpr: Jaxpr, of_arguments: Sequence[Dependence]) -> bool
         name = equation.primitive.name
         if name.startswith("custom_"):
             continue  # A function with a custom derivative is trusted to handle its own branches.
-        if name in _DISCONTINUOUS:
+        if name in DISCONTINUOUS:
             return True
         for body in bodies_of(equation):
             if _branches_on_state(body.jaxpr, passed_to(of_operands, body)):

@@ -15,6 +15,7 @@ from pnup_ppl.core.arrays import Numeric, Tree, is_traced, static
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.program import Program
 from pnup_ppl.system import inspection, pulses
+from pnup_ppl.system.branches import branches_on_moving_state
 from pnup_ppl.system.events import EventKind
 
 
@@ -168,7 +169,7 @@ class Ode:
 
     def guard_gradient(self, solution: Numeric) -> Numeric:
         """Return `solution`, and warn if JAX differentiates it across a branch on the state."""
-        if is_traced(solution) and inspection.branches_on_state(self.field_program):
+        if is_traced(solution) and branches_on_moving_state(self.field_program):
             return _warn_if_differentiated(solution)
         return solution
 
@@ -246,7 +247,7 @@ def _warn_of_branch(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     warn(
         "f branches on the state. If f jumps where the branch changes, this gradient is wrong, "
         "because it misses that the time of the change moves, unless a pnup.Event fires there. "
-        "Let an Event set a state that f multiplies by, or smooth the switch, as with "
+        "Let an Event set a state of slope 0.0 and branch on that, or smooth the switch, as with "
         "jax.nn.sigmoid. If f is continuous there, the gradient is right, and writing f with "
         "jnp.maximum, jnp.clip or jnp.abs avoids this warning."
     )

@@ -21,45 +21,55 @@ from pnup_ppl.core.program import Program
 from pnup_ppl.system.jaxprs import ENTRY_BY_ENTRY, bodies_of, is_real, passed_to
 
 Dependence = Bool[np.ndarray, "*shape d"]
+Visit = Callable[[JaxprEqn, list[Dependence]], None]
 
-_CALLS = {"jit", "cond", "custom_jvp_call"}
+CALLS = {"jit", "cond", "custom_jvp_call"}
 
 
 def jacobian_pattern(field: Program) -> Bool[np.ndarray, "d d"]:
     """Tell for each slope of field(t, y, ...) which states it may depend on."""
     jaxpr = field.trace.jaxpr
     (d,) = field.shape
-    arguments = [_independent(variable, d) for variable in jaxpr.invars]
+    arguments = [independent(variable, d) for variable in jaxpr.invars]
     arguments[1] = np.eye(d, dtype=bool)
-    (pattern,) = _of_results(jaxpr, arguments, d)
+    (pattern,) = of_results(jaxpr, arguments, d)
     return np.array(pattern)
 
 
-def _of_results(jaxpr: Jaxpr, of_arguments: Sequence[Dependence], d: int) -> list[Dependence]:
+def of_results(
+    jaxpr: Jaxpr, of_arguments: Sequence[Dependence], d: int, visit: Visit | None = None
+) -> list[Dependence]:
+    """Return the dependence of a function's results. `visit` sees that of all operands."""
     known = dict(zip(jaxpr.invars, of_arguments, strict=True))
 
     def look_up(variable: Any) -> Dependence:
         if isinstance(variable, Literal) or variable not in known:
-            return _independent(variable, d)
+            return independent(variable, d)
         return known[variable]
 
     for equation in jaxpr.eqns:
         operands = [look_up(variable) for variable in equation.invars]
         if any(variable in known for variable in equation.invars if type(variable) is not Literal):
-            results = _through(equation, operands, d)
+            if visit is not None:
+                visit(equation, operands)
+            results = through(equation, operands, d, visit)
             for variable, result in zip(equation.outvars, results, strict=True):
                 if is_real(variable):  # A flag or an integer has no derivative.
                     known[variable] = np.broadcast_to(result, (*_shape(variable), d))
     return [look_up(variable) for variable in jaxpr.outvars]
 
 
-def _through(equation: JaxprEqn, operands: list[Dependence], d: int) -> list[Dependence]:
+def through(
+    equation: JaxprEqn, operands: list[Dependence], d: int, visit: Visit | None = None
+) -> list[Dependence]:
     """Return the dependence of each result, in a shape that broadcasts to that result's."""
     name, options = equation.primitive.name, equation.params
     if name in ENTRY_BY_ENTRY:
         return [_union(operands)]
-    if name in _CALLS and (bodies := bodies_of(equation)):
-        by_branch = [_of_results(body.jaxpr, passed_to(operands, body), d) for body in bodies]
+    if name in CALLS and (bodies := bodies_of(equation)):
+        # A function with a custom derivative is trusted to handle its own branches.
+        visit = None if name.startswith("custom_") else visit
+        by_branch = [of_results(body.jaxpr, passed_to(operands, body), d, visit) for body in bodies]
         return [_union(results) for results in zip(*by_branch, strict=True)]
     if name == "unstack":
         return list(np.moveaxis(operands[0], options["axis"], 0))
@@ -67,7 +77,7 @@ def _through(equation: JaxprEqn, operands: list[Dependence], d: int) -> list[Dep
         return np.split(operands[0], np.cumsum(options["sizes"])[:-1], options["axis"])
     if name in _RULES:
         return [_RULES[name](*operands, shape=_shape(equation.outvars[0]), options=options)]
-    return [_of_any_entry(operands)] * len(equation.outvars)
+    return [of_any_entry(operands)] * len(equation.outvars)
 
 
 def _slice(x: Dependence, *, shape: tuple[int, ...], options: Any) -> Dependence:
@@ -89,7 +99,7 @@ def _broadcast(x: Dependence, *, shape: tuple[int, ...], options: Any) -> Depend
 def _pad(x: Dependence, filler: Dependence, *, shape: tuple[int, ...], options: Any) -> Dependence:
     widths = options["padding_config"]
     if any(min(before, after) < 0 or between for before, after, between in widths):
-        return _of_any_entry([x, filler])
+        return of_any_entry([x, filler])
     return np.pad(x, [*((before, after) for before, after, _ in widths), (0, 0)]) | filler
 
 
@@ -97,7 +107,7 @@ def _product(a: Dependence, b: Dependence, *, shape: tuple[int, ...], options: A
     """Follow a matrix product. A constant's zeros are data, so each of its entries counts."""
     (summed_in_a, summed_in_b), (batch_axes, _) = options["dimension_numbers"]
     if batch_axes:
-        return _of_any_entry([a, b])
+        return of_any_entry([a, b])
     of_a = a.any(axis=tuple(summed_in_a))
     of_b = b.any(axis=tuple(summed_in_b))
     return np.expand_dims(of_a, tuple(range(of_a.ndim - 1, len(shape)))) | of_b
@@ -118,7 +128,7 @@ _RULES: dict[str, Callable[..., Dependence]] = {
 }
 
 
-def _of_any_entry(operands: Sequence[Dependence]) -> Bool[np.ndarray, "d"]:
+def of_any_entry(operands: Sequence[Dependence]) -> Bool[np.ndarray, "d"]:
     return _union([x.any(axis=tuple(range(x.ndim - 1))) for x in operands])
 
 
@@ -126,7 +136,7 @@ def _union(dependences: Sequence[Dependence]) -> Dependence:
     return functools.reduce(np.logical_or, dependences)
 
 
-def _independent(variable: Any, d: int) -> Dependence:
+def independent(variable: Any, d: int) -> Dependence:
     return np.broadcast_to(False, (*_shape(variable), d))
 
 

@@ -115,6 +115,26 @@ def test_a_model_with_subjects_and_a_posterior(client):
         assert_same(remote, pnup.propagate_model(model, (TS,), **options))
 
 
+def test_outputs_events_a_steady_state_and_a_quantity(client):
+    def run(**options):
+        return pnup.propagate(
+            lambda t, y, p: p["inflow"] - p["k"] * y,
+            pnup.SteadyState(0.0, params=lambda p: {"inflow": 1e-4}),
+            TS,
+            PRIORS | {"inflow": 1.0},
+            outputs=lambda t, y, p: 2 * y,
+            jumps=[pnup.Event(lambda t, y, p: y - 1, -0.5, direction=1)],
+            rule=pnup.Gauss(70),
+            solver=pnup.Classical(),
+            **options,
+        )
+
+    remote, local = run(executor=client), run()
+    assert_same(remote, local)
+    assert remote.peak(0).quantile(0.5) == pytest.approx(2, rel=1e-4)
+    assert remote.integral(0).mean == pytest.approx(local.integral(0).mean, rel=1e-12)
+
+
 def test_a_failed_solve_gives_the_local_error(client):
     problem = lambda t, y, p: jnp.log(p) + 0 * y, 0.0, TS, dist.Uniform(-0.1, 1)
     messages = []

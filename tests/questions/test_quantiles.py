@@ -1,6 +1,7 @@
 """Quantiles and draws are those of the propagated distribution, whatever the rule."""
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -100,6 +101,24 @@ def test_quantiles_include_the_solvers_uncertainty():
 def test_a_quantile_beyond_the_draws_warns(result):
     with pytest.warns(pnup.AccuracyWarning, match="tail probability of 1e-06 is too small"):
         result.quantile(1e-6)
+
+
+@pytest.mark.slow
+def test_a_plot_warns_only_of_the_states_that_it_draws():
+    """At some time, each quantile of an output that is 0 or 1 lies just between the two."""
+    result = pnup.propagate(
+        decay,
+        1.0,
+        np.linspace(0, 2, 201),
+        {"k": dist.LogNormal(0.0, 0.3), "level": dist.Uniform(0.3, 0.6)},
+        outputs=lambda t, y, p: {"y": y, "is_low": 1.0 * (y < p["level"])},
+        rule=pnup.Gauss(2),
+        solver=pnup.Classical(),
+    )
+    result.plot(states="y", reference=result)
+    with pytest.warns(pnup.AccuracyWarning, match="between two modes"):
+        result.plot(states="is_low")
+    plt.close("all")
 
 
 def test_a_quantile_in_a_thin_region_warns():

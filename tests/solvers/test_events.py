@@ -77,7 +77,7 @@ def test_a_second_derivative_includes_it_too():
 
 
 def room(t, y, p):
-    return {"T": -p["k"] * (y["T"] - 10 - 20 * y["on"]), "on": 0.0}
+    return {"T": -p["k"] * (y["T"] - jnp.where(y["on"] > 0.5, 30, 10)), "on": 0.0}
 
 
 THERMOSTAT = [
@@ -113,6 +113,9 @@ def test_a_thermostat(solver):
     # The heater is off at t = 0.6, and only the jump across the threshold can turn it on.
     aired = temperature(np.where(TS < 0.6, TS, TS - 0.6))
     assert heat(solver, airing=0.6).mean["T"] == approx(aired, abs=2e-5)
+    never_off = heat(solver, high=np.inf).mean["T"]
+    assert never_off == approx(heat(solver, high=1e3).mean["T"], abs=2e-5)
+    assert never_off[-1] > 22
     with pytest.raises(pnup.SolverError, match="without hysteresis"):
         heat(solver, low=21.0)
 

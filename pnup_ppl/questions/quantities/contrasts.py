@@ -13,7 +13,9 @@ from jaxtyping import Float
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.layout import Layout
 from pnup_ppl.core.precision import own_precision
+from pnup_ppl.questions.draws.source import FIRST_DRAWS
 from pnup_ppl.questions.functional import Functional
+from pnup_ppl.questions.quantities.estimates import solver_error
 from pnup_ppl.questions.quantities.pairing import pair, unpaired
 from pnup_ppl.questions.quantities.response import Evaluation, Mode, Response, Scores
 from pnup_ppl.system.calling import check_signature
@@ -77,6 +79,18 @@ class Contrast(Response):
                 "or contrast the originals."
             )
         return self._compared(first, second)
+
+    def stored_error(self) -> Float[np.ndarray, "T k"]:
+        """The two solves may err in opposite directions, however alike their values are."""
+        sides = self._first, self._second
+        first, second = (x.run(0, FIRST_DRAWS, 0) for x in sides)
+        values = self.run(0, FIRST_DRAWS, 0).values
+        moved = [
+            draws._replace(values=draws.values + side.stored_error())
+            for side, draws in zip(sides, (first, second), strict=True)
+        ]
+        of_first = solver_error(values, self._compared(moved[0], second).values)
+        return of_first + solver_error(values, self._compared(first, moved[1]).values)
 
     def _compared(self, first: Evaluation, second: Evaluation) -> Evaluation:
         a, b = first.values, second.values

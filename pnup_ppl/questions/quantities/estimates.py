@@ -27,11 +27,10 @@ _SOLVERS_SHARE = 5e-4
 _SAMPLING_SHARE = 2e-3
 """As for `expect`."""
 _TOLERATED_SHARE = 0.05
-"""A larger error is worth a warning."""
+_TOLERATED_FLOOR = 1e-6
+"""A larger error is worth a warning, if it is also above the second share of the terms."""
 _ROUNDING = 1e-8
 """An error below this share of a quantity's terms is none, even if the quantity has no spread."""
-_STORED_SHARE = 1e-4
-"""Stored trajectories do not tell how tightly they were solved, so this assumes the default."""
 _MOST_LOST = 1 / 8
 """A tighter solver that fails at a larger share of the probes cannot be used."""
 
@@ -55,10 +54,10 @@ class Estimate:
         self.response = response
         self._runs: list[Evaluation] = []
         self._lock = threading.RLock()
-        self.tightening = 0
-        measured_error = response.stored_error()
-        if response.space is not None:
-            self.tightening, measured_error = _tighten(response)
+        if response.space is None:
+            self.tightening, self.solver_error = 0, response.stored_error()
+        else:
+            self.tightening, self.solver_error = _tighten(response)
 
         size = FIRST_DRAWS
         moments = _moments(self.values(size))
@@ -74,9 +73,6 @@ class Estimate:
 
         self._moments, self.num_draws = moments, len(self.values(size))
         self.mean, self.std, self.never = moments.mean, moments.std, moments.never
-        self.solver_error: Table = (
-            _STORED_SHARE * self.std if measured_error is None else measured_error
-        )
         self.error = np.hypot(moments.error * self.reuse_factor(size), self.solver_error)
         self.warn_of_doubts()
 
@@ -141,19 +137,20 @@ class Estimate:
 
     def warn_of_doubts(self) -> None:
         name, moments = self.response.name, self._moments
+        tolerated = self._allowed(moments, _TOLERATED_SHARE, _TOLERATED_FLOOR)
         if (self.never == 1).all():
             warn(
                 f"{name} has no value in any of {self.num_draws:,} draws, as when a level is never "
                 "crossed, so its mean is NaN. A value may still be possible, with a probability "
                 f"below about {3 / self.num_draws:.0e}."
             )
-        elif (self.solver_error > self._allowed(moments, _TOLERATED_SHARE)).any():
+        elif (self.solver_error > tolerated).any():
             warn(
                 f"The solver's error moves {name} by {np.nanmax(self.solver_error):.2g}, which is "
                 "much of its spread. The time of a peak is ill defined if the top is flat or "
                 "several peaks are equal; narrow it with between. Under chaos, end ts earlier."
             )
-        elif (moments.error > self._allowed(moments, _TOLERATED_SHARE))[self.never < 0.5].any():
+        elif (moments.error > tolerated)[self.never < 0.5].any():
             warn(
                 f"Only a few of the {self.num_draws:,} draws decide the mean of {name}, so it and "
                 "its error are unreliable. Its quantiles and exceedance do not depend on them."
@@ -162,8 +159,8 @@ class Estimate:
     def _may_double(self, size: int) -> bool:
         return size < MOST_DRAWS and self.response.can_grow_to(2 * size)
 
-    def _allowed(self, moments: _Moments, share: float) -> Table:
-        return _allowed_error(moments, self._runs[0].sizes, share)
+    def _allowed(self, moments: _Moments, share: float, floor: float = _ROUNDING) -> Table:
+        return _allowed_error(moments, self._runs[0].sizes, share, floor)
 
 
 def solver_error(
@@ -197,10 +194,10 @@ def _tighten(response: Response) -> tuple[int, Table]:
         rough = fine if gain == _PROBE_TIGHTENING else response.at(z, Mode(tightening))
 
 
-def _allowed_error(moments: _Moments, sizes: Any, share: float) -> Table:
+def _allowed_error(moments: _Moments, sizes: Any, share: float, floor: float = _ROUNDING) -> Table:
     """As for a state, the unit of a quantity that runs over time is its largest std."""
     unit = np.fmax.reduce(moments.std, axis=0, keepdims=True)
-    return np.fmax(share * unit, _ROUNDING * np.fmax(sizes, abs(moments.mean)))
+    return np.fmax(share * unit, floor * np.fmax(sizes, abs(moments.mean)))
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")

@@ -16,7 +16,7 @@ from pnup_ppl.questions.quantities.estimates import Estimate, Table
 from pnup_ppl.questions.quantities.rare_events import probability_of_rare_event
 from pnup_ppl.questions.quantities.response import Mode, Scores
 
-# These constants were chosen by judgement. tests/questions/test_exceedance.py holds the
+# These constants were chosen by judgement. tests/questions/test_rare_events.py holds the
 # probabilities and the errors that they give to closed forms.
 _FEWEST_TELLING = 32
 """An outcome counts as rare if fewer of the first draws have it."""
@@ -24,6 +24,9 @@ _MOST_SEARCHES = 8
 """An array with more rare entries than this has them counted, since each search takes long."""
 _TARGET = 2e-3
 """The standard error to aim for by counting, in standard deviations of the outcome."""
+_TIE_IN_NOISES = 30
+_TIES_PER_NEIGHBOUR = 8
+"""Draws are tied if that close a band holds so many times the draws of the bands beside it."""
 _SEARCH_TIGHTENING = 2
 _CHECK_TIGHTENING = 4
 """A tail can be thinner than the spread suggests, so a search solves more tightly."""
@@ -43,6 +46,7 @@ class Exceedance(NamedTuple):
 def exceedance(estimate: Estimate, levels: Table) -> Exceedance:
     """Answer `Quantity.exceedance`."""
     response = estimate.response
+    levels = _clear_of_ties(estimate, levels)
     above = estimate.values(FIRST_DRAWS) > levels
     counts = above.sum(axis=0)
     is_rare = np.minimum(counts, len(above) - counts) < _FEWEST_TELLING
@@ -83,6 +87,18 @@ def exceedance(estimate: Estimate, levels: Table) -> Exceedance:
             f"so the probability is right only to about {3 / size:.0e}. {remedy}."
         )
     return found
+
+
+def _clear_of_ties(estimate: Estimate, levels: Table) -> Table:
+    """Raise a level just past the solver's noise, if many draws equal it but for that noise.
+
+    An event that turns a state back at its threshold gives such peaks. They are not above it.
+    """
+    band = _TIE_IN_NOISES * estimate.noise
+    distances = abs(estimate.values(FIRST_DRAWS) - levels)
+    within = (distances <= band).sum(axis=0)
+    beside = (distances <= 2 * band).sum(axis=0) - within
+    return np.where(within > _TIES_PER_NEIGHBOUR * (beside + 1), levels + 2 * band, levels)
 
 
 def _counted(estimate: Estimate, levels: Table, size: int) -> Exceedance:

@@ -17,7 +17,7 @@ from scipy import special
 from pnup_ppl.questions.quantities.response import Scores
 from pnup_ppl.questions.quantities.subset_simulation import WeightedSample
 
-# These constants were chosen by judgement. tests/questions/test_exceedance.py tries them.
+# These constants were chosen by judgement. tests/questions/test_rare_events.py tries them.
 WIDTH = 2.0
 """Scores that are this many times as wide meet an event of 1e-7 once in 200 draws."""
 _WIDE_SHARE = 0.1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -112,7 +113,11 @@ class Measured(Response):
         """One solve takes all kinds of measure."""
         sampler, scout = self._sampler, self._scout
         values = sampler.values_at(z)
-        solutions = self._solve(values, mode)
+        if values.size:
+            solutions = self._solve(values, mode)
+        else:  # Nothing is uncertain, so one solve stands for all.
+            one = self._solve(values[:1], mode)
+            solutions = jax.tree.map(lambda x: np.repeat(x, len(z), axis=0), one)
         table = solutions.mean[:, :, None][..., self._picks].astype(float)
         table[solutions.failed] = np.nan
         by_kind = dict(zip(KINDS, np.moveaxis(table, 1, 0), strict=True))

@@ -11,14 +11,19 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
 from pnup_ppl.core.form import Form
-from pnup_ppl.integration.scouting import TIGHTEST_RTOL
+from pnup_ppl.integration.adaptive.rule import Adaptive
+from pnup_ppl.integration.scouting import SCOUTS_SHARE, TIGHTEST_RTOL
 from pnup_ppl.parameters.prior import Prior
 from pnup_ppl.quadrature.rules import from_normal
 from pnup_ppl.quadrature.variables import DrawIndex
 from pnup_ppl.questions.draws.sampler import Sampler, draw_scores
+from pnup_ppl.questions.draws.source import FIRST_DRAWS
 from pnup_ppl.solvers.scout_solver import Scout
 
 Scores = Float[np.ndarray, "n K"]
+
+_ASSUMED_SHARE = SCOUTS_SHARE * Adaptive().tol
+"""A file does not say how tightly its trajectories were solved, so this assumes the default."""
 
 
 class Factor(NamedTuple):
@@ -112,9 +117,10 @@ class Response(abc.ABC):
     def is_heavy(self) -> bool:
         """Whether a prior has no finite variance."""
 
-    def stored_error(self) -> Float[np.ndarray, "T k"] | None:
-        """Return the solver's error in stored draws, if the file tells it."""
-        return None
+    def stored_error(self) -> Float[np.ndarray, "T k"]:
+        """Return the solver's error in draws that cannot be solved again to measure it."""
+        values = self.run(0, FIRST_DRAWS, 0).values
+        return _ASSUMED_SHARE * np.ma.masked_invalid(values).std(axis=0).filled(0)
 
     def require_space(self, purpose: str) -> Space:
         if self.space is None:

@@ -23,6 +23,8 @@ _CHAIN_LENGTH = 10
 _TARGET_ACCEPTANCE = 0.44
 _FIRST_STEP = 0.6
 """These three are the usual values of those papers."""
+_STEP_FACTORS = (0.2, 1.5)
+"""By judgement: a thin event narrows tenfold with each rung, and σ must keep up."""
 MOST_RUNGS = 13
 """By judgement: nobody's priors are right about anything rarer."""
 
@@ -56,7 +58,8 @@ def climb(
     z = rng.standard_normal((chains * _CHAIN_LENGTH, size))
     margins = margin(z)
     ancestors = np.arange(len(z))
-    reached, step, rungs = 1.0, _FIRST_STEP, 1
+    reached, rungs = 1.0, 1
+    step = last_step = _FIRST_STEP
     while rungs < MOST_RUNGS:
         known = np.where(np.isnan(margins), -np.inf, margins)
         threshold = np.sort(known)[-chains - 1]
@@ -65,6 +68,8 @@ def climb(
             break
         reached *= above.size / len(z)
         seeds = np.resize(rng.permutation(above), chains)
+        # σ is expected to shrink as it did on the last rung.
+        step, last_step = step * min(step / last_step, 1), step
         links = [(z[seeds], margins[seeds])]
         for _ in range(_CHAIN_LENGTH - 1):
             old, old_margins = links[-1]
@@ -74,7 +79,7 @@ def climb(
             links.append(
                 (np.where(stands[:, None], new, old), np.where(stands, new_margins, old_margins))
             )
-            step = min(step * np.exp(stands.mean() - _TARGET_ACCEPTANCE), 1.0)
+            step = min(step * np.clip(stands.mean() / _TARGET_ACCEPTANCE, *_STEP_FACTORS), 1.0)
         z, margins = map(np.concatenate, zip(*links, strict=True))
         ancestors = np.tile(ancestors[seeds], _CHAIN_LENGTH)
         rungs += 1

@@ -31,7 +31,8 @@ def draw_histograms(
     for i, panel in enumerate(panels):
         values = draws[np.isfinite(draws[:, i]), i]
         # The mean's line takes the axes' next colour, which the rest then share.
-        (line,) = panel.plot([], [], color=color, label=as_text(str(label)) if label else "mean")
+        mean_label = as_text(f"{label}: mean and {100 * prob:g} % interval") if label else "mean"
+        (line,) = panel.plot([], [], color=color, label=mean_label)
         hue = line.get_color()
         if values.size:
             low, high = np.quantile(values, [_HIDDEN_TAIL, 1 - _HIDDEN_TAIL])

@@ -122,7 +122,9 @@ class Dynamics:
     def levels(self, t: Float[Array, "#n"], y: Float[Array, "d n"]) -> Float[Array, "E n"]:
         """Return the numbers at whose zeros the events fire."""
         assert self._levels is not None
-        return self._levels(self.clock(t), y)
+        levels = self._levels(self.clock(t), y)
+        # An infinite threshold switches an event off. Only the side of such a level matters.
+        return jnp.where(jnp.isinf(levels), jnp.sign(levels), levels)
 
     def effect(self, fires: Bool[Array, "E n"], t: Array, y: Array) -> Float[Array, "d n"]:
         """Return what the events that fire add to the state."""

@@ -30,7 +30,7 @@ from pnup_ppl.solvers.common.dynamics import Dynamics, zero_if_not_finite
 from pnup_ppl.solvers.common.event_search import matches
 from pnup_ppl.solvers.common.method import Watch
 from pnup_ppl.solvers.common.proxy import unequal_weights
-from pnup_ppl.system import inspection
+from pnup_ppl.system.branches import branches_on_moving_state
 
 MOST_FIRINGS = 100_000
 """A node fails beyond this. It is the default `max_steps`, which a fixed dt does not count."""
@@ -92,7 +92,7 @@ class Firing:
         levels, rates = _levels_and_rates(dynamics, time, y, slope)
         fires = matches(dynamics, self._headings)
         sidestep = None
-        if inspection.branches_on_state(dynamics.ode.field_program):
+        if branches_on_moving_state(dynamics.ode.field_program):
             miss = jnp.where(fires, abs(zero_if_not_finite(levels / rates)), 0).max(axis=0)
             least, most = (share * dynamics.times.span for share in _SIDESTEP_RANGE)
             distance = jnp.clip(_SIDESTEP_IN_MISSES * miss, least, most)
