@@ -46,6 +46,7 @@ lint: $(VENV)/.with-lint
 bench: $(VENV)/.with-test $(VENV)/.with-bench
 	$(BIN)/python benchmarks/whole_job.py $(if $(MODELS),--models "$(MODELS)")
 	$(BIN)/python benchmarks/monte_carlo.py --figure docs/monte-carlo.png
+	$(BIN)/python benchmarks/quantities.py $(if $(MODELS),--models "$(MODELS)")
 	$(BIN)/python benchmarks/first_call.py
 	PYTHONPATH=. $(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/fixed_step.py

@@ -2,7 +2,7 @@
 
 The peer is the plain diffrax script, with one `jit` and `vmap`. Each clock starts before the first
 import. The first row ends at the 95 % bands. The second runs the README's own code, with its ArviZ
-summary, its probability and its plot, while the script only adds the probability.
+summary, its peak and its plot, while the script only adds the probability that an output is high.
 """
 
 # A side must pay for its own imports, so this module imports only the standard library at its top.

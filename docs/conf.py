@@ -31,7 +31,7 @@ html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = html_copy_source = False
 
-_WITH_MEMBERS = ("Mixture", "Sensitivity", "Solution", "Path")
+_WITH_MEMBERS = ("Mixture", "Quantity", "Sensitivity", "Solution", "Path")
 _REDIRECT = f"""<!DOCTYPE html>
 <meta charset="utf-8">
 <meta http-equiv="refresh" content="0; url={root_doc}.html">

@@ -87,7 +87,7 @@ def model(study: Study, likelihood: Callable[..., dist.Distribution] = by_filter
 def new_patient(hours: np.ndarray, dose: float, interval: float) -> None:
     theta = jnp.exp(numpyro.sample("log_theta_new", population()))
     doses = pnup.Jump(np.arange(0, hours[-1], interval), [dose, 0.0])
-    pnup.ode("y", kinetics, [0.0, 0.0], hours, theta, solver=pnup.EK1(rtol=1e-4, jumps=doses))
+    pnup.ode("y", kinetics, [0.0, 0.0], hours, theta, jumps=doses, solver=pnup.EK1(rtol=1e-4))
 
 
 def fit(
@@ -140,7 +140,7 @@ def main(path: str = "theophylline.png") -> None:
         rule=pnup.Adaptive(0.03),  # rare patients dominate the std, and the risk does not need it
         names=["gut", "blood"],
     )
-    risk, error = forecast.probability(lambda y: y[:, 1].max() > TOXIC, return_error=True)
+    risk, error = forecast.peak("blood").exceedance(TOXIC, return_error=True)
     print(f"At 4.5 mg/kg every 8 hours, P(over {TOXIC:g} mg/L) = {risk:.3f} ± {error:.3f}.")
 
     axes = forecast.plot(plt.subplots(layout="constrained")[1], states=["blood"])
