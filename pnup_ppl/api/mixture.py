@@ -275,7 +275,8 @@ class Mixture:
     def peak(self, state: Any, *, between: Any = None) -> Quantity:
         """Return the distribution of a state's highest value.
 
-        This and the next five come from the continuous solution, whatever `ts` holds.
+        This and the next five come from the continuous solution, whatever `ts` holds. For dates,
+        their times are in days since the start.
 
         Args:
             state: A name or an index, among the outputs if there are any. The name of an array,
@@ -290,7 +291,7 @@ class Mixture:
         return self._measure("trough", state, between)
 
     def time_of_peak(self, state: Any, *, between: Any = None) -> Quantity:
-        """Return the distribution of the time of `peak`: for dates, in days since the start."""
+        """Return the distribution of the time of `peak`, or of the first of several equal peaks."""
         return self._measure("time_of_peak", state, between)
 
     def integral(self, state: Any, *, between: Any = None) -> Quantity:

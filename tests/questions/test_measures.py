@@ -93,6 +93,17 @@ def test_three_thousand_output_times_give_the_same(result):
     assert dense.time_above("blood", 60).mean == result.time_above("blood", 60).mean
 
 
+@pytest.mark.slow
+def test_the_first_of_equal_peaks_counts_and_a_slightly_higher_one_wins():
+    def swing(t, y, p):
+        return jnp.array([y[1], p["growth"] * y[1] - p["w"] ** 2 * y[0]])
+
+    for growth, turns in ((0.0, 0), (1e-4, 3)):
+        params = {"w": dist.Uniform(1.0, 1.2), "growth": growth}
+        result = pnup.propagate(swing, [0.0, 1.0], [0, 21.5], params, **ROUGH)
+        assert_draws(result.time_of_peak(0), lambda w, n=turns: (0.5 + 2 * n) * np.pi / w, "w")
+
+
 def test_a_span_narrows_each_measure(result):
     assert_draws(result.peak("blood", between=(6, 9)), lambda ke: blood(6, ke))
     assert_draws(result.trough("blood", between=(1, 24)), lambda ke: blood(24, ke))

@@ -23,9 +23,10 @@ PROBES = 128
 """So many draws are solved again, a hundred times more tightly, to measure the solver's error."""
 _PROBE_TIGHTENING = 2
 _MOST_TIGHTENING = 6
-_SOLVERS_SHARE = 5e-4
-_SAMPLING_SHARE = 2e-3
-"""As for `expect`."""
+_SOLVERS_SHARE = 1e-3
+_SAMPLING_SHARE = 5e-3
+"""That is a fifth of a quantile's error. At the 2e-3 of `expect`, the time of a crossing often took
+four times the draws that the bands do."""
 _TOLERATED_SHARE = 0.05
 _TOLERATED_FLOOR = 1e-6
 """A larger error is worth a warning, if it is also above the second share of the terms."""
@@ -61,10 +62,7 @@ class Estimate:
 
         size = FIRST_DRAWS
         moments = _moments(self.values(size))
-        while (
-            self._may_double(size)
-            and (moments.error > self._allowed(moments, _SAMPLING_SHARE)).any()
-        ):
+        while self._may_double(size) and self._would_gain(moments):
             size *= 2
             previous = moments.error
             moments = _moments(self.values(size))
@@ -147,14 +145,19 @@ class Estimate:
         elif (self.solver_error > tolerated).any():
             warn(
                 f"The solver's error moves {name} by {np.nanmax(self.solver_error):.2g}, which is "
-                "much of its spread. The time of a peak is ill defined if the top is flat or "
-                "several peaks are equal; narrow it with between. Under chaos, end ts earlier."
+                "much of its spread. The time of a peak is ill defined if the top is flat; "
+                "narrow it with between. Under chaos, end ts earlier."
             )
         elif (moments.error > tolerated)[self.never < 0.5].any():
             warn(
                 f"Only a few of the {self.num_draws:,} draws decide the mean of {name}, so it and "
                 "its error are unreliable. Its quantiles and exceedance do not depend on them."
             )
+
+    def _would_gain(self, moments: _Moments) -> bool:
+        """Further draws are in vain where the solver's error is the larger one."""
+        target = np.fmax(self._allowed(moments, _SAMPLING_SHARE), self.solver_error)
+        return bool((moments.error > target).any())
 
     def _may_double(self, size: int) -> bool:
         return size < MOST_DRAWS and self.response.can_grow_to(2 * size)

@@ -41,6 +41,9 @@ _SMALLEST_SHARE_OF_RANGE = 1e-6
 """An output is held to rtol until it falls to this share of its range, as a state is."""
 _TOUCH_IN_TOLERANCES = 10
 """A signal that an event leaves within so many tolerances of the level has reached that level."""
+_EQUAL_PEAKS = 1e-5
+"""A later peak is the higher one if it wins by this share of the valley between the two. Otherwise
+the solver's error would choose among the equal peaks of a periodic solution."""
 _HELD_ROUNDING = 1e-9
 _HELD_PIECES = 256
 """After an event has stopped the solve, an output that reads the time is followed in so many."""
@@ -69,16 +72,24 @@ class _Measures(NamedTuple):
     """It is infinite until there has been one."""
     side: Float[Array, "k n"]
     """The sign of the signal's last distance from the level."""
+    summit: Float[Array, "k n"]
+    """The value at `time_of_peak`."""
+    valley: Float[Array, "k n"]
+    """The lowest value since then."""
 
     @property
     def range(self) -> Float[Array, "k n"]:
         return jnp.maximum(self.peak - self.trough, 0)
 
     def with_value(self, value: Float[Array, "k n"], time: Float[Array, "#k n"]) -> _Measures:
+        depth = jnp.where(self.valley < self.summit, self.summit - self.valley, 0)
+        is_higher = value > self.summit + _EQUAL_PEAKS * depth
         return self._replace(
             peak=jnp.maximum(self.peak, value),
-            time_of_peak=jnp.where(value > self.peak, time, self.time_of_peak),
             trough=jnp.minimum(self.trough, value),
+            time_of_peak=jnp.where(is_higher, time, self.time_of_peak),
+            summit=jnp.where(is_higher, value, self.summit),
+            valley=jnp.where(is_higher, value, jnp.minimum(self.valley, value)),
         )
 
 
@@ -106,7 +117,18 @@ class MeasuringMethod(ScoutMethod):
         state, _, _ = super().initial()
         zero = jnp.zeros_like(state.columns, shape=(len(self._watchlist.columns), len(state.y.T)))
         none = zero + jnp.inf
-        return state, _Measures(-none, none, zero, zero, zero, first_crossing=none, side=zero), None
+        measures = _Measures(
+            peak=-none,
+            trough=none,
+            time_of_peak=zero,
+            integral=zero,
+            time_above=zero,
+            first_crossing=none,
+            side=zero,
+            summit=-none,
+            valley=none,
+        )
+        return state, measures, None
 
     def step(self, state: ScoutState, attempt: Attempt) -> Trial:
         trial = super().step(state, attempt)
