@@ -9,6 +9,7 @@ folder takes is added to every call. Read it in this order:
 3. `jumps`, `events` and `steady_state` hold what the user declares beside `f`, and `changes` reads
    what the first two add to the state. `dates` reads times that are given as dates, and `calendar`
    turns them into days. `dosing/` holds a whole regimen of doses, which is one entry of `jumps`.
+   `actions` names what can happen at the time of a jump.
 4. `inspection` reads from a traced field where it is not smooth, `pulses` where it can have a
    narrow pulse, and `branches` whether it jumps with the state. `indices` finds its indices that
    are out of bounds. They walk through JAX's equations with the helpers in `jaxprs` and

@@ -24,8 +24,8 @@ from pnup_ppl.system.changes import CHANGE
 from pnup_ppl.system.dosing.course import Course
 from pnup_ppl.system.dosing.regimen import Regimen
 from pnup_ppl.system.events import WHEN, Event, total_effect
-from pnup_ppl.system.indices import check_indices, instants_within
-from pnup_ppl.system.jumps import Jump, all_times, regimen_among, total_change
+from pnup_ppl.system.indices import check_indices, has_indices, instants_within
+from pnup_ppl.system.jumps import Due, Jump, Timetable, regimen_among
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.steady_state import SteadyState
@@ -128,14 +128,13 @@ def _trace_system(
     field_program = _trace(field, examples, arguments, usage, instants_within(times))
     timed = tuple(x for x in jumps if isinstance(x, Jump | Regimen))
     events = tuple(x for x in jumps if isinstance(x, Event))
-    times_program, change_program = _trace_jumps(timed, arguments, state)
+    of_jumps = _trace_jumps(timed, arguments, state)
     level_program, effect_program = _trace_events(events, arguments, state)
     watched = [x for x in (field_program, level_program) if x is not None]
     return Ode(
         initial_program=initial_program,
         field_program=field_program,
-        times_program=times_program,
-        change_program=change_program,
+        **of_jumps,
         level_program=level_program,
         effect_program=effect_program,
         initial_constants=arguments.y0.constants,
@@ -207,28 +206,49 @@ def _warn_if_time_is_read(ode: Ode) -> None:
 
 def _trace_jumps(
     jumps: tuple[Jump | Regimen, ...], arguments: Arguments, state: Layout
-) -> tuple[Program | None, Program | None]:
-    """Return the programs for the jumps' times, and for their change."""
+) -> dict[str, Any]:
+    """Return the fields of an `Ode` that describe its jumps."""
     if not jumps:
-        return None, None
-    usage = "jumps: times(params)"
-    times = _trace(lambda params: all_times(jumps, params, state), (), arguments, usage)
+        return {}
+    table = Timetable(jumps, state)
+    times = _trace(table.times, (), arguments, "jumps: times(params)")
+    fields = {"times_program": times, "action_program": _trace(table.actions, (), arguments)}
     regimen = regimen_among(jumps)
-    changes = [x.change for x in jumps if isinstance(x, Jump) and x.change is not None]
-    if regimen is None and not changes:
-        return times, None
+    if regimen is None and not table.changing:
+        return fields
 
-    def change(due: Array, y: Array, stored: Array, params: Any) -> Float[Array, "d"]:
-        return total_change(jumps, due, y, stored, params, state)
+    def changed(*own: Any) -> Float[Array, "d"]:
+        *due, y, params = own
+        return table.changed(Due(*due), y, params)
 
-    each_due_alone = np.eye(times.shape[0], dtype=bool) if changes else None
-    num_stored = 0 if regimen is None else regimen.num_stored_states
-    examples = (
-        np.zeros(times.shape, bool),
-        np.zeros(state.size, arguments.dtype),
-        np.zeros((num_stored, state.size), arguments.dtype),
-    )
-    return times, _trace(change, examples, arguments, CHANGE, each_due_alone)
+    t, y = _time_and_state(arguments, state)
+    by_change = np.zeros(len(table.changing), arguments.dtype)
+    nothing_due = Due(by_change, by_change, t, y)
+    changed_program = _trace(changed, (*nothing_due, y), arguments)
+    node, constants = arguments.example_node(), arguments.params.constants
+
+    # These two call the program, so that the user's functions need not be traced again.
+    def change(own: tuple[Array, ...], node: Array, constants: list[Array]) -> Float[Array, "d"]:
+        flags, y, stored = own
+        due = table.due(flags, stored, arguments.params_at(node, constants))
+        return changed_program((*due, y), node, constants) - y
+
+    def at_nth_times(n: Array, y: Array, node: Array, constants: list[Array]) -> Float[Array, "d"]:
+        params = arguments.params_at(node, constants)
+        each = [jump.times_for(params) for jump in table.changing]
+        nth = jnp.array([x.at[n].get(mode="clip") if len(x) else t for x in each], t.dtype)
+        return changed_program((*nothing_due._replace(times=nth), y), node, constants)
+
+    if table.most_changes and has_indices(changed_program):
+        numbers = np.arange(table.most_changes, dtype=np.int32)
+        probe = trace(at_nth_times, numbers[0], y, node, constants)
+        check_indices(probe, CHANGE, constants, instants=numbers)
+    stored = np.zeros((0 if regimen is None else regimen.num_stored_states, len(y)), y.dtype)
+    return fields | {
+        "change_program": trace(change, (np.zeros(times.shape, bool), y, stored), node, constants),
+        "changed_program": changed_program,
+        "num_changes": len(table.changing),
+    }
 
 
 def _trace_events(
@@ -278,15 +298,16 @@ def _trace(
     function: Callable[..., Array],
     examples: tuple[np.ndarray, ...],
     arguments: Arguments,
-    usage: str,
+    usage: str | None = None,
     instants: np.ndarray | None = None,
 ) -> Program:
-    """Trace function(*examples, params), and pass the other arguments to `check_indices`."""
+    """Trace function(*examples, params), and check its indices if it has a `usage`."""
 
     def at_node(own: tuple[Array, ...], node: Float[Array, "m"], constants: list[Array]) -> Array:
         return function(*own, arguments.params_at(node, constants))
 
     constants = arguments.params.constants
     program = trace(at_node, examples, arguments.example_node(), constants)
-    check_indices(program, usage, constants, instants=instants)
+    if usage is not None:
+        check_indices(program, usage, constants, instants=instants)
     return program

@@ -74,7 +74,7 @@ def check_indices(
         instants: The values to try for its first argument, if that says when it is called.
     """
     jaxpr = program.trace.jaxpr
-    if not uses(jaxpr, _INDEXING):
+    if not has_indices(program):
         return
     captured = program.captured
     num_unknown = len(jaxpr.invars) - len(constants)
@@ -88,6 +88,10 @@ def check_indices(
         fault = next(_out_of_bounds(jaxpr, captured, arguments), None)
     if fault is not None:
         warn(_describe(fault, usage, depends_on_time=instants is not None))
+
+
+def has_indices(program: Program) -> bool:
+    return uses(program.trace.jaxpr, _INDEXING)
 
 
 def instants_within(times: Times) -> Float[np.ndarray, "k"] | None:

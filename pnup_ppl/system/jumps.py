@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from pnup_ppl.core.arrays import Numeric, as_real, given_epsilon, is_traced
 from pnup_ppl.core.layout import Layout
 from pnup_ppl.core.precision import is_double
 from pnup_ppl.parameters.template import is_distribution
+from pnup_ppl.system.actions import Action
 from pnup_ppl.system.calendar import Calendar, in_days
 from pnup_ppl.system.calling import call
 from pnup_ppl.system.changes import check_option, flat_change, read_change
@@ -104,52 +106,88 @@ def regimen_among(jumps: Iterable[Jump | Regimen | Event]) -> Regimen | None:
     return regimens[0] if regimens else None
 
 
-def all_times(jumps: tuple[Jump | Regimen, ...], params: Any, layout: Layout) -> Float[Array, "J"]:
-    """Return the times of all jumps, in the order listed."""
-    return jnp.concatenate([_times_of(jump, params, layout) for jump in jumps])
+class Due(NamedTuple):
+    """What happens at one break, in a form whose size does not depend on the number of jumps."""
+
+    counts: Float[Numeric, "C"]
+    """How many times of each `Jump` with a change are due. One listed twice counts twice."""
+    times: Float[Numeric, "C"]
+    """The first of those times."""
+    keeps: Float[Numeric, ""]
+    """It is 0 if the regimen drops the old state, and otherwise 1."""
+    added: Float[Numeric, "d"]
+    """The sum of the regimen's boluses and of the stored states that it puts in."""
 
 
-def total_change(
-    jumps: tuple[Jump | Regimen, ...],
-    due: Bool[Array, "J"],
-    y: Float[Array, "d"],
-    stored: Float[Array, "k d"],
-    params: Any,
-    layout: Layout,
-) -> Float[Array, "d"]:
-    """Return what the jumps that are due add to y. `due` has a flag for each of `all_times`.
+class Timetable:
+    """The timed entries of `jumps`, in the order listed. `times` must be traced first."""
 
-    The jumps are made in the order listed, so each sees the state that the earlier ones left. A
-    time that is listed twice counts twice. `stored` has the states that a regimen can put in.
-    """
-    total = jnp.zeros_like(y)
-    start = 0
-    for jump in jumps:
-        if isinstance(jump, Regimen):
-            is_due = due[start : start + jump.num_jumps]
-            start += jump.num_jumps
-            total += Course(jump, params, layout).change(is_due, y + total, stored)
-            continue
-        times = jump.times_for(params)
-        is_due = due[start : start + len(times)]
-        start += len(times)
-        if jump.change is None or len(times) == 0:
-            continue
-        # This is times[is_due.argmax()], written as a sum. An index in the trace would make every
-        # call pay for `check_indices`.
-        is_first_due = np.arange(len(times)) == is_due.argmax()
-        time = times.sum(where=is_first_due)
-        change = flat_change(jump.change, time, y + total, params, layout)
-        any_due = is_due.any()
-        num_due = is_due.sum().astype(y.dtype)
-        total += jnp.where(any_due, num_due * change, 0)
-    return total
+    def __init__(self, jumps: tuple[Jump | Regimen, ...], layout: Layout) -> None:
+        self._jumps = jumps
+        self._layout = layout
+        self._sizes: list[int] = []  # Only a trace shows how many times a function returns.
+        self.changing = [x for x in jumps if isinstance(x, Jump) and x.change is not None]
 
+    @property
+    def most_changes(self) -> int:
+        """The most times that any `Jump` with a change has."""
+        return max((size for _, size, number in self._entries() if number is not None), default=0)
 
-def _times_of(jump: Jump | Regimen, params: Any, layout: Layout) -> Float[Array, "k"]:
-    if isinstance(jump, Regimen):
-        return Course(jump, params, layout).jump_times()
-    return jump.times_for(params)
+    def times(self, params: Any) -> Float[Array, "J"]:
+        parts = [
+            Course(x, params, self._layout).jump_times()
+            if isinstance(x, Regimen)
+            else x.times_for(params)
+            for x in self._jumps
+        ]
+        self._sizes = list(map(len, parts))
+        return jnp.concatenate(parts)
+
+    def actions(self, params: Any) -> Float[Array, "3 J"]:
+        """Return what happens at each of the `times`."""
+        parts = []
+        for jump, size, number in self._entries():
+            if isinstance(jump, Regimen):
+                parts.append(Course(jump, params, self._layout).actions())
+            else:
+                action = Action.MARK if number is None else Action.CHANGE
+                parts.append(as_real(np.tile([[action], [number or 0], [0]], size), "jumps"))
+        return jnp.concatenate(parts, axis=1)
+
+    def due(self, flags: Bool[Array, "J"], stored: Float[Array, "k d"], params: Any) -> Due:
+        """Sum up the `times` that are flagged. `stored` has the states that a regimen puts in."""
+        counts, times = [], []
+        keeps, added = jnp.ones((), stored.dtype), jnp.zeros(stored.shape[1], stored.dtype)
+        start = 0
+        for jump, size, number in self._entries():
+            is_due = flags[start : start + size]
+            start += size
+            if isinstance(jump, Regimen):
+                keeps, added = Course(jump, params, self._layout).given(is_due, stored)
+            elif number is not None:
+                # This is times[is_due.argmax()], written as a sum, whose gradient does not scatter.
+                is_first_due = np.arange(size) == (is_due.argmax() if size else 0)
+                times.append(jump.times_for(params).sum(where=is_first_due))
+                counts.append(is_due.sum())
+        return Due(jnp.array(counts, stored.dtype), jnp.array(times, stored.dtype), keeps, added)
+
+    def changed(self, due: Due, y: Float[Array, "d"], params: Any) -> Float[Array, "d"]:
+        """Return the state after a break. Each jump sees the state that the earlier ones left."""
+        for jump, size, number in self._entries():
+            if isinstance(jump, Regimen):
+                y = jnp.where(due.keeps > 0, y, 0) + due.added
+            elif number is not None and size:
+                change = flat_change(jump.change, due.times[number], y, params, self._layout)
+                count = due.counts[number]
+                y += jnp.where(count > 0, count * change, 0)
+        return y
+
+    def _entries(self) -> Iterator[tuple[Jump | Regimen, int, int | None]]:
+        """Yield each entry, how many times it has, and its number if it is among the `changing`."""
+        numbers = itertools.count()
+        for jump, size in zip(self._jumps, self._sizes, strict=True):
+            changes = isinstance(jump, Jump) and jump.change is not None
+            yield jump, size, next(numbers) if changes else None
 
 
 def _is_empty(entry: Jump | Regimen) -> bool:

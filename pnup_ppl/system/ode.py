@@ -48,8 +48,12 @@ class Ode:
     field_program: Program
     times_program: Program | None = None
     """Gives the times of all jumps. It is None if there are no jumps."""
+    action_program: Program | None = None
+    """Gives what happens at each of those times."""
     change_program: Program | None = None
     """Gives what the jumps add to the state. It is None if no jump changes the state."""
+    changed_program: Program | None = None
+    """Gives the state after those jumps, in a form that does not grow with their number."""
     level_program: Program | None = None
     """Gives the `when` of each event. It is None if there are no events."""
     effect_program: Program | None = None
@@ -80,6 +84,8 @@ class Ode:
     """Whether the outputs are wanted at all times, and not only at the output times."""
     starts_from_inputs: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether a node's inputs are followed by its initial state, which was found by settling."""
+    num_changes: int = dataclasses.field(default=0, metadata={"static": True})
+    """How many `Jump`s have a change."""
     dosed: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     """The places of the states that a regimen can dose."""
     num_stored_states: int = dataclasses.field(default=0, metadata={"static": True})
@@ -155,11 +161,14 @@ class Ode:
         t, y = np.zeros((), self.dtype), np.zeros(self.size, self.dtype)
         due = np.zeros(self.times_program.shape if self.times_program else 0, bool)
         stored = np.zeros((self.num_stored_states, self.size), self.dtype)
+        by_change = np.zeros(self.num_changes, self.dtype)
         calls = {
             "initial_program": Call(Ode.initial_value, ()),
             "field_program": Call(Ode.field, (t, y)),
             "times_program": Call(Ode.jump_times, ()),
+            "action_program": Call(Ode.actions, ()),
             "change_program": Call(Ode.change, (due, y, stored)),
+            "changed_program": Call(Ode.changed, (by_change, by_change, t, y, y)),
             "level_program": Call(Ode.levels, (t, y)),
             "effect_program": Call(Ode.effect, (np.zeros(len(self.events), bool), t, y)),
             "output_program": Call(Ode.outputs, (t, y)),
@@ -175,6 +184,11 @@ class Ode:
 
     def without_outputs(self) -> Ode:
         return dataclasses.replace(self, output_program=None) if self.has_outputs else self
+
+    def without_jumps(self) -> Ode:
+        return dataclasses.replace(
+            self, times_program=None, action_program=None, change_program=None, changed_program=None
+        )
 
     def watching_outputs(self) -> Ode:
         """Return the ODE for a solve that follows the outputs between the output times."""
@@ -236,6 +250,24 @@ class Ode:
     def jump_times(self, inputs: Float[Array, "m"]) -> Float[Array, "J"]:
         assert self.times_program is not None
         return self.times_program(inputs, self.constants)
+
+    def actions(self, inputs: Float[Array, "m"]) -> Float[Array, "3 J"]:
+        """Return the `Action`, its place and its amount, for each of the `jump_times`."""
+        assert self.action_program is not None
+        return self.action_program(inputs, self.constants)
+
+    def changed(
+        self,
+        counts: Float[Array, "C"],
+        times: Float[Array, "C"],
+        keeps: Float[Array, ""],
+        added: Float[Array, "d"],
+        y: Float[Array, "d"],
+        inputs: Float[Array, "m"],
+    ) -> Float[Array, "d"]:
+        """Return the state after a break. The first four arguments are those of `jumps.Due`."""
+        assert self.changed_program is not None
+        return self.changed_program((counts, times, keeps, added, y), inputs, self.constants)
 
     def change(
         self,

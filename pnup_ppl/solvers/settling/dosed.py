@@ -27,9 +27,7 @@ class ConstantInfusion(Dynamics):
     """The user's functions always get the time of the onset."""
 
     def __init__(self, ode: Ode, times: Times, inputs: Float[Array, "n m"], cycle: Cycles) -> None:
-        untimed = dataclasses.replace(
-            ode, times_program=None, change_program=None, has_switches=False
-        )
+        untimed = dataclasses.replace(ode.without_jumps(), has_switches=False)
         super().__init__(untimed, times, inputs)
         self._onset = cycle.onset
         never = jnp.full_like(cycle.rate, jnp.inf)[None]

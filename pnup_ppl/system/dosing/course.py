@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.core.arrays import as_real
 from pnup_ppl.core.layout import Layout
+from pnup_ppl.system.actions import Action
 from pnup_ppl.system.dosing import delivery
 from pnup_ppl.system.dosing.delivery import Cycles, Infusions, Targets
 from pnup_ppl.system.dosing.regimen import DoseList, Instants, Regimen, Replacements
@@ -48,24 +49,39 @@ class Course:
             times += [infusions.start, infusions.end]
         return jnp.concatenate(times)
 
-    def change(
-        self, due: Bool[Array, "J"], y: Float[Array, "d"], stored: Float[Array, "1+K d"]
-    ) -> Float[Array, "d"]:
-        """Return what the jumps that are due add to y. The ends of an infusion add nothing."""
+    def actions(self) -> Float[Array, "3 J"]:
+        """Return what happens at each of the `jump_times`."""
+        regimen = self._regimen
+        replacements = self._own(regimen.replacements)
+        tables = [
+            Action.REPLACE.table(replacements.source, replacements.adds),
+            delivery.bolus_actions(self._own(regimen.boluses), self._targets),
+        ]
+        if regimen.has_infusions:
+            infusions = self.infusions()
+            ends = (Action.START, Action.END)
+            tables += [end.table(infusions.position, infusions.rate) for end in ends]
+        return jnp.concatenate(tables, axis=1)
+
+    def given(
+        self, due: Bool[Array, "J"], stored: Float[Array, "1+K d"]
+    ) -> tuple[Float[Array, ""], Float[Array, "d"]]:
+        """Return `Due.keeps` and `Due.added`. The ends of an infusion add nothing."""
         replacements = self._own(self._regimen.replacements)
         boluses = self._own(self._regimen.boluses)
         ends = np.cumsum([len(replacements.time), len(boluses.time)])
         is_replaced, is_given, _ = jnp.split(due, ends)
 
         amounts = delivery.bolus_amounts(boluses, is_given, self._targets)
-        is_target = np.arange(len(y))[:, None] == self._positions
+        is_target = np.arange(stored.shape[1])[:, None] == self._positions
         total = jnp.where(is_target, amounts, 0).sum(axis=1)
+        keeps = jnp.ones((), total.dtype)
         if len(stored):
             sources = np.arange(len(stored))[:, None]
             enters = (is_replaced & (replacements.source == sources)).any(axis=1)
             total += jnp.where(enters[:, None], stored, 0).sum(axis=0)
-            total -= jnp.where((is_replaced & (replacements.adds == 0)).any(), y, 0)
-        return total
+            keeps = jnp.where((is_replaced & (replacements.adds == 0)).any(), 0, keeps)
+        return keeps, total
 
     def infusions(self) -> Infusions:
         return delivery.infusions(self._own(self._regimen.infusions), self._targets)

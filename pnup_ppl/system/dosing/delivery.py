@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pnup_ppl.system.actions import Action
 from pnup_ppl.system.dosing.regimen import MODELLED_DURATION, MODELLED_RATE, DoseList, Instants
 
 _ROUNDINGS = 8
@@ -95,6 +96,12 @@ def bolus_amounts(
     is_target = doses.target == np.arange(len(targets.position))[:, None]
     amounts = jnp.where(is_target & is_given, doses.amount, 0).sum(axis=1)
     return jnp.where(amounts > 0, targets.bioavailability, 0) * amounts
+
+
+@jax.jit
+def bolus_actions(doses: DoseList, targets: Targets) -> Float[Array, "3 N"]:
+    share = jnp.where(doses.amount > 0, _by_dose(targets.bioavailability, doses), 0)
+    return Action.BOLUS.table(_by_dose(targets.position, doses), share * doses.amount)
 
 
 @jax.jit

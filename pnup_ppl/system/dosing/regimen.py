@@ -91,12 +91,6 @@ class Regimen:
         return len(self.first_time)
 
     @property
-    def num_jumps(self) -> int:
-        """Each replacement and each bolus is one, and each infusion two."""
-        records = (self.replacements, self.boluses, self.infusions, self.infusions)
-        return sum(record.time.shape[1] for record in records)
-
-    @property
     def num_steady_states(self) -> int:
         return self.steady_doses.time.shape[1]
 
