@@ -10,9 +10,11 @@ the solve at their own times, as jumps.
 Read the files in this order.
 
     settle.py        what a solver calls
-    stretch.py       one solve of the system before t0
-    dosed.py         that system, if it repeats one dose of a regimen
+    stretch.py       what the searches need of the system before t0
     equilibrium.py   ever longer stretches, until nothing moves
     periodic.py      period after period, with leaps over those that can be foreseen
+    native.py        that system in a plain call, in NumPy and native code
+    traced.py        that system inside a transformation, in JAX
+    dosed.py         the traced system, if it repeats one dose of a regimen
     implicit.py      the derivative, by the implicit function theorem
 """

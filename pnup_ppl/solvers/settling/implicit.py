@@ -23,7 +23,8 @@ from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.dynamics import zero_if_not_finite
 from pnup_ppl.solvers.common.linalg import select
-from pnup_ppl.solvers.settling.stretch import Found, System, solve_stretch
+from pnup_ppl.solvers.settling.stretch import Found
+from pnup_ppl.solvers.settling.traced import TracedSystem
 
 # These constants were chosen by judgement. tests/solvers/test_steady_state.py holds the derivatives
 # that they give to closed forms.
@@ -61,14 +62,14 @@ class _Newton(NamedTuple):
         return y + self.sizes * lu_solve(self.factors, side.T[..., None])[..., 0].T
 
 
-def zero_with_derivative(system: System, found: Found) -> Float[Array, "d n"]:
+def zero_with_derivative(system: TracedSystem, found: Found) -> Float[Array, "d n"]:
     """Return zeros that have the derivative of the steady state. Only forward mode can take it."""
     of_kind = _of_equilibrium if found.jacobian is None else _of_periodic_regime
     y = of_kind(system, found)
     return jnp.where(found.settled, y - jax.lax.stop_gradient(y), 0)
 
 
-def _of_equilibrium(system: System, found: Found) -> Float[Array, "d n"]:
+def _of_equilibrium(system: TracedSystem, found: Found) -> Float[Array, "d n"]:
     dynamics = system.dynamics()
     fixed = jax.lax.stop_gradient(system).dynamics()
 
@@ -83,7 +84,7 @@ def _of_equilibrium(system: System, found: Found) -> Float[Array, "d n"]:
     newton = _Newton.of(jacobian, found.sizes, noise)
 
     is_followed = newton.is_singular & found.settled
-    way = solve_stretch(system, dynamics.y0, is_followed, found.elapsed)
+    way = system.solve(dynamics.y0, is_followed, found.elapsed)
     y = _with_derivative_of(way.y, found.y, lost=is_followed & ~way.solved)
 
     def step(_: Array, y: Array) -> Array:
@@ -93,7 +94,7 @@ def _of_equilibrium(system: System, found: Found) -> Float[Array, "d n"]:
     return jax.lax.fori_loop(0, _STEPS, step, y)
 
 
-def _of_periodic_regime(system: System, found: Found) -> Float[Array, "d n"]:
+def _of_periodic_regime(system: TracedSystem, found: Found) -> Float[Array, "d n"]:
     assert found.jacobian is not None
     identity = jnp.eye(len(found.y), dtype=found.y.dtype)
     # A difference over √rtol magnifies the rounding of a conserved total by its reciprocal.
@@ -109,7 +110,7 @@ def _of_periodic_regime(system: System, found: Found) -> Float[Array, "d n"]:
     # One loop serves the way and the steps, so that the solve is compiled once.
     def one_period(old: Round) -> Round:
         is_active = old.steps_left > 0
-        stretch = solve_stretch(system, old.y, is_active)
+        stretch = system.solve(old.y, is_active)
         is_close = (abs(stretch.y - found.y) <= _CLOSE * found.sizes).all(axis=0)
         is_lost = ~stretch.solved | (old.periods >= _MOST_PERIODS)
         has_arrived = is_close | is_lost
@@ -123,7 +124,7 @@ def _of_periodic_regime(system: System, found: Found) -> Float[Array, "d n"]:
         )
 
     first = Round(
-        y=select(newton.is_singular, system.dynamics().y0, found.y),
+        y=select(newton.is_singular, system.start, found.y),
         is_on_the_way=newton.is_singular,
         steps_left=jnp.where(found.settled, _STEPS, 0),
         periods=jnp.zeros((), int),

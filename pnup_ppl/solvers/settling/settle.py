@@ -16,14 +16,15 @@ from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import CHUNK_SIZES, Chunking, Footprint, map_in_chunks
 from pnup_ppl.execution.compiling import compiled
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
-from pnup_ppl.solvers.common.linalg import all_finite
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.scout.kernel import has_stiff_method
 from pnup_ppl.solvers.settling.dosed import cycle_at
 from pnup_ppl.solvers.settling.equilibrium import find_equilibrium
 from pnup_ppl.solvers.settling.implicit import zero_with_derivative
 from pnup_ppl.solvers.settling.periodic import find_periodic_regime
-from pnup_ppl.solvers.settling.stretch import Accuracy, Found, System
+from pnup_ppl.solvers.settling.stretch import Accuracy, Found, System, is_periodic
+from pnup_ppl.solvers.settling.traced import TracedSystem
+from pnup_ppl.system.dosing.delivery import Cycles
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
 
@@ -63,7 +64,7 @@ class _Searches(NamedTuple):
     end: Float[Numeric, "*n"]
     """The span of the solve. A regimen's steady state outside it is not sought."""
     slots: Int[Numeric, "n"] | None
-    """See `System.slots`."""
+    """See `TracedSystem.slots`."""
 
     def by_node(self) -> _Searches:
         """Give each node its own times, even if all share them."""
@@ -146,8 +147,7 @@ def _search(
 ) -> tuple[Float[Numeric, "n d"], Float[Numeric, "n"]]:
     """Return the states, which are zero where none was wanted, and `Settled.failed_at`."""
     d = ode.size
-    is_periodic = System(ode, accuracy, searches.inputs, searches.t0, searches.slots).is_periodic
-    copies = d + 1 if is_periodic else 1
+    copies = d + 1 if is_periodic(ode, is_dosed=searches.slots is not None) else 1
     step_floats = copies * d * (_ARRAYS_OF_A_SOLVE + d)
     footprint = Footprint(step_floats, 2 * step_floats)
     # As for the scout, a full chunk costs less than compiling a smaller one.
@@ -157,7 +157,9 @@ def _search(
     fixed = (ode, accuracy, searches.by_node())
     if inside_transformation():
         fixed = jax.lax.stop_gradient(fixed)
-    outcome = map_in_chunks(functools.partial(_find, *fixed[:2]), fixed[2], footprint, chunking)
+    outcome = map_in_chunks(
+        functools.partial(_find_traced, *fixed[:2]), fixed[2], footprint, chunking
+    )
     xp = namespace(outcome)
     y = xp.where(outcome.found.settled[:, None], outcome.found.y, np.nan)
     y = xp.where(outcome.wanted[:, None], y, 0)
@@ -173,7 +175,7 @@ def _search(
 
 
 @compiled(num_static=0)
-def _find(
+def _find_traced(
     ode: Ode,
     accuracy: Accuracy,
     inputs: Float[Array, "n m"],
@@ -181,25 +183,39 @@ def _find(
     end: Float[Array, "n"],
     slots: Int[Array, "n"] | None,
 ) -> _Outcome:
-    system = System(ode, accuracy, inputs, t0, slots)
-    wanted = jnp.ones(len(inputs), bool)
-    if slots is not None:
-        cycle = cycle_at(ode, inputs, slots)
-        rounding = accuracy.epsilon * jnp.maximum(abs(t0), abs(end))
-        wanted = (cycle.onset >= t0 - rounding) & (cycle.onset <= end + rounding)
-        wanted &= (cycle.period > 0) == system.is_periodic
-        system = system._replace(t0=jnp.where(wanted, cycle.onset, t0))
-    found = (find_periodic_regime if system.is_periodic else find_equilibrium)(system, wanted)
-    dynamics = system.dynamics()
-    is_sound = all_finite(dynamics.y0) & all_finite(dynamics.slopes(system.t0, dynamics.y0))
-    failed_at = jnp.where(wanted & is_sound & ~found.settled, system.t0, jnp.inf)
-    return _Outcome(_transposed(found), system.t0, wanted, failed_at)
+    cycle = None if slots is None else cycle_at(ode, inputs, slots)
+    onset, wanted = _onsets(ode, accuracy, cycle, t0, end)
+    system = TracedSystem(ode, accuracy, inputs, onset, slots)
+    return _find(system, is_periodic(ode, is_dosed=cycle is not None), onset, wanted)
+
+
+def _onsets(
+    ode: Ode, accuracy: Accuracy, cycle: Cycles | None, t0: Numeric, end: Numeric
+) -> tuple[Float[Numeric, "n"], Bool[Numeric, "n"]]:
+    """Return when each steady state holds, and whether it is wanted."""
+    xp = namespace(accuracy, cycle, t0, end)
+    if cycle is None:
+        return t0, xp.ones(len(t0), bool)
+    rounding = accuracy.epsilon * xp.maximum(abs(t0), abs(end))
+    wanted = (cycle.onset >= t0 - rounding) & (cycle.onset <= end + rounding)
+    wanted &= (cycle.period > 0) == is_periodic(ode, is_dosed=True)
+    return xp.where(wanted, cycle.onset, t0), wanted
+
+
+def _find(system: System, periodic: bool, onset: Numeric, wanted: Numeric) -> _Outcome:
+    xp, start = system.xp, system.start
+    found = (find_periodic_regime if periodic else find_equilibrium)(system, wanted)
+    has_failed = wanted & ~found.settled
+    if xp is not np or has_failed.any():  # Otherwise a plain call need not compile the slopes.
+        slopes = system.slopes(start, xp.zeros_like(start))
+        has_failed &= (xp.isfinite(start) & xp.isfinite(slopes)).all(axis=0)
+    return _Outcome(_transposed(found), onset, wanted, xp.where(has_failed, onset, np.inf))
 
 
 @jax.jit
 def _zero_with_derivative(shared: tuple[Any, ...], inputs: Float[Array, "n m"]) -> Array:
     ode, accuracy, t0, slots, found = shared
-    system = System(ode, accuracy, inputs, jnp.broadcast_to(t0, len(inputs)), slots)
+    system = TracedSystem(ode, accuracy, inputs, jnp.broadcast_to(t0, len(inputs)), slots)
     return zero_with_derivative(system, _transposed(found)).T
 
 
