@@ -1,0 +1,307 @@
+"""Write a program for all lanes at once, as if it were for one.
+
+    with code.when(error > 1):         # Skipped unless some lane needs it.
+        self.dt = self.dt / 2          # Only the lanes that need it change.
+
+The Python statements run once, and leave instructions behind. Reading a variable or an array loads
+it there and then. All else is a graph, which is emitted where it is stored or tested.
+
+All arrays lie in one *workspace* on the heap, so the stack holds only registers. They keep their
+values from one call to the next, so a program can pause and resume. *Buffers* are the caller's
+NumPy arrays, and every index into one is checked against its length.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from pnup_ppl.native.emitter import Emitter, named
+from pnup_ppl.native.graph import Kind, Node, Value, kind_of, larger, smaller, where
+from pnup_ppl.native.instructions import SCALAR_TYPES, float_mode, scalar_constant
+from pnup_ppl.native.machine import ENTRY, Target, host
+
+_MOST_UNROLLED = 4
+"""A loop of so few passes is written out. Beyond that, compiling costs more than running gains."""
+_POINTERS = "ptr noalias %work, ptr noalias readonly %directory"
+
+
+class Code:
+    """The layout of a workspace, and the module that is being written for it.
+
+    Several modules may be written in turn. They share the arrays, and one can call another as a
+    hook.
+    """
+
+    emitter: Emitter
+    mask: Value
+    """The lanes that a store changes."""
+
+    def __init__(self, width: int | None = None, target: Target | None = None) -> None:
+        self.target = target or host()
+        self.width = width or self.target.width
+        self.size = 0
+        """The vectors in the workspace."""
+        self.directory = {"data": 0}
+        """Where the address of each buffer or hook is listed. A length follows each address."""
+        self._routines: dict[Callable[[], None], str] = {}
+
+    def module(self, main: Callable[[], None]) -> str:
+        """Return the text of a module whose entry runs `main`."""
+        self.emitter = emitter = Emitter(self.width, self._allocate)
+        self.mask, self._routines = True, {}
+        emitter.definitions["flush"] = float_mode(self.target)
+        with emitter.function(ENTRY, f"void @{ENTRY}({_POINTERS})"):
+            with self._flushing(True):
+                self.call(main)
+            emitter.line("ret void")
+        return "\n".join(emitter.definitions.values())
+
+    def call(self, routine: Callable[[], None], *, inline: bool = False) -> None:
+        """Call a routine. It is written once, however often it is called."""
+        emitter = self.emitter
+        mask = emitter.typed(self.mask, Kind.TRUTH)
+        if routine not in self._routines:
+            name = self._routines[routine] = emitter.new_name("routine")
+            parameters = f"{_POINTERS}, {emitter.types[Kind.TRUTH]} %mask"
+            head = f"internal void @{name}({parameters}) {'alwaysinline' if inline else 'noinline'}"
+            with emitter.function(name, head), self._masked(named("%mask", Kind.TRUTH)):
+                routine()
+                emitter.line("ret void")
+        emitter.line(f"call void @{self._routines[routine]}(ptr %work, ptr %directory, {mask})")
+
+    def call_hook(self, name: str, *, is_python: bool = True) -> None:
+        """Call a function that is given when the code runs. It works on all lanes."""
+        address = self.emitter.listed(self._listed(name), "ptr")
+        with self._flushing(False) if is_python else contextlib.nullcontext():
+            self.emitter.line(f"call void {address}(ptr %work, ptr %directory)")
+
+    def array(self, length: int, kind: Kind = Kind.REAL) -> Array:
+        return Array(self, self._allocate(length), length, kind, is_masked=True)
+
+    def scratch(self, length: int, kind: Kind = Kind.REAL) -> Array:
+        """Return an array whose stores ignore the mask, which is quicker."""
+        return Array(self, self._allocate(length), length, kind, is_masked=False)
+
+    def local(self, value: Value) -> Local:
+        return Local(self, value)
+
+    def buffer(self, name: str) -> Buffer:
+        return Buffer(self, self._listed(name))
+
+    def constants(self, values: Sequence[Any], kind: Kind) -> Callable[[Value], Value]:
+        """Return a function that reads a list of reals or indices at an index from `range`."""
+        emitter, scalar = self.emitter, SCALAR_TYPES[kind]
+        name = emitter.new_name("@constants")
+        listed = ", ".join(f"{scalar} {scalar_constant(x, kind)}" for x in values)
+        emitter.definitions[name] = (
+            f"{name} = private constant [{len(values)} x {scalar}] [{listed}]"
+        )
+
+        def at(index: Value) -> Value:
+            if not isinstance(index, Node):
+                return values[index]
+            address = emitter.pure(f"getelementptr {scalar}, ptr {name}, i64 {emitter.name(index)}")
+            value = emitter.pure(f"load {scalar}, ptr {address}")
+            return named(value if kind is Kind.INDEX else emitter.spread(value, kind), kind)
+
+        return at
+
+    def lanes(self) -> Node:
+        return self.emitter.lanes()
+
+    def spread(self, index: Value) -> Value:
+        """Return an index as a whole number in every lane."""
+        if not isinstance(index, Node):
+            return index
+        return named(self.emitter.spread(self.emitter.name(index), Kind.WHOLE), Kind.WHOLE)
+
+    def any(self, truth: Value) -> Node:
+        """Tell every lane whether any has this truth, whatever the mask."""
+        return named(self.emitter.spread(self.emitter.any(truth), Kind.TRUTH), Kind.TRUTH)
+
+    def where(self, condition: Value) -> contextlib.AbstractContextManager[None]:
+        """Let the enclosed stores change only the lanes in which the condition holds."""
+        return self._masked(self.mask & condition)
+
+    @contextlib.contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        """Like `where`, but skip the enclosed code if there is no such lane."""
+        with self.where(condition), self.emitter.branch(self.emitter.any(self.mask)):
+            yield
+
+    @contextlib.contextmanager
+    def loop(self, condition: Callable[[], Value]) -> Iterator[None]:
+        """Repeat the enclosed code in the lanes where the condition holds, while there are any."""
+        with self._masked(self.mask):
+
+            def test() -> str:
+                self.mask = self.mask & condition()
+                return self.emitter.any(self.mask)
+
+            with self.emitter.loop(test):
+                yield
+
+    def range(self, count: Value, *, unrolled: int = _MOST_UNROLLED) -> Iterator[Value]:
+        """Loop over indices that all lanes share. Python sees one pass, unless it is unrolled."""
+        if isinstance(count, int) and count <= max(unrolled, 1):
+            yield from range(count)
+            return
+        emitter = self.emitter
+        stop, counter = emitter.name(count, Kind.INDEX), emitter.local("i64")
+        emitter.store(counter, 0, Kind.INDEX)
+
+        def test() -> str:
+            return emitter.put(f"icmp slt i64 {emitter.load(counter, Kind.INDEX)}, {stop}")
+
+        with emitter.loop(test):
+            index = named(emitter.load(counter, Kind.INDEX), Kind.INDEX)
+            yield index
+            emitter.store(counter, index + 1, Kind.INDEX)
+
+    @contextlib.contextmanager
+    def _masked(self, mask: Value) -> Iterator[None]:
+        outer, self.mask = self.mask, mask
+        yield
+        self.mask = outer
+
+    @contextlib.contextmanager
+    def _flushing(self, on: bool) -> Iterator[None]:
+        before = self.emitter.put(f"call i1 @flush(i1 {scalar_constant(on, Kind.TRUTH)})")
+        yield
+        self.emitter.put(f"call i1 @flush(i1 {before})")
+
+    def _allocate(self, vectors: int) -> int:
+        self.size += vectors
+        return self.size - vectors
+
+    def _listed(self, name: str) -> int:
+        return self.directory.setdefault(name, 2 * len(self.directory))
+
+
+class Array:
+    """Vectors in the workspace. An index is an int, or comes from `Code.range` over its length."""
+
+    def __init__(self, code: Code, start: Value, length: int, kind: Kind, is_masked: bool) -> None:
+        self._code = code
+        self.start = start
+        self.kind = kind
+        self._length = length
+        self._is_masked = is_masked
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, index: Value) -> Node:
+        return named(self._code.emitter.load(self._address(index), self.kind), self.kind)
+
+    def __setitem__(self, index: Value, value: Value) -> None:
+        if self._is_masked and self._code.mask is not True:
+            value = where(self._code.mask, value, self[index])
+        self._code.emitter.store(self._address(index), value, self.kind)
+
+    def part(self, start: Value, length: int) -> Array:
+        return Array(self._code, self.start + start, length, self.kind, self._is_masked)
+
+    def assign(self, source: Array | Value) -> None:
+        """Copy another array, or fill this one with a value."""
+        for i in self._code.range(self._length):
+            self[i] = source[i] if isinstance(source, Array) else source
+
+    def leaves(self) -> list[Node]:
+        """Return nodes that load the entries only once a routine needs them."""
+        return [Node("cell", (), self.kind, self.start + i) for i in range(self._length)]
+
+    def _address(self, index: Value) -> str:
+        if isinstance(index, int) and not 0 <= index < self._length:
+            raise IndexError(f"index {index} in an array of {self._length} vectors")
+        return self._code.emitter.cell(self.start + index)
+
+
+class Variable:
+    """One vector in the workspace, as an attribute of a class whose instances have a `code`."""
+
+    def __init__(self, kind: Kind = Kind.REAL) -> None:
+        self._kind = kind
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._key = f"_cell_of_{name}"
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else self.cell(instance)[0]
+
+    def __set__(self, instance: Any, value: Value) -> None:
+        self.cell(instance)[0] = value
+
+    def cell(self, instance: Any) -> Array:
+        if self._key not in vars(instance):
+            vars(instance)[self._key] = instance.code.array(1, self._kind)
+        return vars(instance)[self._key]
+
+
+class Local:
+    """A value that changes within one routine, and can so stay in a register."""
+
+    def __init__(self, code: Code, value: Value) -> None:
+        self._code, self._kind, self._mask = code, kind_of(value), code.mask
+        self._address = code.emitter.local(code.emitter.types[Kind.REAL])
+        self.value = value
+
+    @property
+    def value(self) -> Value:
+        return named(self._code.emitter.load(self._address, self._kind), self._kind)
+
+    @value.setter
+    def value(self, value: Value) -> None:
+        if self._code.mask is not self._mask:
+            value = where(self._code.mask, value, self.value)
+        self._code.emitter.store(self._address, value, self._kind)
+
+
+class Buffer:
+    """A flat array of float64 that is given when the code runs. It is never empty."""
+
+    def __init__(self, code: Code, word: int) -> None:
+        self._code, self._word = code, word
+
+    @property
+    def length(self) -> Node:
+        return named(self._code.emitter.listed(self._word + 1, "i64"), Kind.INDEX)
+
+    def shared(self, index: Value) -> Node:
+        """Give every lane the entry at one index, or the last entry if that is beyond it."""
+        return named(self._code.emitter.spread(self._scalar(index), Kind.REAL), Kind.REAL)
+
+    def index(self, index: Value, below: int) -> Node:
+        """Read an entry as an index into an array of that length."""
+        emitter = self._code.emitter
+        whole = emitter.put(f"call i64 @llvm.fptoui.sat.i64.f64(double {self._scalar(index)})")
+        clamped = emitter.put(f"call i64 @llvm.umin.i64(i64 {whole}, i64 {below - 1})")
+        return named(clamped, Kind.INDEX)
+
+    def __getitem__(self, index: Value) -> Node:
+        """Read each lane's own entry. The index is clamped."""
+        inside = larger(smaller(index, self._code.spread(self.length - 1)), 0)
+        return named(self._code.emitter.gather(self._address, inside, Kind.REAL), Kind.REAL)
+
+    def __setitem__(self, index: Value, value: Value) -> None:
+        """Write each lane's own entry, unless the lane is masked or its index is out of bounds."""
+        code, emitter = self._code, self._code.emitter
+        is_inside = (index >= 0) & (index < code.spread(self.length))
+        emitter.line(
+            f"call void @llvm.masked.scatter.v{code.width}f64.v{code.width}p0"
+            f"({emitter.typed(value, Kind.REAL)}, {emitter.addresses(self._address, index)}, "
+            f"{emitter.typed(code.mask & is_inside, Kind.TRUTH)})"
+        )
+
+    @property
+    def _address(self) -> str:
+        return self._code.emitter.listed(self._word, "ptr")
+
+    def _scalar(self, index: Value) -> str:
+        emitter = self._code.emitter
+        wanted, last = (emitter.typed(x, Kind.INDEX) for x in (index, self.length - 1))
+        inside = emitter.pure(f"call i64 @llvm.umin.i64({wanted}, {last})")
+        address = emitter.pure(f"getelementptr double, ptr {self._address}, i64 {inside}")
+        return emitter.put(f"load double, ptr {address}")

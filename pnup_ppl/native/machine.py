@@ -1,0 +1,96 @@
+"""Turn LLVM's text into machine code for this processor, and call it."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import hashlib
+import threading
+import weakref
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+
+ENTRY = "entry"
+SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+"""Machine code and its hooks all take the addresses of a workspace and of its directory."""
+
+_COMPILED: weakref.WeakValueDictionary[bytes, MachineCode] = weakref.WeakValueDictionary()
+_LOCK = threading.Lock()
+"""Two threads that need the same code compile it once."""
+
+
+class Target(NamedTuple):
+    """A processor, as LLVM names it."""
+
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86_64")
+
+    @property
+    def is_arm(self) -> bool:
+        return self.triple.startswith(("aarch64", "arm64"))
+
+    @property
+    def width(self) -> int:
+        """The lanes of a vector. Where a register holds two, a pair of them hides more latency."""
+        return 8 if "+avx512f" in self.features.split(",") else 4
+
+
+@functools.cache
+def host() -> Target:
+    """Return the processor that runs this process. A Dask worker so compiles for its own."""
+    features = llvm.get_host_cpu_features().flatten()
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+class MachineCode:
+    """The compiled `ENTRY` of a module. Its memory is freed with the last reference to this."""
+
+    def __init__(self, text: str) -> None:
+        module, machine = _optimised(text, host())
+        self._engine = llvm.create_mcjit_compiler(module, machine)
+        self.address: int = self._engine.get_function_address(ENTRY)
+        self.call = SIGNATURE(self.address)  # ctypes releases the GIL for the call.
+
+
+def compile_text(text: str) -> MachineCode:
+    """Return the machine code for a text. Equal texts share it for as long as it is in use."""
+    key = hashlib.sha256(text.encode()).digest()
+    with _LOCK:
+        compiled = _COMPILED.get(key)
+        if compiled is None:
+            compiled = _COMPILED[key] = MachineCode(text)
+    return compiled
+
+
+def assembly(text: str, target: Target) -> str:
+    """Return the assembly for any processor, which need not be the one at hand."""
+    module, machine = _optimised(text, target)
+    return machine.emit_assembly(module)
+
+
+def _optimised(text: str, target: Target) -> tuple[Any, Any]:
+    _register_targets()
+    machine = llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.cpu, features=target.features, opt=1, jit=True
+    )
+    # LLVM keeps the constants of a module in its context, and would never free a shared one.
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+    return module, machine
+
+
+@functools.cache
+def _register_targets() -> None:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()

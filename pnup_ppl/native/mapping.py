@@ -1,0 +1,64 @@
+"""Compile a graph into a function of the rows of an array."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pnup_ppl.native.code import Code
+from pnup_ppl.native.graph import Kind, Node, Value, apply, kind_of
+from pnup_ppl.native.machine import compile_text
+from pnup_ppl.native.rewriting import substituted
+from pnup_ppl.native.workspace import Workspace
+
+_NO_DATA = np.zeros(0)
+
+
+def mapped(
+    arguments: Sequence[Node], results: Sequence[Value], *, width: int | None = None
+) -> Callable[..., np.ndarray]:
+    """Return a function of (n, arguments) reals and the data, which gives (n, results) reals."""
+    code = Code(width)
+    machine_code = compile_text(module_of(code, arguments, results))
+    num_arguments, num_results = len(arguments), len(results)
+
+    def function(rows: np.ndarray, data: np.ndarray = _NO_DATA) -> np.ndarray:
+        if rows.ndim != 2 or rows.shape[1] != num_arguments:
+            raise ValueError(f"rows must have {num_arguments} columns, got shape {rows.shape}")
+        values = np.empty((len(rows), num_results))
+        workspace = Workspace(code)
+        count = np.array([len(rows)])
+        workspace.give({"data": data, "count": count, "rows": rows, "values": values})
+        workspace.run(machine_code)
+        return values
+
+    return function
+
+
+def module_of(code: Code, arguments: Sequence[Node], results: Sequence[Value]) -> str:
+    cells, computed = code.scratch(len(arguments)), code.scratch(len(results))
+    results = substituted(results, dict(zip(arguments, cells.leaves(), strict=True)))
+    rows, values = code.buffer("rows"), code.buffer("values")
+
+    def main() -> None:
+        count = apply("to_whole", code.buffer("count").shared(0))
+        row = code.local(code.lanes())
+        with code.loop(lambda: row.value < count):
+            start = row.value * len(cells)
+            for i in code.range(len(cells)):
+                cells[i] = rows[start + code.spread(i)]
+            for i, result in enumerate(results):
+                computed[i] = as_real(result)
+            start = row.value * len(computed)
+            for i in code.range(len(computed)):
+                values[start + code.spread(i)] = computed[i]
+            row.value += code.width
+
+    return code.module(main)
+
+
+def as_real(value: Value) -> Value:
+    if not isinstance(value, Node):
+        return float(value)
+    return value if kind_of(value) is Kind.REAL else apply("to_real", value)
