@@ -157,6 +157,21 @@ def holds_its_types(equation: Any) -> bool:
     return "hi_primitive" in equation.primitive.name
 
 
+def expansion(equation: Any) -> ClosedJaxpr | None:
+    """Return a high-level equation in plain operations, unless those would lose its derivative."""
+    operation = equation.params["_prim"]
+    is_plain = type(operation).__name__ in ("SearchSorted", "Nonzero", "Einsum")
+    return _expansion(operation, tuple(x.aval for x in equation.invars)) if is_plain else None
+
+
+@functools.lru_cache(maxsize=64)
+def _expansion(operation: Any, avals: tuple[Any, ...]) -> ClosedJaxpr:
+    def expand(*operands: Any) -> Any:
+        return operation.expand(*jax.tree.unflatten(operation.in_tree, operands))
+
+    return jax.make_jaxpr(expand)(*avals)
+
+
 def is_held_in_other_mode(array: Any) -> bool:
     """Tell whether JAX would give a NumPy array the type that it has in the other of its modes.
 
