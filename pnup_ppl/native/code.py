@@ -47,14 +47,14 @@ class Code:
         """Where the address of each buffer or hook is listed. A length follows each address."""
         self._routines: dict[Callable[[], None], str] = {}
 
-    def module(self, main: Callable[[], None]) -> str:
-        """Return the text of a module whose entry runs `main`."""
+    def module(self, main: Callable[[], None], *, is_hook: bool = False) -> str:
+        """Return the text of a module whose entry runs `main`. A hook is called by another."""
         self.emitter = emitter = Emitter(self.width, self._allocate)
         self.mask, self._routines = True, {}
         emitter.definitions["flush"] = float_mode(self.target)
         with emitter.function(ENTRY, f"void @{ENTRY}({_POINTERS})"):
-            with self._flushing(True):
-                self.call(main)
+            with contextlib.nullcontext() if is_hook else self._flushing(True):
+                self.call(main, inline=is_hook)
             emitter.line("ret void")
         return "\n".join(emitter.definitions.values())
 
@@ -108,6 +108,11 @@ class Code:
 
         return at
 
+    def compute(self, *values: Value) -> None:
+        """Emit values now, so that a loop or a branch that follows does not compute them anew."""
+        for value in values:
+            self.emitter.name(value)
+
     def lanes(self) -> Node:
         return self.emitter.lanes()
 
@@ -160,6 +165,10 @@ class Code:
             yield index
             emitter.store(counter, index + 1, Kind.INDEX)
 
+    def each(self, indices: Sequence[int], count: int) -> Iterator[Value]:
+        """Loop over at least these indices, all below `count`. A few of them are written out."""
+        return iter(indices) if len(indices) <= _MOST_UNROLLED else self.range(count)
+
     @contextlib.contextmanager
     def _masked(self, mask: Value) -> Iterator[None]:
         outer, self.mask = self.mask, mask
@@ -198,11 +207,18 @@ class Array:
 
     def __setitem__(self, index: Value, value: Value) -> None:
         if self._is_masked and self._code.mask is not True:
-            value = where(self._code.mask, value, self[index])
+            value = Node("where", (self._code.mask, value, self[index]), self.kind)
         self._code.emitter.store(self._address(index), value, self.kind)
 
     def part(self, start: Value, length: int) -> Array:
         return Array(self._code, self.start + start, length, self.kind, self._is_masked)
+
+    def masked(self) -> Array:
+        """Return the same vectors, with stores that keep to the mask."""
+        return Array(self._code, self.start, self._length, self.kind, is_masked=True)
+
+    def unmasked(self) -> Array:
+        return Array(self._code, self.start, self._length, self.kind, is_masked=False)
 
     def assign(self, source: Array | Value) -> None:
         """Copy another array, or fill this one with a value."""

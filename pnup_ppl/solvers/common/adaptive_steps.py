@@ -28,30 +28,30 @@ from pnup_ppl.system.times import Times
 # The controller's constants are by judgement, near the customary values. They trade rejected steps
 # against needlessly short ones. `test_stiff_problems_match_radau_in_few_steps` holds the number of
 # steps to 1.5 times probdiffeq's, and `benchmarks/work_precision.py` shows the time.
-_SAFETY = 0.9
+SAFETY = 0.9
 """The controller aims a little below the tolerance, because a rejected step is wasted whole."""
-_PRESENT_GAIN = 0.7
-_PAST_GAIN = 0.3
+PRESENT_GAIN = 0.7
+PAST_GAIN = 0.3
 """The previous error damps swings in the step. Without it, steps are often rejected."""
-_MIN_STEP_FACTOR = 0.1
-_MAX_STEP_FACTOR = 5.0
+MIN_STEP_FACTOR = 0.1
+MAX_STEP_FACTOR = 5.0
 """One estimate is trusted only so far, since the error follows h^(q+1) only for similar steps."""
-_MIN_PAST_ERROR = 1e-4
+MIN_PAST_ERROR = 1e-4
 """A nearly exact step would otherwise shrink the one after next. Hairer's DOPRI5 code has the same
 floor."""
 
 # The first step is by judgement too. The controller mends a poor one within a few steps.
-_UNITS_IN_LONGEST_STEP = 16
+UNITS_IN_LONGEST_STEP = 16
 """The unit of time at a restart is the longest step over this. Any unit near a step would do."""
-_MAX_FIRST_STEP_IN_UNITS = 4
+MAX_FIRST_STEP_IN_UNITS = 4
 """This bounds the first step where the last Taylor term vanishes, and so says nothing."""
-_WARY_FIRST_STEP_IN_UNITS = 1e-3
+WARY_FIRST_STEP_IN_UNITS = 1e-3
 """The same after a listed time, if a smooth pulse may follow. It costs five more steps."""
-_MIN_FIRST_STEP_IN_RESOLUTIONS = 32
+MIN_FIRST_STEP_IN_RESOLUTIONS = 32
 """A derivative can be huge at the start alone, as near a root. So shorter steps must be forced by
 rejections."""
 
-_MOST_SLIP = 1e-7
+MOST_SLIP = 1e-7
 """For this share of the span after a restart, a step may be shorter than time can resolve.
 
 A solution can start with a layer of any steepness, as y' = 1e50 / y does. The state then moves by
@@ -59,7 +59,7 @@ the step that it needs, and the clock by its resolution. By judgement: the clock
 the default rtol. Anywhere else such steps mean a pole or a discontinuity, and the node fails.
 """
 
-_MARGIN_IN_ATOL = 100
+MARGIN_IN_ATOL = 100
 """Under a root, a state that is below zero by at most this many atol reads as zero.
 
 By judgement: the errors of many steps add up to more than one atol, but a wide margin would hide a
@@ -70,8 +70,8 @@ state that really leaves the field's domain. See `test_a_tank_drains_to_zero_and
 # digit. The pair is by judgement, and trades missed second waves against false warnings. See
 # `test_a_second_wave_from_below_atol_warns_and_is_right_without_it` and
 # `test_a_stabilised_system_decays_without_a_warning`.
-_SMALL_STATE_IN_ATOL = 1e3
-_MAX_LOG_REGROWTH = 6.0
+SMALL_STATE_IN_ATOL = 1e3
+MAX_LOG_REGROWTH = 6.0
 
 
 class ControllerState(NamedTuple):
@@ -111,7 +111,7 @@ class AdaptiveSteps(NamedTuple):
     def unit(self) -> Float[Array, "*n"]:
         """The unit of time for the derivatives at a restart."""
         longest = jax.lax.stop_gradient(jnp.minimum(self.limits.max_dt, self.times.span))
-        return jnp.where(longest > 0, longest / _UNITS_IN_LONGEST_STEP, 1)
+        return jnp.where(longest > 0, longest / UNITS_IN_LONGEST_STEP, 1)
 
     @property
     def valid(self) -> Bool[Array, ""]:
@@ -162,9 +162,9 @@ class AdaptiveSteps(NamedTuple):
         )
         last_term = largest(abs(jax.lax.stop_gradient(restart.taylor_term)) / tolerance)
         units = last_term ** (-1 / restart.taylor_degree)
-        most_units = jnp.where(wary, _WARY_FIRST_STEP_IN_UNITS, _MAX_FIRST_STEP_IN_UNITS)
+        most_units = jnp.where(wary, WARY_FIRST_STEP_IN_UNITS, MAX_FIRST_STEP_IN_UNITS)
         dt = self.unit * jnp.minimum(units, most_units)
-        dt = jnp.maximum(dt, _MIN_FIRST_STEP_IN_RESOLUTIONS * self.limits.resolution(t))
+        dt = jnp.maximum(dt, MIN_FIRST_STEP_IN_RESOLUTIONS * self.limits.resolution(t))
         return control._replace(
             dt=dt, log_past_error=jnp.zeros_like(dt), fallback_size=fallback_size, restart_time=t
         )
@@ -176,12 +176,12 @@ class AdaptiveSteps(NamedTuple):
         return jnp.where(dt >= remaining, stop, t + jnp.minimum(dt, remaining / 2))
 
     def length(self, control: ControllerState, t: Array, target: Array) -> Float[Array, "n"]:
-        """Return the step by which the state moves. See `_MOST_SLIP` for the exception."""
+        """Return the step by which the state moves. See `MOST_SLIP` for the exception."""
         return jnp.where(control.dt < self.limits.resolution(t), control.dt, target - t)
 
     def margin(self, control: ControllerState, peak: Array) -> Float[Array, "s b n"]:
         """Return how far below zero the solver's own error may take a state."""
-        return _MARGIN_IN_ATOL * self.limits.tolerances.absolute(peak, control.fallback_size)
+        return MARGIN_IN_ATOL * self.limits.tolerances.absolute(peak, control.fallback_size)
 
     def tolerance(self, control: ControllerState, t: Array, h: Array, state: State) -> Tolerance:
         """Return the tolerance for a step h from the state at time t."""
@@ -206,17 +206,17 @@ class AdaptiveSteps(NamedTuple):
         accepted = finite & (trial.error_ratio <= 1)
 
         log_error = jnp.log(trial.error_ratio)
-        if_accepted = _PAST_GAIN * control.log_past_error - _PRESENT_GAIN * log_error
+        if_accepted = PAST_GAIN * control.log_past_error - PRESENT_GAIN * log_error
         log_change = jnp.where(accepted, if_accepted, -log_error)
-        factor = _SAFETY * jnp.exp(log_change / trial.error_order)
+        factor = SAFETY * jnp.exp(log_change / trial.error_order)
         # Unlike a clip, fmax turns a NaN into the smallest factor.
-        factor = jnp.fmin(jnp.fmax(factor, _MIN_STEP_FACTOR), _MAX_STEP_FACTOR)
-        factor = jnp.where(finite, factor, _MIN_STEP_FACTOR)
+        factor = jnp.fmin(jnp.fmax(factor, MIN_STEP_FACTOR), MAX_STEP_FACTOR)
+        factor = jnp.where(finite, factor, MIN_STEP_FACTOR)
         # Rounding can lengthen a tiny step, and would then undo its shrinking.
         taken = jnp.minimum(target - t, control.dt)
         dt = jnp.minimum(factor * taken, max_dt)
 
-        floored_log_error = jnp.maximum(log_error, log(_MIN_PAST_ERROR))
+        floored_log_error = jnp.maximum(log_error, log(MIN_PAST_ERROR))
         return accepted, ControllerState(
             dt=dt,
             log_past_error=jnp.where(accepted, floored_log_error, control.log_past_error),
@@ -236,7 +236,7 @@ class AdaptiveSteps(NamedTuple):
 
     def failure(self, control: ControllerState, t: Array, state: State) -> Int[Array, "n"]:
         """Return why a node cannot go on from its state, or `UNFINISHED` if it can."""
-        may_slip = t - control.restart_time < _MOST_SLIP * self.times.span
+        may_slip = t - control.restart_time < MOST_SLIP * self.times.span
         shortest = jnp.where(may_slip, jnp.finfo(t.dtype).tiny ** 0.5, self.limits.resolution(t))
         stalled = ~(control.dt >= shortest)  # A step of NaN has stalled too.
         out_of_steps = control.attempts >= self.limits.max_steps
@@ -250,7 +250,7 @@ class AdaptiveSteps(NamedTuple):
         """Complete the status in which the loop has left a node, by what no step had to check."""
         elapsed = t - self.times.t0
         reason = stall_reason(state.y, state.slope, elapsed, met_nan=control.nan_time >= t)
-        has_regrown = (status == Status.SOLVED) & (control.log_regrowth > _MAX_LOG_REGROWTH)
+        has_regrown = (status == Status.SOLVED) & (control.log_regrowth > MAX_LOG_REGROWTH)
         return first_that_holds(
             [status == Status.STEP_VANISHED, has_regrown], [reason, Status.REGROWN], status
         )
@@ -261,8 +261,8 @@ class AdaptiveSteps(NamedTuple):
         """Add this step's growth of the states that are too small to have many correct digits."""
         tail = Tail(reach=0.0, noise=control.noise)
         atol = self.limits.tolerances.least(peak, control.fallback_size, tail)
-        grown = jnp.fmax(control.log_regrowth + trial.log_growth(_SMALL_STATE_IN_ATOL * atol), 0)
-        return jnp.where(control.log_regrowth > _MAX_LOG_REGROWTH, control.log_regrowth, grown)
+        grown = jnp.fmax(control.log_regrowth + trial.log_growth(SMALL_STATE_IN_ATOL * atol), 0)
+        return jnp.where(control.log_regrowth > MAX_LOG_REGROWTH, control.log_regrowth, grown)
 
 
 def _noise(noise: Float[Array, "s b n"], old: State, new: State) -> Float[Array, "s b n"]:

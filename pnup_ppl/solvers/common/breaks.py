@@ -21,14 +21,14 @@ _LOOK_AHEAD_STEPS = 2
 """Switches are sought this many steps ahead. This follows from the adaptive steps, which divide the
 last stretch before a stop into two equal steps, and so must know of the stop that early."""
 
-_NUDGE_ROUNDINGS = 4
+NUDGE_ROUNDINGS = 4
 """A time this many roundings from a break is taken to lie on one side of it.
 
 By judgement: it must outweigh the rounding in the user's own comparison, and the field is never
 evaluated in the gap that it leaves. See `test_a_declared_infusion`.
 """
 
-_MIN_TIME_SCALE = 1e-6
+MIN_TIME_SCALE = 1e-6
 """Near t = 0, rounding is measured at this share of the span. By judgement: a nudge in proportion
 to t alone would vanish there, and the bisection for a switch would take hundreds of rounds."""
 
@@ -246,8 +246,8 @@ class Breaks:
             return jnp.zeros_like(t)
         floats = jnp.finfo(t.dtype)
         # The last term keeps the nudge positive where both t and the span are zero.
-        scale = jnp.maximum(abs(t), _MIN_TIME_SCALE * self._times.span) + floats.tiny**0.5
-        return _NUDGE_ROUNDINGS * floats.eps * jax.lax.stop_gradient(scale)
+        scale = jnp.maximum(abs(t), MIN_TIME_SCALE * self._times.span) + floats.tiny**0.5
+        return NUDGE_ROUNDINGS * floats.eps * jax.lax.stop_gradient(scale)
 
 
 @jax.custom_jvp

@@ -21,22 +21,22 @@ from pnup_ppl.solvers.common.linalg import all_finite
 from pnup_ppl.solvers.common.method import Attempt, Curve, Watch
 from pnup_ppl.solvers.common.proxy import Piece, Proxy
 
-_LOOK_BEYOND = 1e-6
+LOOK_BEYOND = 1e-6
 """The search goes this share of a step beyond its end. A crossing there would otherwise leave the
 next step a sliver, which distorts a filter; `filter/grid.py` avoids slivers of the same share."""
-_SAME_TIME = 1e-9
+SAME_TIME = 1e-9
 """Crossings within this share of a step are simultaneous. By judgement: it is above the rounding of
 their search, and below any usual tolerance."""
-_SHARE_OF_CLEARANCE = 0.01
+SHARE_OF_CLEARANCE = 0.01
 """A level that stays clear of zero need be followed only to this share of its distance from zero.
 By judgement: the misfit is only an estimate, so this leaves it a factor of a hundred."""
-_SHORTEST_SHARE = 1e-9
+SHORTEST_SHARE = 1e-9
 """The misfit forces no step below this share of the span, as in `lookout.py`."""
-_EARLY_NUDGES = 2
+EARLY_NUDGES = 2
 """An event fires this early, so that an output at its very time shows the state after it."""
-_LEAST_NUDGES = 4
+LEAST_NUDGES = 4
 """Two breaks lie at least this far apart, so that no jump counts as lying at both."""
-_REACH = 0.01
+REACH = 0.01
 """A landing misses a crossing by less than this share of the step that found it, unless the level
 only grazes zero. By judgement."""
 
@@ -71,8 +71,8 @@ def search_step(
     values[0] = watch.levels + (values[0] - jax.lax.stop_gradient(values[0]))
     levels = Proxy(jax.lax.stop_gradient(values))
 
-    same_time = max(_SAME_TIME, float(jnp.finfo(h.dtype).eps) ** 0.75)
-    beyond = jnp.where(attempt.target >= attempt.stop, same_time, max(_LOOK_BEYOND, same_time))
+    same_time = max(SAME_TIME, float(jnp.finfo(h.dtype).eps) ** 0.75)
+    beyond = jnp.where(attempt.target >= attempt.stop, same_time, max(LOOK_BEYOND, same_time))
     is_aimed_at = watch.headings != 0
     crossings = _first_crossings(levels, dynamics, ~is_aimed_at, end=1 + beyond.astype(h.dtype))
     first = crossings.shares.min(axis=0)
@@ -87,18 +87,18 @@ def search_step(
 
     nudge = breaks.nudge(attempt.target)
     moved_share = share + _shift_of_root(Proxy(values), share, crossings.shares == first)
-    time = jnp.maximum(t + moved_share * h - _EARLY_NUDGES * nudge, t + _LEAST_NUDGES * nudge)
-    joins_stop = time >= attempt.stop - same_time * h - 2 * _LEAST_NUDGES * nudge
+    time = jnp.maximum(t + moved_share * h - EARLY_NUDGES * nudge, t + LEAST_NUDGES * nudge)
+    joins_stop = time >= attempt.stop - same_time * h - 2 * LEAST_NUDGES * nudge
     if_cut = watch._replace(
         headings=jnp.where(joins_stop & is_aimed_at, watch.headings, headings),
         aim=jnp.where(joins_stop, attempt.stop, time),
-        reach=jax.lax.stop_gradient(_REACH * h),
+        reach=jax.lax.stop_gradient(REACH * h),
     )
 
     low, high = levels.bounds()
     clearance = jnp.maximum(jnp.maximum(low, -high), 0)
-    allowed = (rtol + nudge / h) * (high - low) + samples.leeway + _SHARE_OF_CLEARANCE * clearance
-    shortest = _SHORTEST_SHARE * dynamics.times.span + _LEAST_NUDGES**2 * nudge
+    allowed = (rtol + nudge / h) * (high - low) + samples.leeway + SHARE_OF_CLEARANCE * clearance
+    shortest = SHORTEST_SHARE * dynamics.times.span + LEAST_NUDGES**2 * nudge
     return Found(
         fires=fires,
         if_cut=if_cut,

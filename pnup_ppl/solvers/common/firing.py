@@ -37,18 +37,18 @@ from pnup_ppl.system.branches import branches_on_moving_state
 
 MOST_FIRINGS = 100_000
 """A node fails beyond this. It is the default `max_steps`, which a fixed dt does not count."""
-_SHORTEST_SHARE = 1e-10
-_SHORTEST_IN_NUDGES = 16
+SHORTEST_SHARE = 1e-10
+SHORTEST_IN_NUDGES = 16
 """Events pile up if a level crosses twice within that share of the span, or within so many nudges.
 
 By judgement: a bounce of this length still changes its level by far more than rounding does.
 """
-_NOISE_IN_ROUNDINGS = 512
-_NOISE_IN_NUDGES = 8
+NOISE_IN_ROUNDINGS = 512
+NOISE_IN_NUDGES = 8
 """A level is in doubt by what so many roundings of the state and nudges of the time do to it."""
 _FEW_EVENTS = 2
 """With so few, a branch that skips a turn is not worth its compilation. By judgement."""
-_AT_REST = 1e-9
+AT_REST = 1e-9
 """A level that has lost all but this share of its rate has come to rest. By judgement."""
 _SIDESTEP_IN_MISSES = 16
 _SIDESTEP_RANGE = (1e-10, 1e-4)
@@ -165,7 +165,7 @@ class Firing:
 
         # A level that is still at zero goes where its rate now takes it. If it has come to rest, it
         # has not got across, and so an inelastic ball is caught as it starts to sink.
-        is_moving = abs(rates) > _AT_REST * abs(passage.old_rates)
+        is_moving = abs(rates) > AT_REST * abs(passage.old_rates)
         onwards = jnp.where(is_moving, jnp.sign(rates), -self._headings)
         is_undecided = matches(dynamics, self._headings) | (passage.sides == 0)
         is_at_zero = abs(levels) <= passage.bands + noise
@@ -173,7 +173,7 @@ class Firing:
         sides = jnp.where(is_undecided & is_at_zero, onwards, sides)
 
         floats = jnp.finfo(y.dtype)
-        least = noise + _NOISE_IN_ROUNDINGS * floats.eps * abs(levels) + floats.tiny**0.5
+        least = noise + NOISE_IN_ROUNDINGS * floats.eps * abs(levels) + floats.tiny**0.5
         agrees = (sides * levels > least) | (sides == 0)
         renewed = Watch(
             levels=jnp.where(agrees, levels, sides * least),
@@ -187,7 +187,7 @@ class Firing:
         return jax.lax.stop_gradient(renewed)
 
     def piles_up(self, dynamics: Dynamics, passage: Passage) -> Bool[Array, "n"]:
-        shortest = _SHORTEST_SHARE * dynamics.times.span + _SHORTEST_IN_NUDGES * self._nudge
+        shortest = SHORTEST_SHARE * dynamics.times.span + SHORTEST_IN_NUDGES * self._nudge
         repeats = passage.fired & (self._t - self._watch.last_fired < shortest)
         return repeats.any(axis=0) | passage.is_endless | (self._watch.firings > MOST_FIRINGS)
 
@@ -244,8 +244,8 @@ class Firing:
     def _noise(self, dynamics: Dynamics, time: Array, y: Array, rates: Array) -> Array:
         y, rates = jax.lax.stop_gradient((y, rates))
         _, change = jax.jvp(lambda y: dynamics.levels(time, y), (y,), (y * unequal_weights(y),))
-        of_state = _NOISE_IN_ROUNDINGS * jnp.finfo(y.dtype).eps * abs(change)
-        of_time = _NOISE_IN_NUDGES * self._nudge * abs(rates)
+        of_state = NOISE_IN_ROUNDINGS * jnp.finfo(y.dtype).eps * abs(change)
+        of_time = NOISE_IN_NUDGES * self._nudge * abs(rates)
         return jax.lax.stop_gradient(zero_if_not_finite(of_state + of_time))
 
 

@@ -46,7 +46,7 @@ _NOISE_FLOOR = 1e-8
 """A state this far below the largest may be rounding noise around zero, so its defect is compared
 with this floor. By judgement: it is about half of the digits of a float64."""
 
-_DOUBLING_TIME_EXPONENT = 0.4
+DOUBLING_TIME_EXPONENT = 0.4
 """A stalled solution blows up if it would double within eps**0.4 of the time elapsed.
 
 By judgement: that share, 5e-7 in float64, lies far from both an ordinary slope (near 1) and a pole
@@ -128,7 +128,7 @@ def stall_reason(
     floats = jnp.finfo(y.dtype)
     growth = largest(jnp.sign(y) * slope) * elapsed
     size = largest(abs(y))
-    doubles_at_once = growth * floats.eps**_DOUBLING_TIME_EXPONENT > size
+    doubles_at_once = growth * floats.eps**DOUBLING_TIME_EXPONENT > size
     near_overflow = size > floats.max**0.5
     return first_that_holds(
         [doubles_at_once | near_overflow, met_nan],

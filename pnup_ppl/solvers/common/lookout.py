@@ -15,21 +15,21 @@ from pnup_ppl.solvers.common.linalg import largest
 from pnup_ppl.solvers.common.method import Attempt
 from pnup_ppl.system import pulses
 
-_SHARES = (0, 0.5, 1)
+SHARES = (0, 0.5, 1)
 """The start, the middle and the end of a step."""
-_MOST_PHASE_CHANGE = 2.0
+MOST_PHASE_CHANGE = 2.0
 """The most that a phase may change in a step, there and back.
 
 It is derived: if a parabola's vertex lies within a step, its largest value at the ends and the
 middle is at least 9 times its smallest, and log 9 = 2.2. So no Gaussian pulse fits into a step.
 """
-_MOST_STEPS_FOR_WAVES = 2**14
+MOST_STEPS_FOR_WAVES = 2**14
 """A wave alone never forces more steps than this, since it may be too faint to matter, or switched
 off. By judgement: that resolves a daily rhythm for 14 years, and is well within `max_steps`."""
-_STEPS_IF_HIDDEN = 2**10
+STEPS_IF_HIDDEN = 2**10
 """The fewest steps if the field's phases cannot be read. By judgement."""
-_SHORTEST_SHARE = 1e-9
-_SHORTEST_IN_ROUNDINGS = 64
+SHORTEST_SHARE = 1e-9
+SHORTEST_IN_ROUNDINGS = 64
 """A step below that share of the span, or so many roundings of the time, always passes. By
 judgement: it must carry a solve across the zero of a divisor, as in sin(t)/t."""
 _NEAR_MISS = 0.05
@@ -57,23 +57,23 @@ class Lookout:
     ) -> Float[Array, "n"]:
         """Return about how many times too long the step from y to `new_y` is."""
         times, h = self._dynamics.times, attempt.h
-        instants = [attempt.inside(attempt.t + share * h) for share in _SHARES]
-        excess = h * _STEPS_IF_HIDDEN / times.span if self._hides_time else jnp.zeros_like(h)
+        instants = [attempt.inside(attempt.t + share * h) for share in SHARES]
+        excess = h * STEPS_IF_HIDDEN / times.span if self._hides_time else jnp.zeros_like(h)
         if self._has_phases:
             # A change within the solver's own error is noise, which no shorter step would calm.
             y, change = jax.lax.stop_gradient((y, new_y - y))
             change = jnp.where(abs(change) > attempt.margin, change, 0)
-            states = [(y + share * change).reshape(-1, y.shape[-1]) for share in _SHARES]
+            states = [(y + share * change).reshape(-1, y.shape[-1]) for share in SHARES]
             found = list(map(self._dynamics.phases, instants, states))
             of_pulses = _sweep_of_pulses(*(phases.of_pulses for phases in found))
             of_waves = _sweep_of_waves(*(phases.of_waves for phases in found))
-            of_waves = jnp.minimum(of_waves, h * _MOST_STEPS_FOR_WAVES / times.span)
+            of_waves = jnp.minimum(of_waves, h * MOST_STEPS_FOR_WAVES / times.span)
             excess = jnp.maximum(excess, jnp.maximum(of_pulses, of_waves))
         if self._has_windows:
             levels = [self._dynamics.switches(t)[1] for t in instants]
             excess = jnp.maximum(excess, jnp.where(_may_cross_twice(*levels), 2, 0))
         rounding = jnp.finfo(h.dtype).eps * abs(attempt.t)
-        shortest = _SHORTEST_SHARE * times.span + _SHORTEST_IN_ROUNDINGS * rounding
+        shortest = SHORTEST_SHARE * times.span + SHORTEST_IN_ROUNDINGS * rounding
         return jax.lax.stop_gradient(jnp.minimum(excess, h / shortest))
 
 
@@ -85,7 +85,7 @@ def _sweep_of_waves(
         return 0.0
     change = abs(middle - start) + abs(end - middle)
     # A phase is NaN in a formula that the field does not use at this time.
-    return largest(jnp.fmax(change, 0)) / _MOST_PHASE_CHANGE
+    return largest(jnp.fmax(change, 0)) / MOST_PHASE_CHANGE
 
 
 def _sweep_of_pulses(
@@ -95,7 +95,7 @@ def _sweep_of_pulses(
     if not len(start):
         return 0.0
     first, second = (jnp.maximum(x, middle) / jnp.minimum(x, middle) for x in (start, end))
-    return jnp.log(largest(jnp.fmax(first * second, 1))) / _MOST_PHASE_CHANGE
+    return jnp.log(largest(jnp.fmax(first * second, 1))) / MOST_PHASE_CHANGE
 
 
 def _may_cross_twice(

@@ -26,18 +26,18 @@ from pnup_ppl.core.arrays import Tree
 from pnup_ppl.solvers.common.linalg import computed_once, largest, total
 from pnup_ppl.solvers.common.method import Attempt, Curve
 
-_DEGREE = 6
-_EXACT_DEGREE = 4
-SHARES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+DEGREE = 6
+EXACT_DEGREE = 4
+SHARES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
 
 # The polynomial is p(θ) = p(0) + θ·q(x), with x = 2θ − 1. The first term keeps the value at the
 # start exact, which decides whether an event fires again. Powers of x lose fewer digits than of θ.
-_TO_QUOTIENT = np.linalg.inv(SHARES[1:, None] * polynomial.polyvander(2 * SHARES[1:] - 1, 5))
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * SHARES - 1, _DEGREE))
+TO_QUOTIENT = np.linalg.inv(SHARES[1:, None] * polynomial.polyvander(2 * SHARES[1:] - 1, 5))
+TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * SHARES - 1, DEGREE))
 
-_MOST_ITERATIONS = 64
+MOST_ITERATIONS = 64
 """At worst the search for a root bisects, and a float64 has 53 bits."""
-_ROUNDINGS = 64
+ROUNDINGS = 64
 """A misfit of so many roundings of the values is noise. By judgement."""
 _WEIGHT_RANGE = (0.5, 1.5)
 
@@ -74,7 +74,7 @@ class Proxy:
     def __init__(self, values: Sequence[Float[Array, "k n"]]) -> None:
         self.values = values
         self._rises = [value - values[0] for value in values[1:]]
-        q = [computed_once(_weighted(row, self._rises)) for row in _TO_QUOTIENT]
+        q = [computed_once(_weighted(row, self._rises)) for row in TO_QUOTIENT]
         self._quotient = Polynomial(tuple(q))
         # p′ = q + (x + 1)·dq/dx
         slope = [(i + 1) * total(q[i : i + 2]) for i in range(len(q))]
@@ -85,8 +85,8 @@ class Proxy:
 
     def mean(self) -> Float[Array, "k n"]:
         """Return the integral over θ, by the Clenshaw–Curtis rule."""
-        means = [1 / (1 - i**2) if i % 2 == 0 else 0 for i in range(_DEGREE + 1)]
-        return self.values[0] + _weighted((means @ _TO_CHEBYSHEV)[1:], self._rises)
+        means = [1 / (1 - i**2) if i % 2 == 0 else 0 for i in range(DEGREE + 1)]
+        return self.values[0] + _weighted((means @ TO_CHEBYSHEV)[1:], self._rises)
 
     def bounds(self) -> tuple[Float[Array, "k n"], Float[Array, "k n"]]:
         """Return the least and the largest of the given values."""
@@ -95,10 +95,10 @@ class Proxy:
 
     def misfit_over(self, allowed: Float[Array, "k n"]) -> Float[Array, "k n"]:
         """Return the estimated misfit over what is allowed. It falls as the fifth power of h."""
-        rows = _TO_CHEBYSHEV[_EXACT_DEGREE + 1 :, 1:]
+        rows = TO_CHEBYSHEV[EXACT_DEGREE + 1 :, 1:]
         misfit = total(abs(_weighted(row, self._rises)) for row in rows)
         floats = jnp.finfo(misfit.dtype)
-        return misfit / (allowed + _ROUNDINGS * floats.eps * abs(self.values[0]) + floats.tiny)
+        return misfit / (allowed + ROUNDINGS * floats.eps * abs(self.values[0]) + floats.tiny)
 
     def through_pieces(
         self, visit: Callable[[Tree, Piece], Tree], found: Tree, end: Float[Array, "n"] | float = 1
@@ -118,7 +118,7 @@ class Proxy:
         def next_piece(walk: Walk) -> Walk:
             # Two neighbouring points bracket a turning point if their slopes differ in sign.
             cell = Piece(start=zero, end=zero + jnp.inf, first=zero, last=zero)
-            for i in reversed(range(_DEGREE)):
+            for i in reversed(range(DEGREE)):
                 start, stop = (jnp.full_like(zero, share) for share in SHARES[i : i + 2])
                 turns = ((slopes[i] > 0) != (slopes[i + 1] > 0)) & (walk.cell_end < stop)
                 candidate = Piece(start, stop, slopes[i], slopes[i + 1])
@@ -178,7 +178,7 @@ def as_error_ratio(
     misfit: Float[Array, "k n"], h: Float[Array, "n"], shortest: Float[Array, "#n"]
 ) -> Float[Array, "n"]:
     """Return the worst misfit, but let a step below `shortest` pass, as one must at a kink."""
-    return jnp.fmin(largest(misfit), (h / shortest) ** (_EXACT_DEGREE + 1))
+    return jnp.fmin(largest(misfit), (h / shortest) ** (EXACT_DEGREE + 1))
 
 
 def _root(
@@ -212,7 +212,7 @@ def _root(
         return Search(low, high, better, is_open, search.iterations + 1)
 
     def is_unfinished(search: Search) -> Bool[Array, ""]:
-        return search.is_open.any() & (search.iterations < _MOST_ITERATIONS)
+        return search.is_open.any() & (search.iterations < MOST_ITERATIONS)
 
     secant = piece.start + (piece.end - piece.start) * piece.first / (piece.first - piece.last)
     start = Search(piece.start, piece.end, jnp.where(wanted, secant, 0), wanted, jnp.zeros((), int))

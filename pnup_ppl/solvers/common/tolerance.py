@@ -10,50 +10,50 @@ from jaxtyping import Array, Float
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.solvers.common.linalg import STATE_AXES, computed_once, largest, matvec
 
-_SMALLEST_SHARE_OF_PEAK = 1e-6
+SMALLEST_SHARE_OF_PEAK = 1e-6
 """By default a state is held to rtol until it falls to this share of its own peak.
 
 By judgement: a smaller share spends steps wherever a state passes through zero.
 """
 
-_LOOSEST_TAIL_RTOL = 1e-4
-_TAIL_RTOL_PER_RTOL = 100
+LOOSEST_TAIL_RTOL = 1e-4
+TAIL_RTOL_PER_RTOL = 100
 """A state that decays further keeps a relative tolerance, which is looser by up to this factor.
 
 A drug level or a viral load is read on a logarithmic axis, where two digits do. Each decade costs
 steps, and the looser tolerance saves over half of them. The values are by judgement; see
 tests/solvers/test_tails.py.
 """
-_DEEPEST_TAIL = 1e-60
+DEEPEST_TAIL = 1e-60
 """No error need be below this share of the peak. By judgement: a mole has only 6e23 molecules."""
-_DUST = 1e-55
+DUST = 1e-55
 """The errors of many steps can add up to this much more than that. By judgement."""
-_SHARE_OF_NOISE = 0.1
+SHARE_OF_NOISE = 0.1
 """A state that has changed its sign may err by this share of its size at the crossing.
 
 Such a state is not read on a logarithmic axis, and may end as the rounding noise of terms that
 cancel, which no step could resolve. The share is below 1 so that the noise cannot feed itself.
 """
 
-_ROUNDING_GROWTH = 100
+ROUNDING_GROWTH = 100
 """A residual is a high-order difference, which amplifies rounding errors about this much.
 
 By judgement: with less, the steps shrink to chase noise, and with more, the tightest tolerances
 are not met. See `test_a_state_that_is_only_rounding_noise_does_not_stall_the_steps`.
 """
 
-_TIME_ROUNDING_GROWTH = 10 * _ROUNDING_GROWTH
+TIME_ROUNDING_GROWTH = 10 * ROUNDING_GROWTH
 """The same for the rounding of time. By judgement: it must let the shortest possible step cross a
 discontinuity. See `test_a_state_switches_another_on_from_zero`."""
 
-_RELATIVE_FLOOR_EXPONENT = 0.25
+RELATIVE_FLOOR_EXPONENT = 0.25
 """No tolerance is below tiny**0.25 times the largest, where tiny is the smallest normal float.
 
 The filter squares the ratio of any two tolerances. By judgement, that square may use half of the
 range of exponents, which leaves the other half to what it multiplies.
 """
 
-_ABSOLUTE_FLOOR_EXPONENT = 0.6
+ABSOLUTE_FLOOR_EXPONENT = 0.6
 """No tolerance is below tiny**0.6, because the filter divides by it. By judgement: the floor must
 lie far below any real state, and far enough above zero for the quotient to be finite."""
 
@@ -109,15 +109,15 @@ class Tolerances(NamedTuple):
         floats = jnp.finfo(y.dtype)
         at_most: Array | float = jnp.inf
         if tail is not None:
-            tail_rtol = jnp.minimum(_TAIL_RTOL_PER_RTOL * self.rtol_of_tails, _LOOSEST_TAIL_RTOL)
+            tail_rtol = jnp.minimum(TAIL_RTOL_PER_RTOL * self.rtol_of_tails, LOOSEST_TAIL_RTOL)
             # This term keeps the whole atol for a state that is still rising from zero.
             height = (abs(y) + floats.tiny) / (peak + floats.tiny)
             near_peak = self._default(peak, fallback_size) * jnp.minimum(height, 1) ** 2
             at_most = tail_rtol * abs(y) + near_peak + _floor_of_tail(peak, tail)
-        rtol = jnp.maximum(self.rtol, _ROUNDING_GROWTH * floats.eps)
+        rtol = jnp.maximum(self.rtol, ROUNDING_GROWTH * floats.eps)
         requested = rtol * abs(y) + self._absolute(peak, fallback_size, at_most)
-        relative_floor = floats.tiny**_RELATIVE_FLOOR_EXPONENT * computed_once(largest(requested))
-        return requested + relative_floor + floats.tiny**_ABSOLUTE_FLOOR_EXPONENT
+        relative_floor = floats.tiny**RELATIVE_FLOOR_EXPONENT * computed_once(largest(requested))
+        return requested + relative_floor + floats.tiny**ABSOLUTE_FLOOR_EXPONENT
 
     def _absolute(self, peak: Array, fallback_size: Array, at_most: Array | float) -> Array:
         if self.atol is not None:
@@ -126,7 +126,7 @@ class Tolerances(NamedTuple):
         return default + _for_each_state(self.rtol * self.least_sizes, peak.shape)
 
     def _default(self, peak: Array, fallback_size: Array) -> Array:
-        return self.rtol_of_tails * _SMALLEST_SHARE_OF_PEAK * jnp.maximum(peak, fallback_size)
+        return self.rtol_of_tails * SMALLEST_SHARE_OF_PEAK * jnp.maximum(peak, fallback_size)
 
 
 def _floor_of_tail(peak: Float[Array, "s b n"], tail: Tail) -> Float[Array, "s b n"]:
@@ -136,7 +136,7 @@ def _floor_of_tail(peak: Float[Array, "s b n"], tail: Tail) -> Float[Array, "s b
     relative accuracy unless it begins over 10,000 of its time constants after t0.
     """
     from_slope = jnp.finfo(peak.dtype).eps ** 0.5 * abs(tail.reach)
-    return from_slope + _SHARE_OF_NOISE * tail.noise + _DEEPEST_TAIL * peak
+    return from_slope + SHARE_OF_NOISE * tail.noise + DEEPEST_TAIL * peak
 
 
 def _for_each_state(
@@ -149,8 +149,8 @@ def _for_each_state(
 
 
 def without_negative_dust(y: Float[Array, "..."], peak: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Report zero for a tail that has sunk into the noise of `_DEEPEST_TAIL` and is negative."""
-    return jnp.where((y < 0) & (y > -_DUST * peak), 0, y)
+    """Report zero for a tail that has sunk into the noise of `DEEPEST_TAIL` and is negative."""
+    return jnp.where((y < 0) & (y > -DUST * peak), 0, y)
 
 
 def rounding_error(
@@ -166,12 +166,12 @@ def rounding_error(
     only the Jacobian shows those.
     """
     eps = jnp.finfo(y.dtype).eps
-    cap = _ROUNDING_GROWTH * eps * computed_once(largest(abs(y)))
-    from_time = jnp.minimum(_TIME_ROUNDING_GROWTH * eps * elapsed * abs(slope), cap)
+    cap = ROUNDING_GROWTH * eps * computed_once(largest(abs(y)))
+    from_time = jnp.minimum(TIME_ROUNDING_GROWTH * eps * elapsed * abs(slope), cap)
     if jacobian is None:
         return from_time
     damping = 1 + jnp.stack([abs(jacobian[i, i]) for i in range(len(y))])
-    return from_time + _ROUNDING_GROWTH * eps * matvec(abs(jacobian), abs(y)) / damping
+    return from_time + ROUNDING_GROWTH * eps * matvec(abs(jacobian), abs(y)) / damping
 
 
 def lower_fallback_size(

@@ -17,7 +17,7 @@ from pnup_ppl.solvers.scout.elimination import Plan, plan_elimination
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.sparsity import jacobian_pattern
 
-_SMALLEST_PIVOT = 1e-3
+SMALLEST_PIVOT = 1e-3
 """A step with a smaller pivot is rejected, because the plan cannot exchange rows to avoid it.
 
 The pivots do not depend on the states' units, and all tend to 1 as the step shrinks, so a shorter
@@ -35,7 +35,7 @@ class SparseFactors(NamedTuple):
 
     @property
     def sound(self) -> Bool[Array, "n"]:
-        return unrolled_reduce(jnp.maximum, abs(self.inverse_pivots)) < 1 / _SMALLEST_PIVOT
+        return unrolled_reduce(jnp.maximum, abs(self.inverse_pivots)) < 1 / SMALLEST_PIVOT
 
     def solve(self, b: Float[Array, "d n"]) -> Float[Array, "d n"]:
         rows = jnp.asarray(self.plan.rows[len(b) :])

@@ -31,15 +31,15 @@ IfStiff = Literal["plod on", "give up", "switch", "assume"]
 """What to do at a stiff node: keep to explicit steps, end as `STIFF`, or go on with Rosenbrock
 steps. The last choice takes those from the start."""
 
-_STIFF_PRODUCT = 2.5
+STIFF_PRODUCT = 2.5
 """An explicit step counts as limited by stability if h·|λ| is above this.
 
 The method is stable up to h·|λ| = 3.5 on the negative real axis. An accurate step on a mode that
 has not yet decayed stays below about 1. The value between them is by judgement.
 """
-_TELLING_STIFF_STEPS = 15
+TELLING_STIFF_STEPS = 15
 """This many such steps show stiffness, as in the DOPRI5 code of Hairer and Wanner."""
-_STEPS_WORTH_A_JACOBIAN = 500
+STEPS_WORTH_A_JACOBIAN = 500
 """A node counts as stiff only if it still needs more explicit steps than this.
 
 By judgement: a stiff problem takes the Rosenbrock method some 100 steps, each at about four times
@@ -132,7 +132,7 @@ class ScoutMethod:
         stiff_steps = jnp.maximum(state.stiff_steps + jnp.where(was_limited, 1, -1), 0)
         new = new._replace(stiff_steps=stiff_steps)
         if state.has_switched is not None:
-            is_stiff = (stiff_steps >= _TELLING_STIFF_STEPS) & self.has_far_to_go(attempt)
+            is_stiff = (stiff_steps >= TELLING_STIFF_STEPS) & self.has_far_to_go(attempt)
             new = new._replace(has_switched=state.has_switched | is_stiff)
         # A sum is finite only if all its terms are, and it costs less than a test of each.
         finite = jnp.isfinite(computed_once(unrolled_reduce(jnp.add, new.y + new.slope)))
@@ -156,7 +156,7 @@ class ScoutMethod:
         return jnp.sqrt(squared_ratio), is_limited(step.gaps, per_tolerance)
 
     def has_far_to_go(self, attempt: Attempt) -> Bool[Array, "n"]:
-        return self.dynamics.times.end - attempt.target > _STEPS_WORTH_A_JACOBIAN * attempt.h
+        return self.dynamics.times.end - attempt.target > STEPS_WORTH_A_JACOBIAN * attempt.h
 
     def curves_over(self, curve: Interpolant) -> list[Interpolant]:
         """Return what is wanted at the output times, given the columns over a step."""
@@ -179,8 +179,8 @@ class ScoutMethod:
     ) -> Bool[Array, "n"] | None:
         if self._if_stiff != "give up":
             return None
-        is_stiff = state.stiff_steps >= _TELLING_STIFF_STEPS
-        return is_stiff & (steps_needed() > _STEPS_WORTH_A_JACOBIAN)
+        is_stiff = state.stiff_steps >= TELLING_STIFF_STEPS
+        return is_stiff & (steps_needed() > STEPS_WORTH_A_JACOBIAN)
 
     def solutions(self, end: LoopEnd, mean: Float[Array, "n T d"]) -> NodeSolutions:
         """The variance is left out, since copying its zeros would take time."""
@@ -271,7 +271,7 @@ def is_limited(gaps: Gaps | None, weights: Float[Array, "d #c"]) -> Bool[Array, 
     if gaps is None:
         return jnp.zeros(weights.shape[-1], bool)
     in_slope, in_y = (sum_of_squares(gap * weights) for gap in gaps)
-    return in_slope > _STIFF_PRODUCT**2 * in_y
+    return in_slope > STIFF_PRODUCT**2 * in_y
 
 
 def _dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "n"]:

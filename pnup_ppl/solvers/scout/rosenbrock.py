@@ -24,7 +24,7 @@ from pnup_ppl.solvers.common.method import Attempt
 from pnup_ppl.solvers.scout.equations import Equations
 from pnup_ppl.solvers.scout.formula import Formula, Step
 
-_GAMMA = 0.25
+GAMMA = 0.25
 _STAGES = 6
 _CHECKED = 0.25
 """The share θ of the step at which the seventh stage lies. The middle would not do, because the
@@ -37,25 +37,25 @@ def _padded(*weights: float) -> Float[np.ndarray, "6"]:
 
 # fmt: off
 _FIFTH_POINT = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
-_CHANGE = _padded(*_FIFTH_POINT, 1, 1)
-_QUADRATIC = _padded(10.12623508344586, -7.487995877610167, -34.80091861555747,
+CHANGE = _padded(*_FIFTH_POINT, 1, 1)
+QUADRATIC = _padded(10.12623508344586, -7.487995877610167, -34.80091861555747,
                      -7.992771707568823, 1.025137723295662)
-_CUBIC = _padded(-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
+CUBIC = _padded(-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
                  -6.594389125716872)
 """These three weigh the stages into the terms of the `Interpolant`."""
 
 # The last row of each table belongs to the seventh stage.
-_POINT_WEIGHTS = np.array([
+POINT_WEIGHTS = np.array([
     _padded(),
     _padded(1.544),
     _padded(0.9466785280815826, 0.2557011698983284),
     _padded(3.314825187068521, 2.896124015972201, 0.9986419139977817),
     _padded(*_FIFTH_POINT),
     _padded(*_FIFTH_POINT, 1),
-    _CHECKED * (_CHANGE + (1 - _CHECKED) * (_QUADRATIC + _CHECKED * _CUBIC)),
+    _CHECKED * (CHANGE + (1 - _CHECKED) * (QUADRATIC + _CHECKED * CUBIC)),
 ])
 """The aᵢⱼ."""
-_SIDE_WEIGHTS = np.array([
+SIDE_WEIGHTS = np.array([
     _padded(),
     _padded(-5.6688),
     _padded(-2.430093356833875, -0.2063599157091915),
@@ -63,13 +63,13 @@ _SIDE_WEIGHTS = np.array([
     _padded(7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616),
     _padded(8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136,
             -6.058818238834054),
-    -(_CHANGE + (1 - 2 * _CHECKED) * _QUADRATIC + _CHECKED * (2 - 3 * _CHECKED) * _CUBIC),
+    -(CHANGE + (1 - 2 * _CHECKED) * QUADRATIC + _CHECKED * (2 - 3 * _CHECKED) * CUBIC),
 ])
 """The cᵢⱼ."""
 # fmt: on
-_TIME_SHARES = np.array([0, 0.386, 0.21, 0.63, 1, 1, _CHECKED])
+TIME_SHARES = np.array([0, 0.386, 0.21, 0.63, 1, 1, _CHECKED])
 """The αᵢ."""
-_DRIFT_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0, 0])
+DRIFT_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0, 0])
 """The γᵢ."""
 
 
@@ -78,7 +78,7 @@ def _step(
 ) -> Step:
     h, margin = attempt.h, attempt.margin[:, 0]
     solve, is_sound, drift = equations.linearise(
-        attempt.inside(attempt.t), start, margin, _GAMMA * h
+        attempt.inside(attempt.t), start, margin, GAMMA * h
     )
 
     # A loop over the stages compiles f and the solve once, and not seven times.
@@ -86,18 +86,18 @@ def _step(
         def of_stage(table: np.ndarray) -> Array:
             return row_at(jnp.asarray(table, h.dtype), i)
 
-        time = attempt.inside(attempt.t + of_stage(_TIME_SHARES) * h)
-        y = computed_once(start + _weighted(of_stage(_POINT_WEIGHTS), stages))
+        time = attempt.inside(attempt.t + of_stage(TIME_SHARES) * h)
+        y = computed_once(start + _weighted(of_stage(POINT_WEIGHTS), stages))
         side = h * equations.slopes(time, y, margin)
-        side += _weighted(of_stage(_SIDE_WEIGHTS), stages)
+        side += _weighted(of_stage(SIDE_WEIGHTS), stages)
         if drift is not None:
-            side += of_stage(_DRIFT_WEIGHTS) * h**2 * drift
-        return with_row(stages, i, solve(_GAMMA * side))
+            side += of_stage(DRIFT_WEIGHTS) * h**2 * drift
+        return with_row(stages, i, solve(GAMMA * side))
 
     no_stages = jnp.zeros((_STAGES + 1, *start.shape), start.dtype)
     stages = jax.lax.fori_loop(0, len(no_stages), take_stage, no_stages)
 
-    terms = tuple(_weighted(x.tolist(), stages) for x in (_CHANGE, _QUADRATIC, _CUBIC))
+    terms = tuple(_weighted(x.tolist(), stages) for x in (CHANGE, QUADRATIC, CUBIC))
     at_end, within = stages[-2:]
     return Step(
         y=start + terms[0],

@@ -1,0 +1,270 @@
+"""The error that a step may make, and the length of the next one.
+
+The rules and their constants are those of the filter. `common/tolerance.py` and
+`common/adaptive_steps.py` give the reasons.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from pnup_ppl.native.code import Variable
+from pnup_ppl.native.graph import (
+    Kind,
+    Value,
+    apply,
+    equal,
+    is_finite,
+    larger,
+    sign,
+    smaller,
+    unequal,
+    where,
+)
+from pnup_ppl.solvers.common import adaptive_steps as rules
+from pnup_ppl.solvers.common import tolerance as limits
+from pnup_ppl.solvers.common.health import DOUBLING_TIME_EXPONENT
+from pnup_ppl.solvers.common.solutions import Status
+from pnup_ppl.solvers.native_scout.lanes import TINY, Lanes, clipped, first_that_holds
+from pnup_ppl.solvers.scout.method import (
+    STEPS_WORTH_A_JACOBIAN,
+    STIFF_PRODUCT,
+    TELLING_STIFF_STEPS,
+)
+
+_NEAR_OVERFLOW = 1e154
+"""The square of a larger state overflows."""
+
+
+class Estimates(NamedTuple):
+    """What a formula says of one state at the end of its step."""
+
+    errors: Sequence[Value]
+    gaps: tuple[Value, Value] | None
+    """See `formula.Gaps`."""
+
+
+class Tolerance:
+    fallback_size = Variable()
+    has_small_states = Variable(Kind.TRUTH)
+    """Whether any state `is_small` at the start of the step."""
+    is_limited = Variable(Kind.TRUTH)
+    """Whether stability has limited the step."""
+
+    def __init__(self, lanes: Lanes) -> None:
+        self._lanes, self.code, self._settings = lanes, lanes.code, lanes.settings
+        self._fixed = self.code.scratch(lanes.d)
+        """The user's atol, or else what the least sizes add to the default."""
+        self.noise = self.code.array(lanes.d)
+        """See `Tail.noise`."""
+
+    def start(self) -> None:
+        self._lanes.read_row("atol", self._fixed)
+        self.noise.assign(0.0)
+        self.fallback_size = 1.0
+
+    def restart(self) -> None:
+        """Take in a state that a break has changed. See `lower_fallback_size`."""
+        lanes = self._lanes
+        for i in self.code.range(lanes.d, unrolled=1):
+            y, peak = lanes.y[i], lanes.peak[i]
+            size = abs(where(unequal(y, 0.0), y, lanes.slope[i] * self._settings.span))
+            with self.code.where(equal(peak, 0.0) & (size > 0)):
+                self.fallback_size = smaller(size, self.fallback_size)
+            lanes.peak[i] = larger(abs(y), peak)
+
+    def at_rest(self, i: Value) -> Value:
+        """Return the tolerance of the present state, without regard to any tail."""
+        relative = self._settings.rtol * abs(self._lanes.y[i])
+        return relative + self._default(i) + self._fixed[i] + TINY**limits.ABSOLUTE_FLOOR_EXPONENT
+
+    def margin(self, i: Value) -> Value:
+        return rules.MARGIN_IN_ATOL * (self._default(i) + self._fixed[i])
+
+    def small_size(self, i: Value) -> Value:
+        """Return the size below which a state has few correct digits."""
+        return rules.SMALL_STATE_IN_ATOL * (
+            smaller(self._default(i), self._floor(i)) + self._fixed[i]
+        )
+
+    def is_small(self, i: Value) -> Value:
+        """A state that has never been larger is still rising from zero, and is accurate."""
+        size, limit = abs(self._lanes.y[i]), self.small_size(i)
+        return (size > 0) & (size < limit) & (self._lanes.peak[i] > limit)
+
+    def judge(self, finish: Callable[[Value], Estimates], largest: Value) -> None:
+        """Set the step's error. `finish` completes one state, and the `largest` bounds them all."""
+        code, lanes, settings = self.code, self._lanes, self._settings
+        elapsed = (lanes.t - settings.t0) / lanes.h
+        cap = limits.ROUNDING_GROWTH * lanes.eps * largest
+        least = TINY**limits.RELATIVE_FLOOR_EXPONENT * settings.rtol * largest
+        least += TINY**limits.ABSOLUTE_FLOOR_EXPONENT
+        code.compute(elapsed, cap, least)
+        errors, gaps = [code.local(0.0), code.local(0.0)], [code.local(0.0), code.local(0.0)]
+        checksum, has_small = code.local(0.0), code.local(False)
+        for i in code.range(lanes.d):
+            estimates = finish(i)
+            new, slope = lanes.new_y[i], lanes.new_slope[i]
+            size = larger(abs(lanes.y[i]), abs(new))
+            # A tank that runs dry ends the step with no slope, which would leave it no tolerance.
+            reach = larger(abs(lanes.h * slope), abs(lanes.terms[0][i])) * elapsed
+            rounding = smaller(limits.TIME_ROUNDING_GROWTH * lanes.eps * reach, cap)
+            allowed = self._requested(i, size, reach) + (rounding + least)
+            lanes.tolerance[i] = allowed
+            weight = 1.0 / allowed
+            pairs = [*zip(errors, estimates.errors, strict=False)]
+            for total, value in [*pairs, *zip(gaps, estimates.gaps or (), strict=False)]:
+                weighted = value * weight
+                total.value += weighted * weighted
+            checksum.value += new + slope
+            has_small.value |= self.is_small(i)
+        first, second = (total.value for total in errors)
+        lanes.error = where(second > first, second, first + 0.0 * second) * (1 / lanes.d)
+        lanes.is_finite = is_finite(checksum.value)
+        self.has_small_states = has_small.value
+        self.is_limited = gaps[0].value > STIFF_PRODUCT**2 * gaps[1].value
+
+    def accept(self) -> None:
+        """Move to the end of the step. A new peak clears the noise, as in `adaptive_steps`."""
+        lanes = self._lanes
+        for i in self.code.range(lanes.d):
+            old, new, peak = lanes.y[i], lanes.new_y[i], lanes.peak[i]
+            crossing = where((old < 0) ^ (new < 0), smaller(abs(old), abs(new)), 0.0)
+            self.noise[i] = larger(where(abs(new) > peak, 0.0, self.noise[i]), crossing)
+            lanes.peak[i] = larger(abs(new), peak)
+            lanes.y[i] = new
+            lanes.slope[i] = lanes.new_slope[i]
+
+    def _requested(self, i: Value, size: Value, reach: Value) -> Value:
+        default = self._default(i)
+        height = smaller((size + TINY) / (self._lanes.peak[i] + TINY), 1.0)
+        of_tail = self._settings.tail_rtol * size + math.sqrt(self._lanes.eps) * reach
+        at_most = default * (height * height) + (of_tail + self._floor(i))
+        return smaller(default, at_most) + (self._settings.rtol * size + self._fixed[i])
+
+    def _default(self, i: Value) -> Value:
+        return self._settings.atol_per_peak * larger(self._lanes.peak[i], self.fallback_size)
+
+    def _floor(self, i: Value) -> Value:
+        return limits.SHARE_OF_NOISE * self.noise[i] + limits.DEEPEST_TAIL * self._lanes.peak[i]
+
+
+class Controller:
+    dt = Variable()
+    limit = Variable()
+    """The next step goes no further than this time, which lies just beyond a switch."""
+    log_past_error = Variable()
+    attempts = Variable()
+    nan_time = Variable()
+    restart_time = Variable()
+    stiff_steps = Variable()
+    """See `ControllerState` and `ScoutState`. The logarithm is that of `Lanes.error`, to base 2."""
+
+    def __init__(self, lanes: Lanes, tolerance: Tolerance, *, has_switches: bool) -> None:
+        self._lanes, self.code, self._settings = lanes, lanes.code, lanes.settings
+        self._tolerance = tolerance
+        self._has_switches = has_switches
+
+    def start(self) -> None:
+        self.attempts = self.stiff_steps = 0.0
+        self.nan_time = -math.inf
+
+    def restart(self, *, wary: Value, kept: Value) -> None:
+        """Choose the first step after a break, unless a step is `kept`, which is then positive."""
+        code, lanes, settings = self.code, self._lanes, self._settings
+        longest = smaller(settings.max_dt, settings.span)
+        unit = where(longest > 0, longest * (1 / rules.UNITS_IN_LONGEST_STEP), 1.0)
+        steepest = code.local(0.0)
+        for i in code.range(lanes.d, unrolled=1):
+            steepness = abs(lanes.slope[i]) / self._tolerance.at_rest(i)
+            steepest.value = larger(steepness, steepest.value)
+        units = rough_exp2(-rough_log2(unit * steepest.value) * self._inverse_order())
+        most_units = where(wary, rules.WARY_FIRST_STEP_IN_UNITS, rules.MAX_FIRST_STEP_IN_UNITS * 1.0)
+        dt = where(kept > 0, kept, unit * smaller(units, most_units))
+        self.dt = larger(dt, rules.MIN_FIRST_STEP_IN_RESOLUTIONS * lanes.resolution(lanes.t))
+        self.log_past_error = 0.0
+        self.restart_time = lanes.t
+        self.limit = math.inf
+
+    def propose(self) -> None:
+        """A stop is reached in two equal steps, not one and a scrap."""
+        lanes, t = self._lanes, self._lanes.t
+        remaining, resolution = lanes.stop - t, lanes.resolution(t)
+        dt = larger(self.dt, resolution)
+        target = where(dt >= remaining, lanes.stop, t + smaller(dt, 0.5 * remaining))
+        if self._has_switches:
+            target = where(self.limit <= t + dt, smaller(self.limit, lanes.stop), target)
+        lanes.target = target
+        lanes.h = where(self.dt < resolution, self.dt, target - t)
+
+    def judge(self, accepted: Value) -> None:
+        """Choose the next step."""
+        lanes = self._lanes
+        log_error = rough_log2(lanes.error)
+        if_accepted = rules.PAST_GAIN * self.log_past_error - rules.PRESENT_GAIN * log_error
+        exponent = where(accepted, if_accepted, -log_error) * (0.5 * self._inverse_order())
+        factor = rules.SAFETY * rough_exp2(exponent)
+        factor = clipped(factor, rules.MIN_STEP_FACTOR, rules.MAX_STEP_FACTOR)
+        factor = where(lanes.is_finite, factor, rules.MIN_STEP_FACTOR)
+        dt = smaller(factor * smaller(lanes.target - lanes.t, self.dt), self._settings.max_dt)
+        if self._has_switches:  # A step that a switch has shortened says nothing against dt.
+            is_limited = accepted & (lanes.target >= self.limit)
+            dt = where(is_limited, larger(dt, self.dt), dt)
+            self.limit = where(is_limited, math.inf, self.limit)
+        self.dt = dt
+        self.attempts += 1.0
+        self.nan_time = where(lanes.is_finite, self.nan_time, lanes.target)
+        with self.code.where(accepted):
+            self.log_past_error = larger(log_error, 2 * math.log2(rules.MIN_PAST_ERROR))
+            evidence = where(self._tolerance.is_limited, 1.0, -1.0)
+            self.stiff_steps = larger(self.stiff_steps + evidence, 0.0)
+
+    def conclude(self) -> None:
+        """Set the status after a round, and change the method of a node that has proved stiff."""
+        lanes, settings, t = self._lanes, self._settings, self._lanes.t
+        may_slip = t - self.restart_time < rules.MOST_SLIP * settings.span
+        stalled = ~(self.dt >= where(may_slip, TINY**0.5, lanes.resolution(t)))
+        is_stiff = self.stiff_steps >= TELLING_STIFF_STEPS
+        is_stiff &= settings.end - t > STEPS_WORTH_A_JACOBIAN * lanes.h
+        lanes.is_stiff |= is_stiff & (settings.if_stiff > 0)
+        is_out_of_steps = (self.attempts >= settings.max_steps) & (t < settings.end)
+        with self.code.when(stalled | is_stiff | is_out_of_steps):
+            # The step onto a break may be tiny, which says nothing of the steps after it.
+            goes_on = ~lanes.at_break
+            failures = [
+                (goes_on & is_stiff & (settings.if_stiff < 0), Status.STIFF),
+                (goes_on & stalled, Status.STEP_VANISHED),
+                (is_out_of_steps, Status.OUT_OF_STEPS),
+            ]
+            lanes.status = first_that_holds(failures, lanes.status)
+
+    def finish(self) -> None:
+        """Tell why a step has vanished. See `health.stall_reason`."""
+        code, lanes = self.code, self._lanes
+        with code.when(equal(lanes.status, Status.STEP_VANISHED.value)):
+            growth, size = code.local(-math.inf), code.local(0.0)
+            for i in code.range(lanes.d, unrolled=1):
+                growth.value = larger(sign(lanes.y[i]) * lanes.slope[i], growth.value)
+                size.value = larger(abs(lanes.y[i]), size.value)
+            moment = (lanes.t - self._settings.t0) * lanes.eps**DOUBLING_TIME_EXPONENT
+            blows_up = (growth.value * moment > size.value) | (size.value > _NEAR_OVERFLOW)
+            reasons = [(blows_up, Status.BLEW_UP), (self.nan_time >= lanes.t, Status.NOT_FINITE)]
+            lanes.status = first_that_holds(reasons, lanes.status)
+
+    def _inverse_order(self) -> Value:
+        return where(self._lanes.is_stiff, 1 / 4, 1 / 5)
+
+
+def rough_log2(x: Value) -> Value:
+    """Read a logarithm off the bits of |x|, to within 0.09. NaN counts as huge, and 0 as tiny.
+
+    Each step waits for the last one's logarithm and power, so exact ones would slow a small system.
+    """
+    return apply("to_real", apply("bits", abs(x))) * 2.0**-52 - 1023.0
+
+
+def rough_exp2(x: Value) -> Value:
+    """Invert `rough_log2`, for |x| < 1000. It is at most 6 % too large."""
+    return apply("from_bits", apply("shift_left", apply("bits", x + (1023.0 + 2.0**12)), 12))

@@ -1,0 +1,219 @@
+"""The linear systems of a Rosenbrock step, (I − factor·J)·x = b.
+
+Most models never need them. So the loop calls them as hooks, which are compiled when the first node
+proves stiff. `scout/elimination.py` plans the decomposition.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import lapack
+
+from pnup_ppl.native.code import Array, Variable
+from pnup_ppl.native.derivatives import derivatives
+from pnup_ppl.native.graph import Kind, Value, larger
+from pnup_ppl.native.lowering import NotLowered
+from pnup_ppl.native.machine import compile_text
+from pnup_ppl.native.workspace import Workspace
+from pnup_ppl.solvers.native_scout.choices import FIELD, Choices
+from pnup_ppl.solvers.native_scout.field import Field
+from pnup_ppl.solvers.native_scout.functions import Function, Lowered
+from pnup_ppl.solvers.native_scout.lanes import Lanes, flag, or_zero
+from pnup_ppl.solvers.scout.elimination import Plan, plan_elimination
+from pnup_ppl.solvers.scout.linear import SMALLEST_PIVOT, group_columns
+from pnup_ppl.system.ode import Ode
+from pnup_ppl.system.sparsity import jacobian_pattern
+
+FACTORISE, SOLVE, _DECOMPOSE = "factorise", "solve", "decompose"
+
+_MOST_UNROLLED = 1000
+"""So many operations of a solve are written out, and more are read from a table. By judgement:
+written out they run about twice as fast, but the time to compile them grows faster than linearly."""
+_TIME = -1
+"""The key of the derivative in time, beside those of the states."""
+
+
+class _Jacobian(NamedTuple):
+    pattern: np.ndarray
+    function: Function
+    """Its results are the entries of the pattern, row by row, and then any ∂f/∂t."""
+
+
+class LinearSystems:
+    factor = Variable()
+    is_wanted = Variable()
+    is_sound = Variable()
+    is_prepared = Variable(Kind.TRUTH)
+    """Whether the invariant parts of the Jacobian have been computed for these nodes."""
+
+    def __init__(self, lanes: Lanes, field: Field, choices: Choices) -> None:
+        self._lanes, self.code, self._functions = lanes, lanes.code, lanes.functions
+        self._field, self._choices = field, choices
+        self.vector = self.code.scratch(lanes.d)
+        """It holds b before a solve, and x after it."""
+        self.drift = self.code.scratch(lanes.d) if self._functions.ode.reads_time else None
+        """∂f/∂t, if the field reads the time."""
+
+    def start(self) -> None:
+        self.is_prepared = False
+
+    def factorise(self, factor: Value) -> None:
+        """Decompose the matrix at the functions' present arguments."""
+        self.factor = factor * self._field.direction
+        LinearSystems.is_wanted.cell(self).unmasked()[0] = flag(self.code.mask)
+        self.code.call_hook(FACTORISE, is_python=False)
+
+    def solve(self) -> None:
+        self.code.call_hook(SOLVE, is_python=False)
+
+    def compile(self) -> Callable[[], dict[str, Any]]:
+        """Return a function that gives the hooks for one workspace."""
+        invariants = self._functions.new_invariants()
+        jacobian = self._differentiate(invariants)
+        plan = plan_elimination(jacobian.pattern)
+        solver = _Lapack(self, jacobian) if plan is None else _Sparse(self, jacobian, plan)
+
+        def factorise() -> None:
+            with self.code.when(~self.is_prepared):
+                self.code.call(invariants.prepare)
+                self.is_prepared = True
+            with self.code.where(self.is_wanted > 0):
+                jacobian.function()
+            self._tidy(jacobian.function.results)
+            solver.decompose()
+
+        factorising = compile_text(self.code.module(factorise, is_hook=True))
+        solving = compile_text(self.code.module(solver.solve, is_hook=True))
+        return lambda: {FACTORISE: factorising, SOLVE: solving, **solver.hooks()}
+
+    def _tidy(self, results: Array) -> None:
+        code, d = self.code, self._lanes.d
+        if self._field.may_be_mended:
+            # A root has an infinite slope at zero. The error control copes with a finite one.
+            for i in code.range(len(results), unrolled=1):
+                results[i] = or_zero(results[i])
+        if self.drift is not None:
+            pace = self._lanes.settings.pace * self._field.direction
+            for i in code.range(d, unrolled=1):
+                self.drift[i] = pace * results[i + (len(results) - d)]
+
+    def _differentiate(self, invariants: Any) -> _Jacobian:
+        functions, function, d = self._functions, self._field.function, self._lanes.d
+        if isinstance(function, Lowered):
+            seeds = {node: {i: 1.0} for i, node in enumerate(functions.nodes_of(functions.y))}
+            seeds |= {node: {_TIME: 1.0} for node in functions.nodes_of(functions.t)}
+            with contextlib.suppress(NotLowered):
+                rows = derivatives(function.graph, seeds)  # type: ignore[arg-type]
+                drift = [row.pop(_TIME, 0.0) for row in rows]
+                pattern = np.zeros((d, d), bool)
+                for i, row in enumerate(rows):
+                    pattern[i, list(row)] = True
+                entries = [rows[i][j] for i, j in np.argwhere(pattern).tolist()]
+                entries += drift if self.drift is not None else []
+                return _Jacobian(pattern, Lowered(self.code, entries, invariants))
+        pattern = jacobian_pattern(functions.ode.field_program)
+        by_groups = functools.partial(self._by_groups, pattern)
+        return _Jacobian(pattern, functions.call_out(by_groups, *self._choices.point))
+
+    def _by_groups(self, pattern: np.ndarray, ode: Ode, t: Any, y: Any, *others: Any) -> Any:
+        """States that never meet in one equation share a directional derivative."""
+        field, group = self._choices.of(FIELD), group_columns(pattern)
+        _, linear = jax.linearize(lambda t, y: field(ode, t, y, *others), t, y)
+        directions = (group == np.arange(group.max() + 1)[:, None]).astype(y.dtype)
+        rows, columns = np.nonzero(pattern)
+        entries = jax.vmap(linear, (None, 0))(jnp.zeros_like(t), directions)[group[columns], rows]
+        drift = [] if self.drift is None else [linear(jnp.ones_like(t), jnp.zeros_like(y))]
+        return jnp.concatenate([entries, *drift])
+
+
+class _Sparse:
+    """L·U·D as in `SparseFactors`, but with the inverse pivots in place of D."""
+
+    def __init__(self, systems: LinearSystems, jacobian: _Jacobian, plan: Plan) -> None:
+        self._systems, self._code = systems, systems.code
+        self._jacobian, self._plan = jacobian, plan
+        self._d = len(systems.vector)
+        self._entries = self._code.scratch(len(plan.rows))
+
+    def hooks(self) -> dict[str, Any]:
+        return {}
+
+    def decompose(self) -> None:
+        code, entries, plan, d = self._code, self._entries, self._plan, self._d
+        places = np.zeros((d, d), int)
+        places[plan.rows, plan.columns] = np.arange(len(entries))
+        place_of, factor = self._indices(places[self._jacobian.pattern]), self._systems.factor
+        entries.part(0, d).assign(1.0)
+        entries.part(d, len(entries) - d).assign(0.0)
+        for k in code.range(int(self._jacobian.pattern.sum()), unrolled=1):
+            entries[place_of(k)] -= factor * self._jacobian.function.results[k]
+
+        # The updates come pivot by pivot. A pivot that has none can wait until the end.
+        pivots = list(dict.fromkeys([*plan.updates[:, 3].tolist(), *range(d)]))
+        counts = np.bincount(plan.updates[:, 3], minlength=d)[pivots]
+        pivot_of, count_of, first_of = map(self._indices, (pivots, counts, counts.cumsum() - counts))
+        changed, lower, upper = (self._indices(plan.updates[:, i]) for i in range(3))
+        largest = code.local(0.0)
+        for number in code.range(d, unrolled=1):
+            entries[pivot_of(number)] = inverse = 1.0 / entries[pivot_of(number)]
+            largest.value = larger(abs(inverse), largest.value)
+            for k in code.range(count_of(number), unrolled=1):
+                update = first_of(number) + k
+                entries[changed(update)] -= entries[lower(update)] * inverse * entries[upper(update)]
+        column_of = self._indices(plan.columns[d:])
+        for k in code.range(len(entries) - d, unrolled=1):
+            entries[k + d] *= entries[column_of(k)]
+        self._systems.is_sound = flag(largest.value < 1 / SMALLEST_PIVOT)
+
+    def solve(self) -> None:
+        code, entries, d, x = self._code, self._entries, self._d, self._systems.vector
+        unrolled = _MOST_UNROLLED if len(entries) <= _MOST_UNROLLED else 1
+        row_of, column_of = self._indices(self._plan.rows[d:]), self._indices(self._plan.columns[d:])
+        for k in code.range(len(entries) - d, unrolled=unrolled):
+            x[row_of(k)] -= entries[k + d] * x[column_of(k)]
+        for i in code.range(d, unrolled=unrolled):
+            x[i] *= entries[i]
+
+    def _indices(self, values: Any) -> Callable[[Value], Value]:
+        return self._code.constants(np.asarray(values, int).tolist(), Kind.INDEX)
+
+
+class _Lapack:
+    """A decomposition with exchanges of rows, lane by lane, for a matrix too full for a plan."""
+
+    def __init__(self, systems: LinearSystems, jacobian: _Jacobian) -> None:
+        self._systems, self._jacobian = systems, jacobian
+
+    def decompose(self) -> None:
+        self._systems.code.call_hook(_DECOMPOSE)
+        self._systems.is_sound = 1.0
+
+    def solve(self) -> None:
+        self._systems.code.call_hook(f"{SOLVE} densely")
+
+    def hooks(self) -> dict[str, Any]:
+        systems, (pattern, function) = self._systems, self._jacobian
+        factors: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+        def decompose(workspace: Workspace) -> None:
+            factors.clear()
+            entries = workspace[function.results][: pattern.sum()]
+            (factor,) = workspace[LinearSystems.factor.cell(systems)]
+            for lane in np.flatnonzero(workspace[LinearSystems.is_wanted.cell(systems)]):
+                matrix = np.eye(len(pattern))
+                matrix[pattern] -= factor[lane] * entries[:, lane]
+                factors[lane] = lapack.dgetrf(matrix)[:2]
+
+        def solve(workspace: Workspace) -> None:
+            vectors = workspace[systems.vector]
+            for lane, (lu, exchanges) in factors.items():
+                vectors[:, lane] = lapack.dgetrs(lu, exchanges, vectors[:, lane])[0]
+
+        return {_DECOMPOSE: decompose, f"{SOLVE} densely": solve}
