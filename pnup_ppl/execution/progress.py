@@ -26,10 +26,12 @@ class Progress:
 
     Args:
         show: Whether to show a bar. None leaves that to the length of the run.
+        within: The progress of an outer call, whose end stops these solves too.
     """
 
-    def __init__(self, show: bool | None) -> None:
+    def __init__(self, show: bool | None, within: Progress | None = None) -> None:
         self._show = show
+        self._within = within
         self._lock = threading.Lock()
         self._done = 0
         self._total = 0
@@ -46,6 +48,8 @@ class Progress:
         """Raise in a thread that has outlived its call, as after Ctrl-C."""
         if self._ended:
             raise CancelledError
+        if self._within is not None:
+            self._within.stop_if_ended()
 
     def advance(self, solves: int) -> None:
         """Count finished solves."""
@@ -90,6 +94,19 @@ def tracking(show: bool | None = False) -> Iterator[Progress]:
         yield progress
     finally:
         _CURRENT.reset(token)
+        progress.end()
+
+
+@contextlib.contextmanager
+def uncounted() -> Iterator[None]:
+    """Leave the solves in here out of the count. They still stop when their call has ended."""
+    token = _CURRENT.set(Progress(show=False, within=_CURRENT.get()))
+    try:
+        yield
+    finally:
+        progress = _CURRENT.get()
+        _CURRENT.reset(token)
+        assert progress is not None
         progress.end()
 
 

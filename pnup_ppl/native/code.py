@@ -250,6 +250,10 @@ class Variable:
     def __set__(self, instance: Any, value: Value) -> None:
         self.cell(instance)[0] = value
 
+    def place(self, instance: Any, cell: Array) -> None:
+        """Let an instance use a given vector, such as one row of a larger array."""
+        vars(instance)[self._key] = cell
+
     def cell(self, instance: Any) -> Array:
         if self._key not in vars(instance):
             vars(instance)[self._key] = instance.code.array(1, self._kind)

@@ -22,12 +22,16 @@ class Workspace:
     def __init__(self, code: Code) -> None:
         self._code = code
         self._vectors = np.zeros((0, code.width))
+        self._directory = np.zeros(0, np.uint64)
         self._entries: dict[str, tuple[int, int, object]] = {}
         """The address and the length of each, and the object that must outlive the address."""
         self._errors: list[BaseException] = []
 
     def give(self, entries: Mapping[str, np.ndarray | MachineCode | Hook]) -> None:
-        """An array that the code writes to must be contiguous float64, or a copy gets the writes."""
+        """Equip it for the modules that have been written so far, with all that they list.
+
+        An array that the code writes to must be contiguous float64, or a copy gets the writes.
+        """
         for name, entry in entries.items():
             if isinstance(entry, np.ndarray):
                 array = np.ascontiguousarray(entry, np.float64) if entry.size else np.zeros(1)
@@ -37,13 +41,15 @@ class Workspace:
             else:
                 hook = SIGNATURE(self._guarded(entry))
                 self._entries[name] = (ctypes.cast(hook, ctypes.c_void_p).value or 0, 0, hook)
+        listed = [self._entries[name][:2] for name in self._code.directory]
+        self._directory = np.array(listed, np.uint64)
+        self._fit()
 
     def run(self, machine_code: MachineCode) -> None:
         """Run the code, and then raise what a hook has raised."""
-        self._fit()
-        listed = [self._entries[name][:2] for name in list(self._code.directory)]
-        directory = np.array(listed, np.uint64)
-        machine_code.call(self._vectors.ctypes.data, directory.ctypes.data)
+        if not self._entries:
+            raise ValueError("The workspace has been given no buffers, or has been closed")
+        machine_code.call(self._vectors.ctypes.data, self._directory.ctypes.data)
         if self._errors:
             raise self._errors.pop()
 

@@ -6,7 +6,6 @@ As a solver it runs wherever the others do: on threads, on Dask, and over the su
 from __future__ import annotations
 
 import dataclasses
-import functools
 
 import numpy as np
 from jaxtyping import Float, UInt32
@@ -15,9 +14,7 @@ from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.execution.chunks import Chunking
 from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.solutions import NodeSolutions
-from pnup_ppl.solvers.common.stragglers import Kernel
-from pnup_ppl.solvers.scout.measuring import Watchlist, measure_group
-from pnup_ppl.solvers.scout.method import IfStiff
+from pnup_ppl.solvers.native_scout.measures import Watchlist
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
@@ -25,7 +22,7 @@ from pnup_ppl.system.problem import OdeProblem
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MeasuringScout(Scout):
-    """Its solutions have a row for each of `measuring.KINDS`. It serves plain calls only."""
+    """Its solutions have a row for each of `measures.KINDS`. It serves plain calls only."""
 
     columns: tuple[int, ...]
     since: float
@@ -49,12 +46,11 @@ class MeasuringScout(Scout):
         problem = dataclasses.replace(problem, ode=problem.ode.watching_outputs(), times=times)
         return super()._solve(problem, inputs, seeds, joint=joint, chunking=chunking)
 
-    def _kernel(self, if_stiff: IfStiff, ode: Ode, limits: StepLimits) -> Kernel:
-        watchlist = Watchlist(
-            columns=np.array(self.columns, np.int32),
-            since=np.asarray(self.since, ode.dtype),
-            counts_end=np.bool_(self.counts_end),
-            level=np.asarray(np.nan if self.level is None else self.level, ode.dtype),
-            heading=np.asarray(self.heading, ode.dtype),
-        )
-        return functools.partial(measure_group, if_stiff, ode, limits, watchlist)
+    def _solve_natively(
+        self, ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m"], chunking: Chunking
+    ) -> NodeSolutions:
+        columns, places = np.unique(np.array(self.columns) % ode.result_size, return_inverse=True)
+        level = np.nan if self.level is None else self.level
+        watchlist = Watchlist(tuple(columns), self.since, self.counts_end, level, self.heading)
+        solutions = self._run(ode, limits, inputs, chunking, watchlist)
+        return solutions._replace(mean=solutions.mean[..., places])

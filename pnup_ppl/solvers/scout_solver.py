@@ -1,4 +1,4 @@
-"""The scout as a solver: its options, its chunks, and the hand-over of the stiff nodes."""
+"""The scout as a solver: in machine code for a plain call, and in XLA inside a transformation."""
 
 from __future__ import annotations
 
@@ -6,38 +6,29 @@ import dataclasses
 import functools
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import (
-    CHUNK_SIZES,
     FEW_NODES_CHUNK,
     Chunking,
     Footprint,
     in_one_batch,
     map_in_chunks,
 )
-from pnup_ppl.execution.groups import group_size, map_in_groups
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver, default_max_steps
 from pnup_ppl.solvers.common.limits import StepLimits
-from pnup_ppl.solvers.common.outputs import as_outputs, followed_by_outputs
+from pnup_ppl.solvers.common.outputs import as_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
-from pnup_ppl.solvers.common.stragglers import Kernel, finishing_all, leaving_stragglers
-from pnup_ppl.solvers.scout.kernel import (
-    has_stiff_method,
-    outputs_of_group,
-    solve_by_both,
-    solve_group,
-)
-from pnup_ppl.solvers.scout.method import IfStiff
+from pnup_ppl.solvers.native_scout.measures import Watchlist
+from pnup_ppl.solvers.native_scout.solving import nodes_per_job, solve_nodes
+from pnup_ppl.solvers.scout.kernel import on_the_way, solve_by_both
 from pnup_ppl.solvers.sensitivities import rule
 from pnup_ppl.solvers.sensitivities.variation import Nodes
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
-from pnup_ppl.system.times import Times
 
 _ARRAYS_OF_A_STEP = 16
 """The arrays of d numbers that one step keeps at hand: its stages, and the interpolant."""
@@ -78,7 +69,7 @@ class Scout(Solver):
         return 0
 
     def nodes_per_call(self, problem: OdeProblem) -> int:
-        return group_size(_footprint(problem.ode, problem.times, stiff=False))
+        return nodes_per_job(problem.ode, len(problem.times.ts))
 
     def noise(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         tolerance = self.rtol * abs(mean) + np.resize(self.atol or 0, mean.shape[-1])
@@ -96,16 +87,13 @@ class Scout(Solver):
         ode, limits = problem.ode, self._step_limits(problem)
         if inside_transformation():
             solutions = rule.with_derivative(
-                lambda nodes: _solve_at_once(nodes.ode, nodes.limits, nodes.inputs, chunking),
+                lambda nodes: _solve_traced(nodes.ode, nodes.limits, nodes.inputs, chunking),
                 Nodes(ode.without_outputs(), limits, inputs, wanted=np.ones(len(inputs), bool)),
                 self._derivative_options(ode),
             )
             solutions = as_outputs(ode, limits.times, inputs, solutions)
         else:
-            if problem.times.shared:
-                solutions = self._solve_at_each_shift(ode, limits, inputs, chunking)
-            else:
-                solutions = _solve_at_once(ode, limits, inputs, chunking)
+            solutions = self._solve_natively(ode, limits, np.asarray(inputs), chunking)
             if self.fallback is not None:
                 solutions = _with_second_opinion(
                     self.fallback, problem, inputs, solutions, chunking
@@ -124,67 +112,41 @@ class Scout(Solver):
         most_steps = max(self.max_steps or 0, default_max_steps(ode))
         return rule.Options(mode=self.gradient, most_steps=most_steps)
 
-    def _solve_at_each_shift(
+    def _solve_natively(
         self, ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m"], chunking: Chunking
     ) -> NodeSolutions:
-        n, m = inputs.shape
-        rows = np.empty((n, len(self.shifts), m + 1), ode.dtype)
-        rows[..., :m] = np.asarray(inputs)[:, None]
-        rows[..., m] = self.shifts
-        solutions = self._solve_in_passes(ode, limits, rows.reshape(-1, m + 1), chunking)
-        # Outputs never move a step, so all solves of one node have gone alike.
-        outcomes = jax.tree.map(lambda x: x[:: len(self.shifts)], solutions)
-        return outcomes._replace(mean=solutions.mean.reshape(n, -1, solutions.mean.shape[-1]))
+        times = limits.times
+        if self.shifts == (0.0,):
+            solutions = self._run(ode, limits, inputs, chunking)
+            return solutions if times.shared else solutions.without_failures()
+        # Outputs never move a step, so one solve gives all the shifts. The last time stays.
+        widths = np.diff(times.ts, append=times.end)
+        ts = np.minimum(times.ts + np.outer(self.shifts, widths), times.end).ravel()
+        ts, places = np.unique(ts.astype(widths.dtype), return_inverse=True)
+        solutions = self._run(ode, limits._replace(times=times._replace(ts=ts)), inputs, chunking)
+        return solutions._replace(mean=solutions.mean[:, places])
 
-    def _solve_in_passes(
-        self, ode: Ode, limits: StepLimits, inputs: Float[np.ndarray, "n m+1"], chunking: Chunking
+    def _run(
+        self,
+        ode: Ode,
+        limits: StepLimits,
+        inputs: Float[np.ndarray, "n m"],
+        chunking: Chunking,
+        watchlist: Watchlist | None = None,
     ) -> NodeSolutions:
-        """Try the explicit method at all nodes, and solve the stiff ones among themselves."""
-        # A full chunk costs far less than compiling a smaller one, so only a lone solve gets that.
-        if max(len(inputs), chunking.min_nodes, chunking.sized_for or 1) > 1:
-            chunking = chunking._replace(sized_for=chunking.size or CHUNK_SIZES[-1])
-
-        def solve_by(if_stiff: IfStiff, inputs: np.ndarray) -> NodeSolutions:
-            kernel = self._kernel(if_stiff, ode, limits)
-            stiff = if_stiff == "assume"
-            footprint = _footprint(ode, limits.times, stiff=stiff)
-            # The method that a few nodes switch to may not even be compiled yet.
-            is_first_method = stiff == (self.if_stiff == "assume")
-            chunks = chunking._replace(is_brief=self.is_brief and is_first_method)
-            solutions = map_in_groups(leaving_stragglers(kernel), inputs, footprint, chunks)
-            rows = np.flatnonzero(solutions.status == Status.UNFINISHED)
-            if rows.size:
-                again = map_in_groups(finishing_all(kernel), inputs[rows], footprint, chunks)
-                solutions = solutions.overwritten(rows, again)
-            return solutions._replace(stiff=np.full(len(inputs), stiff))
-
-        if self.if_stiff == "assume":
-            return solve_by("assume", inputs)
-        may_give_up = self.if_stiff == "give up" or has_stiff_method(ode)
-        solutions = solve_by("give up" if may_give_up else "plod on", inputs)
-        rows = np.flatnonzero(solutions.status == Status.STIFF)
-        if rows.size and self.if_stiff == "switch":
-            solutions = solutions.overwritten(rows, solve_by("assume", inputs[rows]))
-        return solutions
-
-    def _kernel(self, if_stiff: IfStiff, ode: Ode, limits: StepLimits) -> Kernel:
-        """Return the function that solves a group of chunks."""
-
-        def solve(group: Numeric, *others: Any) -> NodeSolutions:
-            states = solve_group(if_stiff, ode.without_outputs(), limits, group, *others)
-            return outputs_of_group(ode, limits.times, group, states) if ode.has_outputs else states
-
-        return solve
+        if_stiff = on_the_way(ode) if self.if_stiff == "switch" else self.if_stiff
+        ends = solve_nodes(ode, limits, inputs, chunking, if_stiff=if_stiff, watchlist=watchlist)
+        return ends.solutions
 
 
-def _solve_at_once(
+def _solve_traced(
     ode: Ode, limits: StepLimits, inputs: Float[Numeric, "n m"], chunking: Chunking
 ) -> NodeSolutions:
-    kernel: Kernel = functools.partial(solve_by_both, ode.without_outputs(), limits)
-    kernel = followed_by_outputs(kernel, ode, limits.times)
+    kernel = functools.partial(solve_by_both, ode, limits)
     if not limits.times.shared:
         return in_one_batch(kernel, inputs).without_failures()
-    footprint = _footprint(ode, limits.times, stiff=True)
+    step_floats = ode.size * (_ARRAYS_OF_A_STEP + ode.size)
+    footprint = Footprint(step_floats, step_floats + 2 * len(limits.times.ts) * ode.size)
     return map_in_chunks(kernel, (inputs,), footprint, chunking).without_failures()
 
 
@@ -209,10 +171,3 @@ def _with_second_opinion(
     stiff = None if solutions.stiff is None else solutions.stiff[rows]
     as_scouted = again._replace(variance=None, covariance=None, diffusion=None, stiff=stiff)
     return solutions.overwritten(rows, as_scouted)
-
-
-def _footprint(ode: Ode, times: Times, *, stiff: bool) -> Footprint:
-    d = ode.size
-    step_floats = _ARRAYS_OF_A_STEP * d + (d * d if stiff else 0)
-    total_floats = step_floats + 2 * len(times.ts) * d
-    return Footprint(step_floats, total_floats)

@@ -134,7 +134,7 @@ def test_switches_of_the_state_are_told_apart():
         return (t > 1) + jnp.maximum(y[0], 0) + (t > jnp.where(y[1] > 0, 1, 2))
 
     held, _ = hold(field)
-    assert held.reads_state.tolist() == [False, True, True, True]
+    assert held.may_jump.tolist() == [True, False, True, True]
     assert held.may_slide.tolist() == [False, False, True, True]
     assert hold(field, of_state=False)[0].count == 1
 

@@ -27,7 +27,7 @@ from pnup_ppl.questions.quantities.response import (
 from pnup_ppl.solvers.base import default_max_steps
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.measuring_scout import MeasuringScout
-from pnup_ppl.solvers.scout.measuring import KINDS
+from pnup_ppl.solvers.native_scout.measures import KINDS
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.system.calendar import in_days, time_text
 

@@ -37,7 +37,9 @@ class Choices:
         self._functions = functions = lanes.functions
         self.held = held
         ends = np.cumsum([0, *(x.count for x in held.values())]).tolist()
-        self._rows = dict(zip(held, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+        self._rows = dict(
+            zip(held, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+        )
         self.count = k = ends[-1]
         self.values = functions.argument(k)
         """What the functions read. A store ignores the mask, so `values.masked()` changes them."""

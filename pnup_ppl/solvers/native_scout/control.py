@@ -181,7 +181,9 @@ class Controller:
             steepness = abs(lanes.slope[i]) / self._tolerance.at_rest(i)
             steepest.value = larger(steepness, steepest.value)
         units = rough_exp2(-rough_log2(unit * steepest.value) * self._inverse_order())
-        most_units = where(wary, rules.WARY_FIRST_STEP_IN_UNITS, rules.MAX_FIRST_STEP_IN_UNITS * 1.0)
+        most_units = where(
+            wary, rules.WARY_FIRST_STEP_IN_UNITS, rules.MAX_FIRST_STEP_IN_UNITS * 1.0
+        )
         dt = where(kept > 0, kept, unit * smaller(units, most_units))
         self.dt = larger(dt, rules.MIN_FIRST_STEP_IN_RESOLUTIONS * lanes.resolution(lanes.t))
         self.log_past_error = 0.0

@@ -158,7 +158,9 @@ class _Sparse:
         # The updates come pivot by pivot. A pivot that has none can wait until the end.
         pivots = list(dict.fromkeys([*plan.updates[:, 3].tolist(), *range(d)]))
         counts = np.bincount(plan.updates[:, 3], minlength=d)[pivots]
-        pivot_of, count_of, first_of = map(self._indices, (pivots, counts, counts.cumsum() - counts))
+        pivot_of, count_of, first_of = map(
+            self._indices, (pivots, counts, counts.cumsum() - counts)
+        )
         changed, lower, upper = (self._indices(plan.updates[:, i]) for i in range(3))
         largest = code.local(0.0)
         for number in code.range(d, unrolled=1):
@@ -166,7 +168,9 @@ class _Sparse:
             largest.value = larger(abs(inverse), largest.value)
             for k in code.range(count_of(number), unrolled=1):
                 update = first_of(number) + k
-                entries[changed(update)] -= entries[lower(update)] * inverse * entries[upper(update)]
+                entries[changed(update)] -= (
+                    entries[lower(update)] * inverse * entries[upper(update)]
+                )
         column_of = self._indices(plan.columns[d:])
         for k in code.range(len(entries) - d, unrolled=1):
             entries[k + d] *= entries[column_of(k)]
@@ -175,7 +179,10 @@ class _Sparse:
     def solve(self) -> None:
         code, entries, d, x = self._code, self._entries, self._d, self._systems.vector
         unrolled = _MOST_UNROLLED if len(entries) <= _MOST_UNROLLED else 1
-        row_of, column_of = self._indices(self._plan.rows[d:]), self._indices(self._plan.columns[d:])
+        row_of, column_of = (
+            self._indices(self._plan.rows[d:]),
+            self._indices(self._plan.columns[d:]),
+        )
         for k in code.range(len(entries) - d, unrolled=unrolled):
             x[row_of(k)] -= entries[k + d] * x[column_of(k)]
         for i in code.range(d, unrolled=unrolled):

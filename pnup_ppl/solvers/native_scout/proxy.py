@@ -130,8 +130,7 @@ class Samples:
         share_of = code.constants([*SHARES, 1.0], Kind.REAL)
         spread_of = code.constants([0.0] * len(SHARES) + [1.0], Kind.REAL)
         weight_of = unequal_weights(lanes)
-        # Mending a result may read any state.
-        read = self._function.read_of(y) if self._evaluate is self._function else range(lanes.d)
+        read = self._function.read_of(y)
         for j in code.range(len(SHARES) + 1):
             share = share_of(j) * (until - since) + since
             lanes.set_share(share)

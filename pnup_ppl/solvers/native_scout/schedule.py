@@ -13,12 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.precision import is_double
 from pnup_ppl.core.program import computing
 from pnup_ppl.native.lowering import evaluate
+from pnup_ppl.system.actions import Action
 from pnup_ppl.system.ode import Ode
+from pnup_ppl.system.times import Times
 
 OfNode = Callable[[Ode, Array], Array]
 
@@ -38,6 +41,31 @@ class Schedule(NamedTuple):
     """See `Action`, also for the other two."""
     places: Float[np.ndarray, "r J"]
     amounts: Float[np.ndarray, "r J"]
+
+    def in_order(
+        self, times: Times, *, earliest: Numeric
+    ) -> tuple[Float[np.ndarray, "r J+1 4"], Bool[np.ndarray, "r"]]:
+        """Return the jumps as the loop walks through them, and which rows have no time of NaN.
+
+        The last jump of a row never happens. Of those before the `earliest` time, only the ends of
+        infusions have an effect.
+        """
+        if not self.times.shape[1]:
+            return _NO_JUMPS, np.ones(1, bool)
+        when = times.direction * self.times
+        for end in (np.reshape(x, (-1, 1)) for x in (times.t0, times.end)):
+            when = np.where(abs(when - end) <= times.epsilon * abs(end), end, when)
+        is_missed = (when < np.reshape(earliest, (-1, 1))) & (self.actions < Action.START)
+        is_nan = np.isnan(when)
+        when = np.where(is_missed | is_nan, np.inf, when)
+        order = np.argsort(when, axis=1, kind="stable")
+        table = np.full((len(when), when.shape[1] + 1, len(self)), np.inf)
+        for i, column in enumerate(np.broadcast_arrays(when, *self[1:])):
+            table[:, :-1, i] = np.take_along_axis(column, order, axis=1)
+        return table, ~is_nan.any(axis=1)
+
+
+_NO_JUMPS = np.full((1, 1, len(Schedule._fields)), np.inf)
 
 
 def schedule_of(ode: Ode, own_inputs: Float[np.ndarray, "n m"]) -> Schedule:

@@ -94,12 +94,6 @@ class Outputs(NamedTuple):
         return finished
 
 
-def shifted(ts: Float[Array, "T"], shifts: Float[Array, "n"]) -> Float[Array, "T n"]:
-    """Delay each node's output times by a share of the interval that follows. The last stays."""
-    widths = jnp.concatenate([ts[1:], ts[-1:]]) - ts
-    return ts[:, None] + widths[:, None] * shifts
-
-
 def _with_rows(array: Array, places: Int[Array, "n"], rows: Array) -> Array:
     if len(rows) == 1:  # Unlike a scatter, this can be fused; see `execution.fusing`.
         return with_row(array, places[0], rows[0])

@@ -13,14 +13,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.core.arrays import Numeric, namespace
 from pnup_ppl.core.precision import inside_transformation
-from pnup_ppl.execution.chunks import CHUNK_SIZES, Chunking, Footprint, map_in_chunks
+from pnup_ppl.execution.chunks import Chunking, Footprint, join, map_in_chunks
 from pnup_ppl.execution.compiling import compiled
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
+from pnup_ppl.execution.progress import uncounted
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.scout.kernel import has_stiff_method
 from pnup_ppl.solvers.settling.dosed import cycle_at
 from pnup_ppl.solvers.settling.equilibrium import find_equilibrium
 from pnup_ppl.solvers.settling.implicit import zero_with_derivative
+from pnup_ppl.solvers.settling.native import NativeSystem, cycle_of
 from pnup_ppl.solvers.settling.periodic import find_periodic_regime
 from pnup_ppl.solvers.settling.stretch import Accuracy, Found, System, is_periodic
 from pnup_ppl.solvers.settling.traced import TracedSystem
@@ -35,6 +37,8 @@ At a tighter rtol the Rosenbrock method runs out of steps, and a looser one blur
 over a period. All three are by judgement."""
 _LEAST_ROUNDINGS = 100
 _ARRAYS_OF_A_SOLVE = 16
+_BATCH_FLOATS = 2**24
+"""This bounds the memory of the searches that a plain call runs together."""
 
 
 class Settled(NamedTuple):
@@ -150,16 +154,12 @@ def _search(
     copies = d + 1 if is_periodic(ode, is_dosed=searches.slots is not None) else 1
     step_floats = copies * d * (_ARRAYS_OF_A_SOLVE + d)
     footprint = Footprint(step_floats, 2 * step_floats)
-    # As for the scout, a full chunk costs less than compiling a smaller one.
-    if not inside_transformation() and max(len(searches.inputs), chunking.sized_for or 1) > 1:
-        chunking = chunking._replace(sized_for=chunking.size or CHUNK_SIZES[-1])
-
-    fixed = (ode, accuracy, searches.by_node())
     if inside_transformation():
-        fixed = jax.lax.stop_gradient(fixed)
-    outcome = map_in_chunks(
-        functools.partial(_find_traced, *fixed[:2]), fixed[2], footprint, chunking
-    )
+        fixed = jax.lax.stop_gradient((ode, accuracy, searches.by_node()))
+        find = functools.partial(_find_traced, *fixed[:2])
+        outcome = map_in_chunks(find, fixed[2], footprint, chunking)
+    else:
+        outcome = _find_natively(ode, accuracy, searches.by_node(), footprint)
     xp = namespace(outcome)
     y = xp.where(outcome.found.settled[:, None], outcome.found.y, np.nan)
     y = xp.where(outcome.wanted[:, None], y, 0)
@@ -172,6 +172,24 @@ def _search(
             undifferentiated=lambda shared, _: jnp.zeros_like(shared[-1].y),
         )
     return y, outcome.failed_at
+
+
+def _find_natively(
+    ode: Ode, accuracy: Accuracy, searches: _Searches, footprint: Footprint
+) -> _Outcome:
+    nodes = len(searches.inputs)
+    stride = max(_BATCH_FLOATS // footprint.step_floats, 1)
+
+    def find(start: int) -> _Outcome:
+        inputs, t0, end, slots = jax.tree.map(lambda x: np.asarray(x)[start:][:stride], searches)
+        cycle = None if slots is None else cycle_of(ode, inputs, slots)
+        onset, wanted = _onsets(ode, accuracy, cycle, t0, end)
+        system = NativeSystem(ode, accuracy, inputs, np.asarray(onset), cycle)
+        # A search that has failed goes on with NaN, and the stretches are no solves to be counted.
+        with np.errstate(all="ignore"), uncounted():
+            return _find(system, is_periodic(ode, is_dosed=cycle is not None), onset, wanted)
+
+    return join(map(find, range(0, nodes, stride)), nodes)
 
 
 @compiled(num_static=0)

@@ -139,8 +139,12 @@ def size_of_terms(
         )
         return abs(zero_if_not_finite(change))
 
+    return jax.vmap(along)(jnp.asarray(probes(y))).max(axis=0)
+
+
+def probes(y: Float[Numeric, "d n"]) -> Float[np.ndarray, "p d 1"]:
     weights = np.random.default_rng(0).standard_normal((_PROBES, len(y), 1)).astype(y.dtype)
-    return jax.vmap(along)(jnp.asarray(weights + np.sign(weights))).max(axis=0)
+    return weights + np.sign(weights)
 
 
 def select(chosen: Bool[Numeric, "n"], new: Tree, old: Tree) -> Tree:

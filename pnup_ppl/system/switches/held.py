@@ -35,10 +35,10 @@ class Held:
         self._plan = plan_field(ClosedJaxpr(jaxpr, program.captured), of_state=of_state)
         rows = np.array(self._plan.rows, int)
         self.count = len(rows)
-        self.reads_state: np.ndarray = rows & READS_STATE != 0
-        """Which switches depend on the state, if only through an earlier switch."""
-        self.may_slide: np.ndarray = self.reads_state & (rows & KINK == 0)
-        """Which of those may make the field jump, so that both sides can lead into the switch."""
+        self.may_jump: np.ndarray = rows & KINK == 0
+        """Which switches may make the program's value discontinuous."""
+        self.may_slide: np.ndarray = self.may_jump & (rows & READS_STATE != 0)
+        """Which of those depend on the state, so that both sides can lead into the switch."""
 
     def evaluate(
         self,

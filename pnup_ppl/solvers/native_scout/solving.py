@@ -1,0 +1,206 @@
+"""Solve a batch of nodes: put all that they need into tables, and share the rows among threads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pnup_ppl.core import checks
+from pnup_ppl.execution.chunks import Chunking
+from pnup_ppl.execution.progress import tracking
+from pnup_ppl.execution.threads import cores, on_threads
+from pnup_ppl.solvers.common.breaks import MIN_TIME_SCALE, NUDGE_ROUNDINGS
+from pnup_ppl.solvers.common.limits import StepLimits
+from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
+from pnup_ppl.solvers.common.tolerance import (
+    LOOSEST_TAIL_RTOL,
+    ROUNDING_GROWTH,
+    SMALLEST_SHARE_OF_PEAK,
+    TAIL_RTOL_PER_RTOL,
+)
+from pnup_ppl.solvers.native_scout.at_nodes import AtNodes
+from pnup_ppl.solvers.native_scout.cache import kernel_for
+from pnup_ppl.solvers.native_scout.kernel import Kernel
+from pnup_ppl.solvers.native_scout.lanes import Settings
+from pnup_ppl.solvers.native_scout.loop import Variant
+from pnup_ppl.solvers.native_scout.measures import KINDS, Watchlist
+from pnup_ppl.solvers.native_scout.schedule import Schedule, schedule_of
+from pnup_ppl.solvers.scout.method import IfStiff
+from pnup_ppl.system.ode import Ode
+
+MOST_NODES = 2048
+"""The nodes of a job. For the smallest systems, they take about ten times a bare call."""
+_JOB_BYTES = 4 * 2**20
+"""The most for a job's states at the output times, so that they are still in the cache when their
+outputs or moments are computed. By judgement."""
+_JOBS_PER_THREAD = 2
+"""By judgement: more jobs share the work more evenly, and each costs some Python."""
+_NOTHING = np.zeros((1, 0))
+
+
+class Stretch(NamedTuple):
+    """What the search for a steady state asks of a solve, in place of what the ODE says."""
+
+    y0: Float[np.ndarray, "n d"]
+    schedule: Schedule
+    frozen_time: Float[np.ndarray, "n"] | None
+    """If this is given, the user's functions always get this time."""
+
+
+class Ends(NamedTuple):
+    solutions: NodeSolutions
+    peak: Float[np.ndarray, "n d"]
+    swings: Bool[np.ndarray, "n d"]
+    """Only a `Stretch` has these two. See `settling.Stretch`."""
+
+
+def nodes_per_job(ode: Ode, num_times: int) -> int:
+    """Return the most nodes in a job, as a power of two."""
+    fitting = max(_JOB_BYTES // (checks.BYTES_PER_FLOAT * num_times * ode.size), 8)
+    return min(2 ** int(math.log2(fitting)), MOST_NODES)
+
+
+def solve_nodes(
+    ode: Ode,
+    limits: StepLimits,
+    inputs: Float[np.ndarray, "n m"],
+    chunking: Chunking,
+    *,
+    if_stiff: IfStiff,
+    watchlist: Watchlist | None = None,
+    stretch: Stretch | None = None,
+) -> Ends:
+    """Return the outputs at `limits.times`, or else the measures of a watchlist."""
+    n, times, direction = len(inputs), limits.times, int(limits.times.direction)
+    tables = _tables(ode, limits, np.asarray(inputs), if_stiff, stretch)
+    variant = Variant(direction, tables["schedule"].shape[1] > 1, watchlist is not None)
+    kernel, leaves = kernel_for(Kernel, ode if watchlist else ode.without_outputs(), variant)
+    outputs = AtNodes(Ode.outputs, ode, 1) if ode.has_outputs and not watchlist else None
+
+    shape = (len(times.ts), ode.result_size)
+    if watchlist is not None:
+        tables |= watchlist.tables()
+        shape = (len(KINDS), len(watchlist.columns))
+    mean, ends = np.empty((n, *shape)), np.empty((n, 4))
+    peak, noise = np.empty((2, n, 0 if stretch is None else ode.size))
+    written = {"results": mean, "ends": ends, "peaks": peak, "noise": noise}
+
+    def solve(rows: slice, report: Callable[[int], None]) -> None:
+        own = {name: x if len(x) == 1 else x[rows] for name, x in (tables | written).items()}
+        count = len(own["ends"])
+        if outputs is not None:
+            own["results"] = np.empty((count, len(times.ts), ode.size))
+        for started in kernel.run(leaves, own, count):
+            report(started - kernel.code.width)
+        if outputs is not None:
+            ts = direction * own["ts"]
+            outputs(own["inputs"], ts, own["results"], out=mean[rows])
+            _mark_bad_outputs(mean[rows], own["ends"], own["ts"])
+
+    most = chunking.size or nodes_per_job(ode, len(times.ts))
+    _in_jobs(solve, n, most, kernel)
+    status, num_steps, reached, stiff = ends.T
+    solutions = NodeSolutions(
+        mean=mean.astype(ode.dtype, copy=False),
+        variance=None,
+        covariance=None,
+        diffusion=None,
+        num_steps=num_steps.astype(int),
+        status=status.astype(int),
+        time_reached=(direction * reached).astype(ode.dtype),
+        draw=None,
+        stiff=stiff > 0,
+    )
+    return Ends(solutions, peak, noise > 0)
+
+
+def _in_jobs(
+    solve: Callable[[slice, Callable[[int], None]], None], n: int, most: int, kernel: Kernel
+) -> None:
+    threads, width = cores(), kernel.code.width
+    jobs = 1 if threads == 1 else _JOBS_PER_THREAD * threads
+    stride = min(width * math.ceil(n / (width * jobs)), most)
+
+    def run(start: int) -> None:
+        counted = 0
+
+        def report(finished: int) -> None:
+            nonlocal counted
+            progress.stop_if_ended()
+            if finished > counted:
+                progress.advance(finished - counted)
+                counted = finished
+
+        report(0)
+        solve(slice(start, start + stride), report)
+        report(min(stride, n - start))
+
+    with tracking() as progress:
+        progress.expect(n)
+        # Once all is compiled, the calling thread can work too, and still notice Ctrl-C.
+        for _ in on_threads(run, range(0, n, stride), threads, are_brief=kernel.has_run):
+            pass
+
+
+def _tables(
+    ode: Ode, limits: StepLimits, inputs: np.ndarray, if_stiff: IfStiff, stretch: Stretch | None
+) -> dict[str, np.ndarray]:
+    """Each has a row for each node, or one row for all."""
+    times, tolerances, parts = limits.times, limits.tolerances, ode.split(inputs)
+    y0 = parts.y0 if stretch is None else stretch.y0
+    frozen_time = None if stretch is None else stretch.frozen_time
+    eps = float(np.finfo(ode.dtype).eps)
+    schedule = schedule_of(ode, parts.own) if stretch is None else stretch.schedule
+    nudge = NUDGE_ROUNDINGS * eps * np.maximum(abs(times.t0), MIN_TIME_SCALE * times.span)
+    table, are_times = schedule.in_order(times, earliest=times.t0 - nudge)
+    changes_backward = times.direction < 0 and (ode.has_changes or ode.effect_program is not None)
+
+    atol, rtol_of_tails = tolerances.atol, float(tolerances.rtol_of_tails)
+    settings = {
+        "t0": times.t0,
+        "end": times.end,
+        "epsilon": times.epsilon,
+        "origin": 0.0 if frozen_time is None else frozen_time,
+        "pace": times.direction if frozen_time is None else 0.0,
+        "is_valid": times.valid & are_times & (not changes_backward),
+        "is_y0_given": y0 is not None,
+        "num_times": len(times.ts),
+        "num_jumps": table.shape[1],
+        "max_dt": limits.max_dt,
+        "max_steps": limits.max_steps,
+        "rtol": max(float(tolerances.rtol), ROUNDING_GROWTH * eps),
+        "tail_rtol": min(TAIL_RTOL_PER_RTOL * rtol_of_tails, LOOSEST_TAIL_RTOL),
+        "atol_per_peak": SMALLEST_SHARE_OF_PEAK * rtol_of_tails if atol is None else 0.0,
+        "starts_stiff": if_stiff == "assume",
+        "if_stiff": {"switch": 1, "give up": -1}.get(if_stiff, 0),
+        "wants_peaks": stretch is not None,
+    }
+    fixed = np.atleast_2d((tolerances.rtol * tolerances.least_sizes if atol is None else atol).T)
+    return {
+        "settings": Settings.table(settings),
+        "inputs": parts.own,
+        "ts": np.ascontiguousarray(np.atleast_2d(np.asarray(times.ts).T), float),
+        "atol": fixed + np.zeros(ode.size),
+        "y0": _NOTHING if y0 is None else y0,
+        "steady states": _NOTHING if parts.steady_states is None else parts.steady_states,
+        "schedule": table,
+    }
+
+
+def _mark_bad_outputs(
+    values: Float[np.ndarray, "n T k"],
+    ends: Float[np.ndarray, "n 4"],
+    ts: Float[np.ndarray, "#n T"],
+) -> None:
+    status, _, reached, _ = ends.T
+    values[status >= Status.DIVERGED] = np.nan
+    if np.isfinite(values).all():
+        return
+    is_bad = ~np.isfinite(values).all(axis=2) & (status < Status.DIVERGED)[:, None]
+    rows: Int[np.ndarray, "k"] = np.flatnonzero(is_bad.any(axis=1))
+    reached[rows] = np.broadcast_to(ts, is_bad.shape)[rows, is_bad[rows].argmax(axis=1)]
+    status[rows], values[rows] = Status.BAD_OUTPUT, np.nan
