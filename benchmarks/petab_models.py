@@ -11,6 +11,7 @@ from __future__ import annotations
 import collections
 import csv
 import math
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ import libsbml
 import numpy as np
 import numpyro.distributions as dist
 import roadrunner
+import sbml_scale
 
 import pnup_ppl as pnup
 from pnup_ppl.problems import Problem
@@ -128,6 +130,21 @@ class Simulator:
             seconds += time.thread_time() - start
             solutions.append(np.array(solution))
         return np.stack(solutions), seconds
+
+
+def cascade(num_species: int) -> Model:
+    """Return the network of `sbml_scale.py`, with its uncertain rates around 1."""
+    rates = "".join(f"k{i}\t1\t1\n" for i in range(sbml_scale.NUM_UNCERTAIN))
+    files = {
+        "model.xml": sbml_scale.network(num_species),
+        "parameters.tsv": "parameterId\tnominalValue\testimate\n" + rates,
+        "measurementData.tsv": f"simulationConditionId\ttime\nc\t{sbml_scale.TS[-1]}\n",
+        "experimentalCondition.tsv": "conditionId\nc\n",
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in files.items():
+            Path(folder, name).write_text(text)
+        return Model(Path(folder))
 
 
 def model_folders(root: Path) -> dict[str, Path]:

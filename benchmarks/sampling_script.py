@@ -64,7 +64,7 @@ class Script:
         self._problem = problem
         self._breaks = breaks
         self._pool = ThreadPoolExecutor(CORES)
-        self.at_once = jax.jit(jax.vmap(self._solve_one, (0, None)))
+        self.at_once = jax.jit(jax.vmap(self.solve_one, (0, None)))
         """The plain form, (points, rtol) ↦ solutions, as one `jit` and `vmap`."""
 
     def in_chunks(self, points: np.ndarray, rtol: float, size: int = CHUNK_SIZE) -> np.ndarray:
@@ -73,10 +73,10 @@ class Script:
         parts = self._pool.map(lambda chunk: np.asarray(self.at_once(chunk, rtol)), chunks)
         return np.concatenate(list(parts))[: len(points)]
 
-    def _solve_one(self, point: jax.Array, rtol: float) -> jax.Array:
+    def solve_one(self, point: jax.Array, rtol: float, atol: Any = None) -> jax.Array:
         f, _, ts, _ = self._problem
         y0, params = self.priors.arguments(point)
-        controller = diffrax.PIDController(rtol, ATOL_PER_RTOL * rtol)
+        controller = diffrax.PIDController(rtol, ATOL_PER_RTOL * rtol if atol is None else atol)
         if self._breaks is not None:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=self._breaks)
         return diffrax.diffeqsolve(

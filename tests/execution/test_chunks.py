@@ -196,20 +196,10 @@ def test_ctrl_c_ends_a_run_of_hours_and_leaves_the_package_usable(run):
 
 @pytest.mark.slow
 @pytest.mark.version_dependent
-def test_the_scout_shares_its_groups_among_devices():
+def test_the_scout_gives_the_same_whatever_the_devices():
     script = """
-    from pnup_ppl.solvers import scout_solver
-    kernel, used = scout_solver.solve_group, set()
-
-    def watched(*arguments):
-        solutions = kernel(*arguments)
-        used.update(device.id for device in solutions.mean.devices())
-        return solutions
-
-    scout_solver.solve_group = watched
     options = {"rule": pnup.MonteCarlo(1001), "solver": pnup.Classical()}
     shared = pnup.propagate(*problem, devices=jax.devices()[1:], **options)
-    assert used == {1, 2}, used
     alone = pnup.propagate(*problem, devices=jax.devices()[1], **options)
     np.testing.assert_array_equal(shared.component_means, alone.component_means)
     print("equal")

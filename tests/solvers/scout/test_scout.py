@@ -33,14 +33,14 @@ def exact(matrix, y0, ts=TS):
 @pytest.fixture
 def stiff_nodes(monkeypatch):
     """The inputs at which the Rosenbrock method has run."""
-    seen, kernel = [], scout_solver.solve_group
+    seen, solve_nodes = [], scout_solver.solve_nodes
 
-    def watched(if_stiff, ode, limits, group, in_use, may_leave_stragglers):
-        if if_stiff == "assume":  # The last column shifts the outputs.
-            seen.extend(np.concatenate(group[:in_use])[:, :-1])
-        return kernel(if_stiff, ode, limits, group, in_use, may_leave_stragglers)
+    def watched(ode, limits, inputs, *others, **options):
+        ends = solve_nodes(ode, limits, inputs, *others, **options)
+        seen.extend(inputs[ends.solutions.stiff])
+        return ends
 
-    monkeypatch.setattr(scout_solver, "solve_group", watched)
+    monkeypatch.setattr(scout_solver, "solve_nodes", watched)
     return seen
 
 
