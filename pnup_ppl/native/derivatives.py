@@ -44,10 +44,10 @@ def with_rule(
     inputs: Sequence[Node],
     rule: Callable[[list[Node]], Sequence[Value]],
 ) -> list[Node]:
-    """Return the values with the tangents that a linear rule makes of those of the inputs.
+    """Return the values with the tangents that a rule makes of those of the inputs.
 
-    The rule is called at most once, and only if an input has a tangent. Slopes could not stand for
-    it, because a rule may select a tangent where a slope of zero would let its NaN through.
+    The rule is called only if an input has a tangent. Slopes could not stand for it, because a rule
+    may select a tangent where a slope of zero would let its NaN through.
     """
     shared = _Rule(inputs, rule)
     return [Node("with_slopes", (x,), Kind.REAL, (shared, i)) for i, x in enumerate(values)]
@@ -60,9 +60,20 @@ class _Rule:
 
     @functools.cached_property
     def linear_map(self) -> tuple[list[Node], Sequence[Value]]:
-        """The rule's graph on stand-ins. Being linear, it is its own derivative in them."""
+        """The rule's graph on stand-ins for the tangents."""
         stand_ins = [without_slopes(0.0) for _ in self.inputs]
         return stand_ins, self.rule(stand_ins)
+
+    @functools.cached_property
+    def on_tangents(self) -> list[Node]:
+        """The operations of that graph which depend on a stand-in."""
+        stand_ins, results = self.linear_map
+        reached, operations = set(stand_ins), []
+        for node in graph.in_order(results, known=set(self.inputs)):
+            if not reached.isdisjoint(node.operands):
+                reached.add(node)
+                operations.append(node)
+        return operations
 
 
 class _Pass:
@@ -72,7 +83,7 @@ class _Pass:
         self.found = dict(seeds)
         self.budget = budget
         self._slopes: dict[Node, Sequence[tuple[Value, Value]]] = {}
-        self._passes: dict[_Rule, _Pass | None] = {}
+        self._applied: dict[_Rule, Callable[[int], Tangents]] = {}
         self._tables: dict[tuple[Node, Hashable], Node] = {}
 
     def tangents_of(self, value: Value) -> Tangents:
@@ -101,7 +112,7 @@ class _Pass:
             return () if node.op in _STEPS else node.operands
         if isinstance(node.detail, tuple):
             rule = node.detail[0]
-            return () if rule in self._passes else rule.inputs
+            return () if rule in self._applied else rule.inputs
         if node not in self._slopes:
             self._slopes[node] = node.detail()
         return [operand for operand, _ in self._slopes[node]]
@@ -128,16 +139,34 @@ class _Pass:
         raise NotLowered(f"`{node.op}` has no derivative")
 
     def _by_rule(self, rule: _Rule, position: int) -> Tangents:
-        if rule not in self._passes:
+        if rule not in self._applied:
             tangents = [self._known(x) for x in rule.inputs]
-            self._passes[rule] = None
-            if any(tangents):
-                # The rule's coefficients depend on the inputs, which must stay fixed.
-                seeds: dict[Node, Tangents] = {x: {} for x in rule.inputs}
-                seeds.update(zip(rule.linear_map[0], tangents, strict=True))
-                self._passes[rule] = _Pass(seeds, self.budget)
-        inner = self._passes[rule]
-        return {} if inner is None else inner.tangents_of(rule.linear_map[1][position])
+            if not any(tangents):
+                self._applied[rule] = lambda position: {}
+            elif all(node.op in _LINEAR for node in rule.on_tangents):
+                self._applied[rule] = self._to_all_keys(rule, tangents)
+            else:
+                self._applied[rule] = self._to_each_key(rule, tangents)
+        return self._applied[rule](position)
+
+    def _to_all_keys(self, rule: _Rule, tangents: list[Tangents]) -> Callable[[int], Tangents]:
+        """Plain linear arithmetic is its own derivative, and taking that keeps the zeros out."""
+        stand_ins, results = rule.linear_map
+        # The rule's coefficients depend on the inputs, which must stay fixed.
+        seeds: dict[Node, Tangents] = {x: {} for x in rule.inputs}
+        seeds.update(zip(stand_ins, tangents, strict=True))
+        inner = _Pass(seeds, self.budget)
+        return lambda position: inner.tangents_of(results[position])
+
+    def _to_each_key(self, rule: _Rule, tangents: list[Tangents]) -> Callable[[int], Tangents]:
+        """Run any other rule on the tangents themselves.
+
+        That of a linear solve, say, solves again, so its derivative would need the rule once more.
+        """
+        keys = list(dict.fromkeys(key for by_key in tangents for key in by_key))
+        self.budget.spend(len(keys) * len(rule.on_tangents))
+        columns = {key: rule.rule([_as_node(x.get(key, 0.0)) for x in tangents]) for key in keys}
+        return lambda position: {key: column[position] for key, column in columns.items()}
 
     def _where(self, node: Node, _: Tangents, if_true: Tangents, if_false: Tangents) -> Tangents:
         condition = node.operands[0]
@@ -172,6 +201,10 @@ class _Pass:
         return graph.lookup(self._tables[table, key], index)
 
 
+def _as_node(value: Value) -> Node:
+    return value if isinstance(value, Node) else without_slopes(float(value))
+
+
 def _weighted_sum(slopes: Sequence[Value], tangents: Sequence[Tangents]) -> Tangents:
     sums: dict[Hashable, Value] = {}
     for slope, by_key in zip(slopes, tangents, strict=True):
@@ -193,6 +226,9 @@ def _copysign_slopes(result: Node, size: Value, _: Value) -> tuple[Value, Value]
 
 
 _STEPS = frozenset({"floor", "ceil", "trunc", "rint"})
+_LINEAR = frozenset(
+    {"add", "sub", "neg", "mul", "div", "fma", "to_single", "where", "table", "lookup"}
+)
 
 _SLOPES: dict[str, Callable[..., Sequence[Value]]] = {
     "add": lambda result, a, b: (1.0, 1.0),

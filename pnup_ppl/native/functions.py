@@ -42,9 +42,12 @@ def _power_curvatures(slope: Value, x: Value, y: Value, result: Value) -> tuple[
 
 
 def _atan2_slopes(result: Value, y: Value, x: Value) -> tuple[Value, ...]:
-    """Return (x, −y)/(x² + y²), scaled so that the squares neither overflow nor underflow."""
+    """Return (x, −y)/(x² + y²), scaled so that the squares neither overflow nor underflow.
+
+    Both slopes are 0 if an operand is infinite.
+    """
     scale = larger(abs(x), abs(y))
-    u, v = x / scale, y / scale
+    u, v = (where(equal(abs(z), math.inf), 1.0, z / scale) for z in (x, y))
     denominator = scale * (u * u + v * v)
     return u / denominator, -v / denominator
 

@@ -21,8 +21,8 @@ class Context(abc.ABC):
     budget: Budget
 
     @abc.abstractmethod
-    def call(self, closed: Any, arguments: Sequence[Any]) -> list[np.ndarray]:
-        """Run a jaxpr that carries its constants."""
+    def call(self, closed: Any, arguments: Sequence[Any], wanted: Any = None) -> list[np.ndarray]:
+        """Run a jaxpr that carries its constants. A tuple of truths may tell the wanted results."""
 
     @abc.abstractmethod
     def constant(self, value: Any, dtype: np.dtype) -> np.ndarray:

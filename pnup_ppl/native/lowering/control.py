@@ -8,6 +8,9 @@ from pnup_ppl.native.lowering.context import Context, Equation, Rule, dtype_of, 
 from pnup_ppl.native.lowering.elementwise import select
 from pnup_ppl.native.refusal import NotLowered
 
+_COST_OF_PASS = 1
+"""Even a pass that holds no equation counts, so that every long loop is refused."""
+
 
 def _cond(
     context: Context, equation: Equation, which: np.ndarray, *operands: np.ndarray
@@ -38,6 +41,7 @@ def _scan(context: Context, equation: Equation, *operands: np.ndarray) -> list[n
     outputs = []
     for done, i in enumerate(range(length)[order]):
         before = context.budget.spent
+        context.budget.spend(_COST_OF_PASS)
         values = context.call(body, [*fixed, *carry, *(x[i, ...] for x in operands[whole:])])
         carry = values[:carried]
         outputs.append(values[carried:])
@@ -59,7 +63,7 @@ def _while(context: Context, equation: Equation, *operands: np.ndarray) -> list[
             raise NotLowered("the length of a loop is not known before it runs")
         if not goes_on.any():
             return carry
-        context.budget.spend(1)
+        context.budget.spend(_COST_OF_PASS)
         updated = context.call(params["body_jaxpr"], [*operands[first:second], *carry])
         # Under `vmap`, the condition has the leading axes of the carry.
         carry = [

@@ -42,13 +42,13 @@ def _with_reals(
     ]
 
 
-def _call_with_rule(
-    context: Context,
+def _attach(
+    rule: Callable[[list[Node]], Sequence[Value]],
     equation: Equation,
     operands: Sequence[np.ndarray],
-    rule: Callable[[list[Node]], Sequence[Value]],
+    results: list[np.ndarray],
 ) -> list[np.ndarray]:
-    results = context.call(equation.params["call_jaxpr"], operands)
+    """Return the results of an equation with the tangents that a rule gives them."""
     if is_known(*operands):
         return results
     inputs = _reals(equation.invars, operands)
@@ -68,20 +68,56 @@ def _custom_jvp(context: Context, equation: Equation, *operands: np.ndarray) -> 
                 raise NotLowered("the rule of a `custom_jvp` cannot be traced") from error
             zeros = [np.zeros(x.shape, bool) for x in operands]
             tangents = _with_reals(equation.invars, stand_ins, zeros)
-            results = context.afresh().call(closed, [*operands[captured:], *tangents[captured:]])
-        given = iter(results[len(equation.outvars) :])
-        outputs = zip(equation.outvars, are_zero, strict=True)
-        arrays = [np.full(x.aval.shape, 0.0, object) if zero else next(given) for x, zero in outputs]
+            # The rule's values are at hand already, and an integer's tangent has no type here.
+            wanted = (False,) * len(are_zero) + tuple(
+                x.dtype.kind == "f" for x in closed.out_avals[len(are_zero) :]
+            )
+            arguments = [*operands[captured:], *tangents[captured:]]
+            given = iter(context.afresh().call(closed, arguments, wanted)[len(are_zero) :])
+        arrays = [
+            np.full(x.aval.shape, 0.0, object) if is_zero else next(given)
+            for x, is_zero in zip(equation.outvars, are_zero, strict=True)
+        ]
         return _reals(equation.outvars, arrays)
 
-    return _call_with_rule(context, equation, operands, rule)
+    results = context.call(equation.params["call_jaxpr"], operands)
+    return _attach(rule, equation, operands, results)
 
 
 def _custom_vjp(context: Context, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
     def rule(stand_ins: list[Node]) -> list[Value]:
         raise NotLowered("a `custom_vjp` has no forward derivative")
 
-    return _call_with_rule(context, equation, operands, rule)
+    results = context.call(equation.params["call_jaxpr"], operands)
+    return _attach(rule, equation, operands, results)
+
+
+def _linear_solve(context: Context, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
+    """JAX hides the factors from differentiation, so the tangents must come from its own rule."""
+    params, was_wide = equation.params, jax.enable_x64.value
+    avals = [x.aval for x in equation.invars]
+    places = [i for i, aval in enumerate(avals) if aval.dtype.kind == "f"]
+
+    def pushed(primals: list[Any], tangents: list[Any]) -> list[Any]:
+        def solve(*reals: Any) -> list[Any]:
+            changed = dict(zip(places, reals, strict=True))
+            given = [changed.get(i, x) for i, x in enumerate(primals)]
+            return [x for x in equation.primitive.bind(*given, **params) if x.dtype.kind == "f"]
+
+        return jax.jvp(solve, [primals[i] for i in places], tangents)[1]
+
+    def rule(stand_ins: list[Node]) -> list[Value]:
+        tangents = _with_reals(equation.invars, stand_ins, operands)
+        with jax.enable_x64(was_wide), precision_of(equation):
+            closed = jax.make_jaxpr(pushed)(avals, [avals[i] for i in places])
+            results = context.afresh().call(closed, [*operands, *(tangents[i] for i in places)])
+        return [x for array in results for x in array.flat]
+
+    lengths = params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    factors, sides = operands[start : start + lengths.solve], operands[sum(lengths) :]
+    results = context.call(params["jaxprs"].solve, [*factors, *sides])
+    return _attach(rule, equation, operands, results)
 
 
 def _high_level(context: Context, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
@@ -97,3 +133,5 @@ GENERAL: dict[str, Rule] = {
     "custom_vjp_call": _custom_vjp,
     "call_hi_primitive": _high_level,
 }
+
+COMPUTED: dict[str, Rule] = {"custom_linear_solve": _linear_solve}

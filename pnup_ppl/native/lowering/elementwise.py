@@ -81,7 +81,7 @@ def convert(context: Context, x: np.ndarray, old: np.dtype, new: np.dtype) -> np
         return context.constant(numeric.convert(x, new), new)
     if old.kind == new.kind != "b" and old.itemsize < new.itemsize:
         return x
-    if old.kind == "f" and new == np.float16:
+    if new == np.float16:
         raise NotLowered("the graph cannot round to half precision")
 
     def cast(value: Value) -> Value:
@@ -100,7 +100,8 @@ def _cast(x: Node, old: np.dtype, new: np.dtype) -> Value:
     if old.kind == "b":
         return graph.where(x, 1.0, 0.0) if new.kind == "f" else graph.where(x, 1, 0)
     if new.kind == "f":
-        return graph.apply("to_single" if old.kind == "f" else "to_real", x)
+        real = x if old.kind == "f" else graph.apply("to_real", x)
+        return real if new == np.float64 else graph.apply("to_single", real)
     if old.kind != "f":
         return wholes.wrap(new, x)
     whole, limits = graph.apply("to_whole", x), np.iinfo(new)
@@ -152,6 +153,8 @@ def _bitcast(context: Context, equation: Equation, x: np.ndarray) -> np.ndarray:
     if old.itemsize == new.itemsize == 8:
         name = "bits" if old.kind == "f" else "from_bits"
         return each(context, functools.partial(graph.apply, name), x)
+    if (old, new) == (np.float32, np.int32):
+        return each(context, reals.bits_of_single, x)
     raise NotLowered(f"the bits of {old} cannot be read as {new}")
 
 

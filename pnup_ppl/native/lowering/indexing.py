@@ -150,12 +150,13 @@ def _dynamic_update_slice(
 
 def _gather(context: Context, equation: Equation, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
     axes, dtype = equation.params["dimension_numbers"], dtype_of(equation)
+    batched = zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True)
     windows = _Windows(
         result_of(equation).shape,
         axes.offset_dims,
         dropped=(*axes.collapsed_slice_dims, *axes.operand_batching_dims),
         indexed=axes.start_index_map,
-        batched=list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True)),
+        batched=list(batched),
     )
     fills = equation.params["mode"] == GatherScatterMode.FILL_OR_DROP
     places, is_inside = _places(context, x.shape, _components(indices), windows, checks=fills)

@@ -17,6 +17,7 @@ from pnup_ppl.native.lowering import (
     custom,
     elementwise,
     indexing,
+    matrices,
     movement,
     ordering,
     reductions,
@@ -42,7 +43,14 @@ _GENERAL = (
     | custom.GENERAL
 )
 _ON_KNOWN = elementwise.KNOWN | ordering.KNOWN | _GENERAL
-_ON_COMPUTED = elementwise.COMPUTED | reductions.COMPUTED | ordering.COMPUTED | _GENERAL
+_ON_COMPUTED = (
+    elementwise.COMPUTED
+    | reductions.COMPUTED
+    | ordering.COMPUTED
+    | matrices.COMPUTED
+    | custom.COMPUTED
+    | _GENERAL
+)
 
 
 class Lowering:

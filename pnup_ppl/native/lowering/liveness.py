@@ -10,7 +10,7 @@ from jax.extend.core import Literal
 
 from pnup_ppl.native.lowering.context import Equation
 
-_CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"})
+_CALLS = frozenset({"jit", "pjit", "call", "closed_call", "eval_jaxpr", "remat2", "checkpoint"})
 
 
 class Step(NamedTuple):

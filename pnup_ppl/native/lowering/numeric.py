@@ -73,6 +73,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "add_any": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
+    "fmuladd": lambda a, b, c: a * b + c,
     "div": _divide,
     "rem": _remainder,
     "neg": np.negative,

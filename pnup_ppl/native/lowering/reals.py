@@ -52,7 +52,38 @@ def plain_power(x: Node, exponent: float) -> Node:
         return without_slopes(1.0)
     size = abs(exponent)
     result = apply("sqrt", x) if size == 0.5 else power(x, int(size), operator.mul)
-    return result if exponent > 0 else 1.0 / result
+    if exponent > 0:
+        return result
+    # The chain rule would give 0·∞ at both 0 and infinity, where the slope has a limit.
+    inverse: Node = with_slopes(1.0 / result, lambda: [(x, exponent * (inverse / x))])
+    return inverse
+
+
+def bits_of_single(x: Node) -> Node:
+    """Return the int32 with the bits of x in single precision. A subnormal number counts as 0."""
+    bits = apply("bits", apply("to_single", x))
+    # The mantissa is 29 bits shorter, and the exponent's bias is 127 instead of 1023.
+    shortened = apply("shift_right", bits & (2**63 - 1), 29)
+    normal = shortened - ((1023 - 127) << 23)
+    size = where(normal < 2**23, 0, where(normal < 2**31, normal, shortened & (2**31 - 1)))
+    return where(bits < 0, size - 2**31, size)
+
+
+def _half_turns(x: Node) -> tuple[Node, Node]:
+    """Return sin πx and cos πx. The reduction comes before the product, where it is exact."""
+    n = apply("rint", x)
+    sign = where(equal(apply("rint", 0.5 * n), 0.5 * n), 1.0, -1.0)
+    sine: Node = with_slopes(
+        sign * apply("sin", math.pi * (x - n)), lambda: [(x, math.pi * cosine)]
+    )
+    cosine: Node = with_slopes(
+        sign * apply("sin", math.pi * (0.5 - abs(x - n))), lambda: [(x, -math.pi * sine)]
+    )
+    return sine, cosine
+
+
+def _in_half_turns(name: str) -> Callable[..., Node]:
+    return lambda *operands: apply(name, *operands) / math.pi
 
 
 def _clamp(low: Node, x: Node, high: Node) -> Node:
@@ -77,10 +108,17 @@ def _named(name: str) -> Callable[..., Node]:
 
 OPERATIONS: dict[str, Callable[..., Value]] = {
     "log2": lambda x: apply("log", x) / math.log(2),
+    "log2p1": lambda x: apply("log1p", x) / math.log(2),
+    "exp2m1": lambda x: apply("expm1", x * math.log(2)),
+    "sinpi": lambda x: _half_turns(x)[0],
+    "cospi": lambda x: _half_turns(x)[1],
+    "tanpi": lambda x: operator.truediv(*_half_turns(x)),
+    **{f"{name}pi": _in_half_turns(name) for name in ("asin", "acos", "atan", "atan2")},
     **{name: _named(name) for name in FUNCTIONS},
     **{name: _named(name) for name in ("add", "sub", "mul", "div", "neg", "abs", "sqrt", "fma")},
     **{name: _named(name) for name in ("floor", "ceil", "eq", "ne", "lt", "le")},
     "add_any": _named("add"),
+    "fmuladd": lambda a, b, c: a * b + c,
     "rem": _named("fmod"),
     "gt": operator.gt,
     "ge": operator.ge,
