@@ -52,9 +52,12 @@ class MachineCode:
     """The compiled `ENTRY` of a module. Its memory is freed with the last reference to this."""
 
     def __init__(self, text: str) -> None:
-        module, machine = _optimised(text, host())
-        self._engine = llvm.create_mcjit_compiler(module, machine)
-        self.address: int = self._engine.get_function_address(ENTRY)
+        context = llvm.create_context()
+        engine = llvm.create_mcjit_compiler(*_optimised(text, host(), context))
+        # Left to the garbage collector, a context could go before the engine that lives in it. At
+        # exit nothing is freed, since a thread may still be running the code.
+        weakref.finalize(self, _free, engine, context).atexit = False
+        self.address: int = engine.get_function_address(ENTRY)
         self.call = SIGNATURE(self.address)  # ctypes releases the GIL for the call.
 
 
@@ -70,17 +73,24 @@ def compile_text(text: str) -> MachineCode:
 
 def assembly(text: str, target: Target) -> str:
     """Return the assembly for any processor, which need not be the one at hand."""
-    module, machine = _optimised(text, target)
-    return machine.emit_assembly(module)
+    with llvm.create_context() as context:
+        module, machine = _optimised(text, target, context)
+        with module:
+            return machine.emit_assembly(module)
 
 
-def _optimised(text: str, target: Target) -> tuple[Any, Any]:
+def _free(engine: Any, context: Any) -> None:
+    engine.close()
+    context.close()
+
+
+def _optimised(text: str, target: Target, context: Any) -> tuple[Any, Any]:
+    """LLVM keeps the constants of a module in its context, and would never free a shared one."""
     _register_targets()
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
         cpu=target.cpu, features=target.features, opt=1, jit=True
     )
-    # LLVM keeps the constants of a module in its context, and would never free a shared one.
-    module = llvm.parse_assembly(text, llvm.create_context())
+    module = llvm.parse_assembly(text, context)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=1)
