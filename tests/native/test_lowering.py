@@ -84,6 +84,7 @@ ON_REALS = {
     "hyperbolic": lambda a, b: each(jnp, "sinh cosh tanh arcsinh arccosh arctanh", a),
     "two operands": lambda a, b: each(jnp, "arctan2 logaddexp logaddexp2", a, b),
     "to integers": lambda a, b: [(1e9 * a).astype(t) for t in ("i1", "u1", "i4", "u4", "i8", "?")],
+    "a truth as a factor": lambda a, b: [(a > 0) * jnp.log(a), b * (a < 1)],
     "selection": lambda a, b: [jnp.where(a > 0, jnp.log(a), b), lax.stop_gradient(a) * b],
 }
 
@@ -339,6 +340,11 @@ def test_arrays_and_control_flow(function):
     assert_agrees(function, ROWS)
 
 
+def test_the_padding_of_a_convolution_meets_no_infinite_weight():
+    [values] = natively(lambda x: jnp.convolve(jnp.ones(3), x), np.array([[INF, 1]]), order=0)
+    np.testing.assert_array_equal(values, [[INF, INF, INF, 1]])
+
+
 def test_reductions_and_searches_with_nan_and_infinity():
     def function(x):
         y = jnp.append(x, 1.0)
@@ -565,8 +571,13 @@ def test_programs_in_single_precision(function):
 
 def test_the_bits_of_a_single():
     rows = np.array([[-INF], [-3e38], [-1.5], [-0.0], [0], [1.2e-38], [0.1], [INF], [NAN]], "f4")
-    [bits] = natively(lambda x: lax.bitcast_convert_type(x, "i4"), rows, order=0)
-    np.testing.assert_array_equal(bits, rows.view("i4"))
+
+    def there_and_back(x):
+        bits = lax.bitcast_convert_type(x, "i4")
+        return bits, lax.bitcast_convert_type(bits, "f4")
+
+    [results] = natively(there_and_back, rows, order=0)
+    np.testing.assert_array_equal(results, np.c_[rows.view("i4"), rows])
 
 
 def test_a_conversion_to_single_precision_rounds():

@@ -133,6 +133,18 @@ def _mul(context: Context, equation: Equation, a: np.ndarray, b: np.ndarray) -> 
     return combine(context, "mul", dtype, a, b)
 
 
+def gated(context: Context, equation: Equation, gate: int, *factors: np.ndarray) -> np.ndarray:
+    """Multiply by a factor that was a truth.
+
+    XLA turns such a product into a selection, so models may rely on (t > 0)·log t being 0 at t = 0.
+    """
+    dtype = result_of(equation).dtype
+    zero = context.constant(0, dtype)
+    is_open = combine(context, "ne", dtype, factors[gate], np.array(0.0))
+    other = convert(context, factors[1 - gate], dtype_of(equation, 1 - gate), dtype)
+    return choose(context, is_open, other, zero)
+
+
 def _pow(context: Context, equation: Equation, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     exponents = context.data.exponents
 
@@ -155,6 +167,8 @@ def _bitcast(context: Context, equation: Equation, x: np.ndarray) -> np.ndarray:
         return each(context, functools.partial(graph.apply, name), x)
     if (old, new) == (np.float32, np.int32):
         return each(context, reals.bits_of_single, x)
+    if (old, new) == (np.int32, np.float32):
+        return each(context, reals.single_of_bits, x)
     raise NotLowered(f"the bits of {old} cannot be read as {new}")
 
 

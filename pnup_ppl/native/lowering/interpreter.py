@@ -133,7 +133,11 @@ class _Interpreter(Context):
 
         for step in plan(jaxpr, wanted, self._plans).steps:
             equation = step.equation
-            if step.reads is None:
+            if step.gate is not None:
+                results = [
+                    elementwise.gated(self, equation, step.gate, *map(read, equation.invars))
+                ]
+            elif step.reads is None:
                 results = self._apply(jaxpr, equation, [read(x) for x in equation.invars])
             else:
                 pairs = zip(equation.invars, step.reads, strict=True)

@@ -21,6 +21,8 @@ class Step(NamedTuple):
     """For a plain call, whether it needs each operand."""
     wanted: tuple[bool, ...] | None
     """For a plain call, whether each result is needed."""
+    gate: int | None
+    """For a product of reals, which factor was converted from a truth, if any."""
 
 
 class Plan(NamedTuple):
@@ -39,12 +41,31 @@ def callee(equation: Equation) -> Any:
     return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
 
 
+def _gates(jaxpr: Any) -> dict[int, int]:
+    """Return the `gate` of each product that has one, by the identity of its equation."""
+    converted, gates = set(), {}
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, equation.invars
+        if name == "convert_element_type":
+            if operands[0].aval.dtype == bool and equation.outvars[0].aval.dtype.kind == "f":
+                converted.add(equation.outvars[0])
+        elif converted and name in ("broadcast_in_dim", "mul"):
+            for i, x in enumerate(operands):
+                if isinstance(x, Literal) or x not in converted:
+                    continue
+                if name == "mul":
+                    gates[id(equation)] = i
+                else:
+                    converted.add(equation.outvars[0])
+    return gates
+
+
 def plan(jaxpr: Any, wanted: tuple[bool, ...], made: dict[Any, Plan]) -> Plan:
     """`made` keeps the plans, since a loop or a jitted function runs the same jaxpr many times."""
     if (jaxpr, wanted) in made:
         return made[jaxpr, wanted]
     live = {x for x in itertools.compress(jaxpr.outvars, wanted) if not isinstance(x, Literal)}
-    steps = []
+    steps, gates = [], _gates(jaxpr)
     for equation in reversed(jaxpr.eqns):
         if live.isdisjoint(equation.outvars) and not equation.effects:
             continue
@@ -58,6 +79,6 @@ def plan(jaxpr: Any, wanted: tuple[bool, ...], made: dict[Any, Plan]) -> Plan:
             if not isinstance(x, Literal) and x not in live:
                 live.add(x)
                 last_reads.append(x)
-        steps.append(Step(equation, last_reads, reads, results))
+        steps.append(Step(equation, last_reads, reads, results, gates.get(id(equation))))
     made[jaxpr, wanted] = Plan(steps[::-1], [x in live for x in jaxpr.invars])
     return made[jaxpr, wanted]

@@ -69,6 +69,14 @@ def bits_of_single(x: Node) -> Node:
     return where(bits < 0, size - 2**31, size)
 
 
+def single_of_bits(bits: Node) -> Node:
+    """Undo `bits_of_single`."""
+    size = bits & (2**31 - 1)
+    normal = size + where(size < 255 << 23, (1023 - 127) << 23, (2047 - 255) << 23)
+    x = apply("from_bits", apply("shift_left", where(size < 2**23, 0, normal), 29))
+    return where(bits < 0, -x, x)
+
+
 def _half_turns(x: Node) -> tuple[Node, Node]:
     """Return sin πx and cos πx. The reduction comes before the product, where it is exact."""
     n = apply("rint", x)

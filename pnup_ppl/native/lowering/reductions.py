@@ -115,20 +115,27 @@ def _convolve(context: Context, equation: Equation, *operands: np.ndarray) -> np
     x_order, kernel_order, result_order = params["dimension_numbers"]
     x, kernel = x.transpose(x_order), kernel.transpose(kernel_order)
     shape = [result.shape[axis] for axis in result_order]
-    context.budget.expect(result.size * math.prod(kernel.shape[1:]))
+    context.budget.spend(2 * result.size * math.prod(kernel.shape[1:]))
 
     gaps = zip(params["padding"], params["lhs_dilation"], strict=True)
     widths = [(0, 0, 0)] * 2 + [(*ends, dilation - 1) for ends, dilation in gaps]
-    x = movement.pad(x, context.constant(0, result.dtype), widths)
+    # The padding is marked and left out, so that an infinite weight never meets one of its zeros.
+    x = movement.pad(x.astype(object), np.array(None), widths)
     # Each spatial axis becomes two: one for the place of the window, and one within it.
     for axis in reversed(range(2, kernel.ndim)):
         starts = np.arange(shape[axis]) * params["window_strides"][axis - 2]
         steps = np.arange(kernel.shape[axis]) * params["rhs_dilation"][axis - 2]
         x = x.take(starts[:, None] + steps, axis)
-    windows = grouped(x, [], range(0, x.ndim, 2), range(1, x.ndim, 2))
-    weights = grouped(kernel, [], [0], range(1, kernel.ndim))
-    sums = _multiply(context, result.dtype, windows, weights)
-    sums = sums.reshape(shape[0], *shape[2:], shape[1])
+    windows = grouped(x, range(0, x.ndim, 2), range(1, x.ndim, 2)).tolist()
+    filters = grouped(kernel, [0], range(1, kernel.ndim)).tolist()
+    add, multiply = scalar("add", result.dtype), scalar("mul", result.dtype)
+
+    def weighted_sum(window: list[Value], weights: list[Value]) -> Value:
+        terms = [multiply(a, b) for a, b in zip(window, weights, strict=True) if a is not None]
+        return _in_short_chains(add, terms or [context.constant(0, result.dtype).item()])
+
+    listed = [weighted_sum(*pair) for pair in itertools.product(windows, filters)]
+    sums = objects(listed, (shape[0], *shape[2:], shape[1]))
     return np.moveaxis(sums, -1, 1).transpose(np.argsort(result_order))
 
 
