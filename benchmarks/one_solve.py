@@ -7,6 +7,7 @@ state's largest spread. Both run on one thread, over a batch of Sobol points, an
 from __future__ import annotations
 
 import argparse
+import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -37,8 +38,8 @@ RANGE_OF_PEER_ATOL = (1e-14, 1e-8)
 """libroadrunner takes one atol for all states."""
 CASCADES = (100, 250)
 
-Solve = Callable[[float, np.ndarray], tuple[np.ndarray, float]]
-"""Given rtol and the atol of each state, it returns the solutions and the CPU seconds."""
+Solve = Callable[[float], tuple[np.ndarray, float]]
+"""Given rtol, it returns the solutions and the CPU seconds."""
 
 
 def on_the_clock(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -46,56 +47,68 @@ def on_the_clock(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.process_time() - start
 
 
-def ours(problem: Problem, points: np.ndarray) -> Solve:
-    """Time the solver alone, as the peers are timed, without the moments of `propagate`."""
-    traced = define_problem(problem.f, problem.y0, read_times(problem.ts, None, ()), problem.params)
+def sizes_of(solutions: np.ndarray) -> np.ndarray:
+    return abs(solutions).max(axis=(0, 1)).clip(min=1e-10)
 
-    def solve(rtol: float, atol: np.ndarray) -> tuple[np.ndarray, float]:
-        solver = pnup.Classical(rtol=rtol, atol=atol).for_state(traced.state)
+
+def ours(problem: Problem, points: np.ndarray, outputs: Any = None) -> tuple[Solve, np.ndarray]:
+    """Time the solver alone, as the peers are timed. Also return the size of each state."""
+    params = dict(sorted(problem.params.items()))  # The columns of the points are in this order.
+    given = (problem.f, problem.y0, read_times(problem.ts, None, ()), params)
+    sizes = sizes_of(pnup.Classical().solve(define_problem(*given), points).mean)
+    traced = define_problem(*given, outputs=outputs)
+
+    def solve(rtol: float) -> tuple[np.ndarray, float]:
+        solver = pnup.Classical(rtol=rtol, atol=ATOL_PER_RTOL * rtol * sizes)
         return on_the_clock(lambda: run_alone(solver.solve, traced, points).mean)
 
-    return solve
+    return solve, sizes
 
 
-def diffrax(problem: Problem, points: np.ndarray) -> Solve:
+def beside_diffrax(name: str, problem: Problem) -> None:
+    points = Priors(problem).sobol(POINTS)
     at_once = jax.jit(jax.vmap(Script(problem).solve_one, (0, None, None)))
     chunks = points.reshape(-1, CHUNK_SIZE, points.shape[1])
+    our_solve, sizes = ours(problem, points)
 
-    def solve(rtol: float, atol: np.ndarray) -> tuple[np.ndarray, float]:
+    def solve(rtol: float) -> tuple[np.ndarray, float]:
+        atol = ATOL_PER_RTOL * rtol * sizes
         parts, seconds = on_the_clock(lambda: [np.asarray(at_once(x, rtol, atol)) for x in chunks])
         return np.concatenate(parts), seconds
 
-    return solve
+    compare(name, our_solve, "diffrax", solve)
 
 
-def libroadrunner(model: Any, points: np.ndarray) -> Solve:
+def beside_libroadrunner(name: str, model: Any) -> None:
+    points = Priors(model.problem).sobol(STIFF_POINTS)
     simulator = model.simulator()
     settings = model.settings(dict(zip(sorted(model.priors), points.T, strict=True)))
-    return lambda rtol, atol: simulator.solve(settings, rtol, atol.min().clip(*RANGE_OF_PEER_ATOL))
+    given = model.sbml.arguments(model.priors, outputs=model.outputs)
+    our_solve, sizes = ours(Problem(given.f, given.y0, model.ts, given.params), points, given.outputs)
+
+    def solve(rtol: float) -> tuple[np.ndarray, float]:
+        atol = np.clip(ATOL_PER_RTOL * rtol * sizes.min(), *RANGE_OF_PEER_ATOL)
+        return simulator.solve(settings, rtol, atol)
+
+    compare(name, our_solve, "libroadrunner", solve)
 
 
-def loosest(solve: Solve, truth: np.ndarray) -> tuple[float, Callable[[], float]]:
-    """Return the loosest rtol that is right, and a function that times a solve with it."""
-    size = abs(truth).max(axis=(0, 1)).clip(min=1e-10)
-    spread = np.maximum(truth.std(axis=0).max(axis=0), LEAST_SPREAD * size)
+def loosest_rtol(solve: Solve, truth: np.ndarray) -> float:
+    spread = np.maximum(truth.std(axis=0).max(axis=0), LEAST_SPREAD * sizes_of(truth))
     for rtol in RTOLS:
-        try:
-            solutions, _ = solve(rtol, ATOL_PER_RTOL * rtol * size)
-        except RuntimeError:  # CVODE can lose the solution at a loose tolerance.
-            continue
-        if abs((solutions - truth) / spread).max() < NODE_ERROR:
-            return rtol, lambda: solve(rtol, ATOL_PER_RTOL * rtol * size)[1]
+        with contextlib.suppress(RuntimeError):  # CVODE can lose the solution at a loose tolerance.
+            if abs((solve(rtol)[0] - truth) / spread).max() < NODE_ERROR:
+                return rtol
     raise RuntimeError("No tolerance is tight enough")
 
 
-def compare(name: str, problem: Problem, peer: Callable[..., Solve], given: Any, n: int) -> None:
-    points = Priors(problem).sobol(n)
-    sides = ours(problem, points), peer(given, points)
-    truth, _ = sides[1](FINE_RTOL, np.array(RANGE_OF_PEER_ATOL[:1]))
-    rtols, clocks = zip(*(loosest(side, truth) for side in sides), strict=True)
-    our_time, peer_time = (1e6 * seconds / n for seconds in taking_turns(clocks, seconds=1))
+def compare(name: str, our_solve: Solve, peer: str, peer_solve: Solve) -> None:
+    truth, _ = peer_solve(FINE_RTOL)
+    rtols = [loosest_rtol(solve, truth) for solve in (our_solve, peer_solve)]
+    clocks = [lambda: our_solve(rtols[0])[1], lambda: peer_solve(rtols[1])[1]]
+    our_time, peer_time = (1e6 * x / len(truth) for x in taking_turns(clocks, seconds=1))
     times = map(rounded, (our_time, peer_time, peer_time / our_time))
-    print_row(name, truth.shape[-1], peer.__name__, *times, ", ".join(f"{x:.0e}" for x in rtols))
+    print_row(name, truth.shape[-1], peer, *times, ", ".join(f"{x:.0e}" for x in rtols))
 
 
 def stiff_models(root: Path | None) -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -118,11 +131,10 @@ def main() -> None:
     plain = {"readme": cases.readme(), **{x: models[x] for x in ("hodgkin_huxley", "seir_by_age")}}
     for name, case in plain.items():
         if is_chosen(name, options.case):
-            compare(name, case.problem, diffrax, case.problem, POINTS)
+            beside_diffrax(name, case.problem)
     for name, read in stiff_models(options.models):
         if is_chosen(name, options.case):
-            model = read()
-            compare(name, model.problem, libroadrunner, model, STIFF_POINTS)
+            beside_libroadrunner(name, read())
 
 
 if __name__ == "__main__":

@@ -149,6 +149,10 @@ def doomed(t, y, case):
     ],
 )
 def test_each_failure_has_its_own_message_and_time(solver, case, message, time):
+    if solver is pnup.Classical and case == 5:  # The scout lets a state rest on its threshold.
+        solution = pnup.solve(doomed, 1.0, TS, np.array(case), solver=solver())
+        assert_allclose(solution.mean, np.maximum(1 - TS, 0), rtol=1e-12)
+        return
     with pytest.raises(pnup.SolverError, match=message) as caught:
         pnup.solve(doomed, 1.0, TS, np.array(case), solver=solver(max_steps=20_000))
     assert_allclose(float(re.search(r"t = (\d+(\.\d+)?)", str(caught.value))[1]), time, atol=1e-4)

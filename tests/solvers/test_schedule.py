@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -38,7 +39,7 @@ def table(**modifiers):
         "RATE": [0, 30, 0, 0],
         "EVID": [1, 1, 3, 4],
     }
-    return pnup.read_doses(rows, compartments={1: 0, 2: 1}, **modifiers)
+    return pnup.read_doses(pd.DataFrame(rows), compartments={1: 0, 2: 1}, **modifiers)
 
 
 def test_each_node_has_its_own_row_only_if_it_needs_one():

@@ -155,6 +155,8 @@ class Controller:
     dt = Variable()
     limit = Variable()
     """The next step goes no further than this time, which lies just beyond a switch."""
+    follows_switch = Variable(Kind.TRUTH)
+    """Whether a switch alone has made the last break."""
     log_past_error = Variable()
     attempts = Variable()
     nan_time = Variable()
@@ -187,7 +189,7 @@ class Controller:
         dt = where(kept > 0, kept, unit * smaller(units, most_units))
         self.dt = larger(dt, rules.MIN_FIRST_STEP_IN_RESOLUTIONS * lanes.resolution(lanes.t))
         self.log_past_error = 0.0
-        self.restart_time = lanes.t
+        self.restart_time, self.follows_switch = lanes.t, kept > 0
         self.limit = math.inf
 
     def propose(self) -> None:
@@ -227,6 +229,8 @@ class Controller:
         """Set the status after a round, and change the method of a node that has proved stiff."""
         lanes, settings, t = self._lanes, self._settings, self._lanes.t
         may_slip = t - self.restart_time < rules.MOST_SLIP * settings.span
+        if self._has_switches:  # Beyond a switch, NaN means the end of the field's domain.
+            may_slip &= lanes.is_finite | ~self.follows_switch
         stalled = ~(self.dt >= where(may_slip, TINY**0.5, lanes.resolution(t)))
         is_stiff = self.stiff_steps >= TELLING_STIFF_STEPS
         is_stiff &= settings.end - t > STEPS_WORTH_A_JACOBIAN * lanes.h

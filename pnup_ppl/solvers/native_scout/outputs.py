@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from pnup_ppl.native.code import Variable
-from pnup_ppl.native.graph import Kind, Value, where
+from pnup_ppl.native.graph import Kind, Value, smaller, where
 from pnup_ppl.solvers.common.tolerance import DUST
-from pnup_ppl.solvers.native_scout.lanes import Lanes, clipped, whole
+from pnup_ppl.solvers.native_scout.lanes import Lanes, whole
+
+_DOUBT_IN_NUDGES = 2
 
 
 class Outputs:
@@ -30,11 +32,16 @@ class Outputs:
     def record(self, end: Value, is_break: Value) -> None:
         """Write the outputs before the end of a step. One at a break shows the state after it."""
         code, lanes = self.code, self._lanes
-        until = end - where(is_break, lanes.settings.epsilon * abs(end), 0.0)
-        inverse = 1.0 / lanes.h
-        code.compute(until, inverse)
+        rounding: Value = lanes.settings.epsilon * abs(end)
+        doubt: Value = 0.0
+        if lanes.has_breaks:  # The time of a switch is known to a nudge or two.
+            doubt = _DOUBT_IN_NUDGES * lanes.nudge(lanes.t)
+            rounding = where(lanes.share < 1, _DOUBT_IN_NUDGES * lanes.nudge(end), rounding)
+        until, inverse = end - where(is_break, rounding, 0.0), 1.0 / lanes.h
+        code.compute(until, inverse, doubt)
         with code.loop(lambda: self.time < until):
-            share = clipped((self.time - lanes.t) * inverse, 0.0, lanes.share)
+            elapsed = self.time - lanes.t
+            share = where(elapsed > doubt, smaller(elapsed * inverse, lanes.share), 0.0)
             self.source += 1
             self.time = self._ts[self.source]
             for i in code.range(lanes.d):

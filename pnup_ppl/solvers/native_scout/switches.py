@@ -28,7 +28,6 @@ from pnup_ppl.native.graph import (
     where,
 )
 from pnup_ppl.solvers.common.event_search import (
-    EARLY_NUDGES,
     LEAST_NUDGES,
     SHARE_OF_CLEARANCE,
     SHORTEST_SHARE,
@@ -94,7 +93,7 @@ class SwitchSearch:
         code, lanes = self.code, self._lanes
         self._samples.take()
         nudge = lanes.nudge(lanes.target)
-        self.same_share = _ROUNDING + smaller(EARLY_NUDGES * nudge / lanes.h, _MOST_BLUR)
+        self.same_share = _ROUNDING + smaller(2 * nudge / lanes.h, _MOST_BLUR)
         misfit = code.local(0.0)
         for i in code.range(self._choices.count, unrolled=1):
             self._search_level(i, nudge, misfit)
@@ -115,10 +114,10 @@ class SwitchSearch:
 
     @property
     def end_of_step(self) -> Value:
-        """As an event does, a switch comes a little early, and joins a break that is near."""
+        """A switch joins a break that lies within rounding of it."""
         lanes = self._lanes
         nudge = lanes.nudge(lanes.target)
-        time = larger(lanes.t + self.first * lanes.h - EARLY_NUDGES * nudge, lanes.t)
+        time = lanes.t + self.first * lanes.h
         joins = lanes.is_landing & (time >= lanes.stop - 2 * LEAST_NUDGES * nudge)
         return where(joins, lanes.target, smaller(time, lanes.target))
 
