@@ -40,7 +40,8 @@ def is_close(a, b):
     return np.isclose(a, b, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True)
 
 
-def reference(seed, rows):
+@functools.cache
+def reference(seed):
     """Return JAX's values with their derivatives along a last axis, and which are well defined."""
 
     def flat(x, noise):
@@ -52,13 +53,14 @@ def reference(seed, rows):
         slopes, values = jax.jacfwd(flat, has_aux=True)(x, noise)
         return jnp.column_stack([values, slopes])
 
+    rows = rows_for(seed)
     # Each draw comes with both signs, so that one of the two breaks any tie the other way.
     draws = np.random.default_rng(0).normal(0, NOISE, (4, NOISE_SIZE))
     noises = [np.zeros(NOISE_SIZE), *draws, *-draws]
     expected, *perturbed = np.array([[both(row, noise) for row in rows] for noise in noises])
     is_stable = is_close(perturbed, expected).all(axis=0)
-    # `support.assert_agrees` tells why a derivative that JAX gives as NaN is left out.
-    has_value = is_stable[..., :1] & ~np.isnan(expected[..., :1])
+    # Only a finite value has a derivative. `support.assert_agrees` tells why JAX's may be NaN.
+    has_value = is_stable[..., :1] & np.isfinite(expected[..., :1])
     is_stable[..., 1:] &= has_value & ~np.isnan(expected[..., 1:])
     return expected, is_stable
 
@@ -66,12 +68,17 @@ def reference(seed, rows):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_program_agrees_with_jax(seed):
     rows, function = rows_for(seed), functools.partial(program, seed)
-    expected, is_stable = reference(seed, rows)
-    assert is_stable[..., 0].mean() > 0.5, "too little of this program is compared"
-
+    expected, is_stable = reference(seed)
     values, slopes = natively(function, rows)
     compiled = np.dstack([values, slopes.reshape(*values.shape, SIZE)])
     for name, ours in [("compiled", compiled), ("evaluate", in_numpy(function, rows)[..., None])]:
         theirs, counts = expected[..., : ours.shape[-1]], is_stable[..., : ours.shape[-1]]
         wrong = counts & ~is_close(ours, theirs)
         assert not wrong.any(), (name, np.argwhere(wrong)[:3], ours[wrong][:3], theirs[wrong][:3])
+
+
+def test_most_entries_are_compared():
+    shares = np.mean([reference(seed)[1].mean(axis=(0, 1)) for seed in SEEDS], axis=0)
+    print(f"Compared: {shares[0]:.1%} of the values, {shares[1:].mean():.1%} of the derivatives")
+    assert shares[0] > 0.95
+    assert shares[1:].mean() > 0.85
