@@ -84,7 +84,9 @@ def beside_libroadrunner(name: str, model: Any) -> None:
     simulator = model.simulator()
     settings = model.settings(dict(zip(sorted(model.priors), points.T, strict=True)))
     given = model.sbml.arguments(model.priors, outputs=model.outputs)
-    our_solve, sizes = ours(Problem(given.f, given.y0, model.ts, given.params), points, given.outputs)
+    our_solve, sizes = ours(
+        Problem(given.f, given.y0, model.ts, given.params), points, given.outputs
+    )
 
     def solve(rtol: float) -> tuple[np.ndarray, float]:
         atol = np.clip(ATOL_PER_RTOL * rtol * sizes.min(), *RANGE_OF_PEER_ATOL)

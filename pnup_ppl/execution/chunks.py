@@ -56,8 +56,6 @@ class Chunking(NamedTuple):
     """Choose the size as for this many nodes, so that a short last batch compiles nothing."""
     sized_for: int | None = None
     """Choose the size as for exactly this many, so that all batches share one compiled function."""
-    is_brief: bool = False
-    """Whether the kernel is compiled, and is known to take only moments. See `on_threads`."""
 
     def size_for(self, nodes: int, footprint: Footprint) -> int:
         """Return the smallest allowed size that holds the nodes, or else the largest."""
@@ -184,8 +182,7 @@ def map_on_threads(
     with tracking() as progress:
         progress.expect(nodes)
         threads = max(cores(), len(devices))
-        are_brief = chunking.is_brief and not devices
-        parts = on_threads(run, range(0, nodes, stride), threads, are_brief=are_brief)
+        parts = on_threads(run, range(0, nodes, stride), threads)
         if nodes <= stride:
             (whole,) = parts
             return whole

@@ -29,7 +29,7 @@ _JOBS_PER_THREAD = 8
 
 Chosen by judgement: with more, a slow job stalls the others less, but more results wait in memory.
 """
-_GRACE_SECONDS = 1.0
+_GRACE_SECONDS = 0.5
 """How long a call that ends waits for its threads. Chosen by judgement, to keep Ctrl-C prompt."""
 _IDLE: list[queue.SimpleQueue[Any]] = []
 """The inboxes of the threads that wait for work. To start one takes as long as a small solve."""

@@ -40,7 +40,9 @@ class Node:
 
     __slots__ = ("detail", "kind", "op", "operands")
 
-    def __init__(self, op: str, operands: tuple[Value, ...], kind: Kind, detail: Any = None) -> None:
+    def __init__(
+        self, op: str, operands: tuple[Value, ...], kind: Kind, detail: Any = None
+    ) -> None:
         self.op = op
         self.operands = operands
         self.kind = kind

@@ -118,7 +118,9 @@ def float_mode(target: Target) -> str:
     hundred times as long on them, and XLA flushes them too.
     """
     if target.is_x86:
-        read = "%at = alloca i32\ncall void @llvm.x86.sse.stmxcsr(ptr %at)\n%old = load i32, ptr %at"
+        read = (
+            "%at = alloca i32\ncall void @llvm.x86.sse.stmxcsr(ptr %at)\n%old = load i32, ptr %at"
+        )
         write = "store i32 %new, ptr %at\ncall void @llvm.x86.sse.ldmxcsr(ptr %at)"
         kind, bits = "i32", 0x8040  # FTZ and DAZ in the register MXCSR
     elif target.is_arm:

@@ -49,7 +49,8 @@ class Invariants:
                 divisor = node.operands[-1]
                 is_real_quotient = node.op == "div" and node.kind is Kind.REAL
                 if is_real_quotient and isinstance(divisor, Node) and divisor not in moving:
-                    moving[node] = _quotient(*operands, self._loaded(self._reciprocal(divisor)))
+                    reciprocal = self._loaded(self._reciprocal(divisor))
+                    moving[node] = _quotient(operands[0], operands[1], reciprocal)
         return list(map(rewritten, results))
 
     def prepare(self) -> None:

@@ -123,9 +123,10 @@ class _Interpreter(Context):
 
         def read(atom: Any) -> np.ndarray:
             if isinstance(atom, Literal):
-                if atom.aval.shape:
-                    return self._admit(atom.val, atom.aval)
-                return self.constant(atom.val, atom.aval.dtype)
+                aval: Any = atom.aval
+                if aval.shape:
+                    return self._admit(atom.val, aval)
+                return self.constant(atom.val, aval.dtype)
             value = values[atom]
             if type(value) is _Unread:
                 value = values[atom] = self._admit(value.value, atom.aval)

@@ -1,4 +1,4 @@
-"""Peaks, integrals and crossings of the continuous solution. `native_scout/measures.py` takes them."""
+"""Peaks, integrals and crossings of the solution. `native_scout/measures.py` takes them."""
 
 from __future__ import annotations
 

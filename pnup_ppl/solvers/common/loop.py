@@ -324,7 +324,7 @@ class Loop:
             carry.memory, attempt, trial, accepted=accepted, step_end=step_end
         )
 
-        status = self._status(position, control, attempt, has_landed=accepted & landing)
+        status = self._status(position, control, has_landed=accepted & landing)
         if found is not None and trial.error_ratio is None:  # A fixed step cannot be rejected.
             status = jnp.where(found.finite, status, Status.NOT_FINITE)
         busy = carry.active.sum() > _STRAGGLER_SHARE * len(old.t)
@@ -359,19 +359,13 @@ class Loop:
             tolerance=stepping.tolerance(control, t, h, state),
             control=control,
             watch=carry.watch,
-            memory=carry.memory,
         )
 
     def _status(
-        self, position: Position, control: Any, attempt: Attempt, *, has_landed: Bool[Array, "n"]
+        self, position: Position, control: Any, *, has_landed: Bool[Array, "n"]
     ) -> Int[Array, "n"]:
         """Return each node's status after a round."""
         failure = self._stepping.failure(control, position.t, position.state)
-        too_stiff = self._method.gives_up(
-            position.state, steps_needed=lambda: (self._times.end - position.t) / attempt.h
-        )
-        if too_stiff is not None:
-            failure = jnp.where(too_stiff, Status.STIFF, failure)
         # Where there are breaks, the restart at the last time declares a node solved.
         after_landing = Status.UNFINISHED if self._breaks.exist else Status.SOLVED
         # The step onto a break may be tiny, which says nothing of the steps after it. So a landing

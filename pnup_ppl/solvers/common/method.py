@@ -103,8 +103,6 @@ class Attempt(NamedTuple):
     control: Any
     """What the choice of steps remembers."""
     watch: Watch | None = None
-    memory: Any = None
-    """What `Method.record` remembers."""
 
 
 class Trial(NamedTuple):
@@ -165,9 +163,6 @@ class Method(Protocol):
         """Return what `store` needs for the outputs before `step_end`, and the new memory."""
 
     def store(self, slots: Any, record: Any) -> Any: ...
-
-    def gives_up(self, state: Any, steps_needed: Callable[[], Array]) -> Bool[Array, "n"] | None:
-        """Tell at which nodes a method for stiff problems would do better, if that can happen."""
 
 
 def share_of_step(elapsed: Array, h: Array) -> Float[Array, "n"]:

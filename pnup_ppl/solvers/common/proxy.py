@@ -151,12 +151,11 @@ def sample(
     attempt: Attempt,
     curve: Curve,
     rtol: Float[Array, ""] | float,
-    since: Float[Array, "n"] | float = 0.0,
 ) -> Samples:
-    """Evaluate function(t, y) at `SHARES` of the part of a step that follows the share `since`."""
+    """Evaluate function(t, y) at `SHARES` of a step."""
 
     def at(share: Float[Array, ""], spread: Float[Array, ""]) -> Float[Array, "k n"]:
-        share = since + share * (1 - since) + jnp.zeros_like(attempt.h)
+        share = share + jnp.zeros_like(attempt.h)
         y = curve(share)
         y = y * (1 + spread * rtol * unequal_weights(y))
         return function(attempt.inside(attempt.t + share * attempt.h), y)

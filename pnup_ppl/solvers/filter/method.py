@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from math import factorial
 from typing import Any, NamedTuple, Protocol
 
@@ -232,9 +231,6 @@ class FilterMethod:
 
     def store(self, slots: Slots, record: tuple[Any, Array]) -> Slots:
         return self._output.store(slots, *record)
-
-    def gives_up(self, state: _State, steps_needed: Callable[[], Array]) -> None:
-        return None
 
     def _defect(self, attempt: Attempt, step: Step, peak: Array) -> Float[Array, "s b n"]:
         """Return what `Health` is to judge the step by."""

@@ -32,7 +32,7 @@ Built = TypeVar("Built", bound=_Built)
 def kernel_for(
     build: Callable[..., Built], ode: Ode, *options: Hashable
 ) -> tuple[Built, list[np.ndarray]]:
-    """Return `build(ode, *options)` or an earlier one that fits, and the leaves for it to run on."""
+    """Return `build(ode, *options)` or an earlier one that fits, and the leaves that it runs on."""
     leaves, structure = jax.tree.flatten(_without_tables(ode))
     leaves = [np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x))) for x in leaves]
     key = (build, options, structure, tuple((x.shape, x.dtype) for x in leaves))

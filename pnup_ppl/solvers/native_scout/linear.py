@@ -35,7 +35,7 @@ FACTORISE, SOLVE, _DECOMPOSE = "factorise", "solve", "decompose"
 
 _MOST_UNROLLED = 1000
 """So many operations of a solve are written out, and more are read from a table. By judgement:
-written out they run about twice as fast, but the time to compile them grows faster than linearly."""
+written out they run about twice as fast, but their time to compile grows faster than linearly."""
 _TIME = -1
 """The key of the derivative in time, beside those of the states."""
 
@@ -114,7 +114,7 @@ class LinearSystems:
                 drift = [row.pop(_TIME, 0.0) for row in rows]
                 pattern = np.zeros((d, d), bool)
                 for i, row in enumerate(rows):
-                    pattern[i, list(row)] = True
+                    pattern[i, np.array(list(row), int)] = True
                 entries = [rows[i][j] for i, j in np.argwhere(pattern).tolist()]
                 entries += drift if self.drift is not None else []
                 return _Jacobian(pattern, Lowered(self.code, entries, invariants))
@@ -213,7 +213,7 @@ class _Lapack:
             factors.clear()
             entries = workspace[function.results][: pattern.sum()]
             (factor,) = workspace[LinearSystems.factor.cell(systems)]
-            for lane in np.flatnonzero(workspace[LinearSystems.is_wanted.cell(systems)]):
+            for lane in np.flatnonzero(workspace[LinearSystems.is_wanted.cell(systems)]).tolist():
                 matrix = np.eye(len(pattern))
                 matrix[pattern] -= factor[lane] * entries[:, lane]
                 factors[lane] = lapack.dgetrf(matrix)[:2]

@@ -43,7 +43,7 @@ class Variant(NamedTuple):
 
 
 class Loop:
-    """The buffer "job" holds the number of nodes, the fuel, and whether stiff steps are compiled."""
+    """The buffer "job" holds the count of nodes, the fuel, and whether stiff steps are compiled."""
 
     num_started = Variable()
     is_loaded = Variable(Kind.TRUTH)
@@ -214,7 +214,8 @@ class Loop:
     def _search(self) -> Value:
         """Look for switches and events. Tell whether the step must be taken again, up to one."""
         code, switches, events = self.code, self._switches, self._events
-        for search in filter(None, (switches, events)):
+        searches: list[SwitchSearch | EventSearch | None] = [switches, events]
+        for search in filter(None, searches):
             search.first = math.inf
             with code.when(self._passes):
                 code.call(search.search)

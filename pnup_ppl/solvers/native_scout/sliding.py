@@ -1,8 +1,8 @@
 """Keep a state on a threshold into which the field leads from both sides.
 
-A depot that is filled slowly, and emptied quickly while it holds anything, stays empty. No choice of
-the comparison is right then. The solution follows the mix of both sides' fields that keeps the level
-still, as Filippov defined it:
+A depot that is filled slowly, and emptied quickly while it holds anything, stays empty. No choice
+of the comparison is right then. The solution follows the mix of both sides' fields that keeps the
+level still, as Filippov defined it:
 
     F = f + Σ αⱼ·(fⱼ − f),   with 0 ≤ αⱼ ≤ 1.
 

@@ -40,8 +40,8 @@ from pnup_ppl.solvers.native_scout.proxy import Piece, Proxy, Samples, reject_mi
 # These constants were chosen by judgement. tests/solvers/test_located_switches.py holds the
 # solutions that they give to closed forms.
 _NEAR_AN_END = 0.01
-"""A step is cut off only within this share of its start or end, where its interpolant is as accurate
-as the end itself. Otherwise it is taken again."""
+"""A step is cut off only within this share of its start or end, where its interpolant is as
+accurate as the end itself. Otherwise it is taken again."""
 _OVERSHOOT = 1.001
 """The second attempt aims so far beyond the crossing, in order to find it again."""
 _ROUNDING = 1e-12

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -173,14 +173,6 @@ class ScoutMethod:
 
     def store(self, slots: Any, record: Any) -> Any:
         return slots.fill(self._ts, *record)
-
-    def gives_up(
-        self, state: ScoutState, steps_needed: Callable[[], Array]
-    ) -> Bool[Array, "n"] | None:
-        if self._if_stiff != "give up":
-            return None
-        is_stiff = state.stiff_steps >= TELLING_STIFF_STEPS
-        return is_stiff & (steps_needed() > STEPS_WORTH_A_JACOBIAN)
 
     def solutions(self, end: LoopEnd, mean: Float[Array, "n T d"]) -> NodeSolutions:
         """The variance is left out, since copying its zeros would take time."""

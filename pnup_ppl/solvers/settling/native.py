@@ -1,4 +1,4 @@
-"""The system before t0 in a plain call, where the native scout solves it and NumPy does the rest."""
+"""The system before t0 in a plain call, which the native scout solves. NumPy does the rest."""
 
 from __future__ import annotations
 
@@ -129,7 +129,7 @@ class NativeSystem:
         is_bolus, repeats = cycle.bolus != 0, cycle.period > 0
         arrival = np.where(repeats, self.t0 + cycle.arrival, np.inf)
         completion = np.where(repeats & ~is_bolus, self.t0 + cycle.completion, np.inf)
-        entries = [
+        entries: list[tuple[Any, Any, Any]] = [
             (-np.inf, Action.START, cycle.running * cycle.rate),
             (arrival, Action.BOLUS, cycle.bolus),
             (arrival, Action.START, cycle.rate),

@@ -84,7 +84,8 @@ class TracedSystem(NamedTuple):
             old, count = carry
             return select(old.active, advance(old, count), old), count + 1
 
-        return jax.lax.while_loop(lambda x: x[0].active.any(), once, (first, jnp.zeros((), int)))[0]
+        start: tuple[Any, Array] = (first, jnp.zeros((), int))
+        return jax.lax.while_loop(lambda x: x[0].active.any(), once, start)[0]
 
     def dynamics(self, length: Numeric | None = None) -> Dynamics:
         """Return the equations over a period or, without one, over a stretch of this length."""
