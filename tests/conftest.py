@@ -84,9 +84,20 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by one with each XLA compilation, even if the cache on disk answers it."""
-    seen = []
+def compilations(monkeypatch):
+    """A list that grows by one with each compilation by XLA or by ourselves.
+
+    It counts those of XLA even if the cache on disk answers them.
+    """
+    from pnup_ppl.native import machine
+
+    seen, optimised = [], machine._optimised
+
+    def counted(*arguments):
+        seen.append({"fun_name": "native code"})
+        return optimised(*arguments)
+
+    monkeypatch.setattr(machine, "_optimised", counted)
 
     def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):

@@ -11,7 +11,7 @@ from typing import Any
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from pnup_ppl.core.program import Program
-from pnup_ppl.system.jaxprs import is_real
+from pnup_ppl.system.jaxprs import is_inexact
 
 
 class Dependence(enum.Flag):
@@ -46,7 +46,7 @@ def depending_on(
         of_operands = [dependence_of(operand) for operand in equation.invars]
         of_results = union(of_operands)
         for result in equation.outvars:
-            if is_real(result) or not smoothly:
+            if is_inexact(result) or not smoothly:
                 of_variables[result] = of_results
         if wanted & of_results:
             yield equation, of_operands

@@ -39,6 +39,11 @@ def is_real(variable: Any) -> bool:
     return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
+def is_inexact(variable: Any) -> bool:
+    """Tell whether it holds real or complex numbers, and so can have a derivative."""
+    return hasattr(variable.aval, "dtype") and jnp.issubdtype(variable.aval.dtype, jnp.inexact)
+
+
 def bodies_of(equation: JaxprEqn) -> list[ClosedJaxpr]:
     """Return the functions that an equation calls on its last operands.
 

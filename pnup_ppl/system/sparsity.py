@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Bool
 
 from pnup_ppl.core.program import Program
-from pnup_ppl.system.jaxprs import ENTRY_BY_ENTRY, bodies_of, is_real, passed_to
+from pnup_ppl.system.jaxprs import ENTRY_BY_ENTRY, bodies_of, is_inexact, passed_to
 
 Dependence = Bool[np.ndarray, "*shape d"]
 Visit = Callable[[JaxprEqn, list[Dependence]], None]
@@ -54,7 +54,7 @@ def of_results(
                 visit(equation, operands)
             results = through(equation, operands, d, visit)
             for variable, result in zip(equation.outvars, results, strict=True):
-                if is_real(variable):  # A flag or an integer has no derivative.
+                if is_inexact(variable):  # A flag or an integer has no derivative.
                     known[variable] = np.broadcast_to(result, (*_shape(variable), d))
     return [look_up(variable) for variable in jaxpr.outvars]
 

@@ -45,6 +45,14 @@ def bisection(t, y):
     return lax.fori_loop(0, 5, halve, (-4.0, 4.0))[0]
 
 
+def newton(t, y):
+    def improve(carry):
+        change = (carry[0] * carry[0] - y[0]) / (2 * carry[0])
+        return carry[0] - change, change
+
+    return lax.while_loop(lambda carry: carry[1] > 1e-6, improve, (1 + y[0], 1.0))[0]
+
+
 def backwards(t, y):
     return lax.scan(lambda c, k: (c / 2 + (t > k), c), 0.0, KNOTS, reverse=True)[1]
 
@@ -72,6 +80,7 @@ LIVE = {
     "unused": lambda t, y: (t > 1, y)[1],
     "equality": lambda t, y: (t == 1) * y,
     "bisection": bisection,
+    "newton": newton,
     "many kinks": lambda t, y: jax.nn.relu(y[0] * jnp.ones(20)) + jax.nn.elu(y[1] * jnp.ones(20)),
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import threading
 from collections.abc import Callable, Hashable
@@ -52,6 +53,8 @@ def kernel_for(
     if kernel is None:
         # LLVM cannot be interrupted, so another thread compiles while this one waits.
         (kernel,) = on_threads(find_or_build, [None], 1)
+    with contextlib.suppress(KeyError):  # Another thread may have pushed it out.
+        _KEPT.move_to_end(key)
     return kernel, leaves
 
 

@@ -26,8 +26,8 @@ _MOST_GROWTH = 16
 
 
 class Kernel:
-    def __init__(self, ode: Ode, variant: Variant, width: int | None = None) -> None:
-        self.code = Code(width)
+    def __init__(self, ode: Ode, variant: Variant) -> None:
+        self.code = Code()
         self.functions = Functions(self.code, ode)
         self._loop = Loop(self.functions, variant)
         self._machine_code = compile_text(self.code.module(self._loop.main))

@@ -13,11 +13,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from pnup_ppl.core import compat
-from pnup_ppl.system.jaxprs import Scan, bodies_of, passed_to, uses
+from pnup_ppl.system.jaxprs import Scan, bodies_of, is_inexact, passed_to, uses
 from pnup_ppl.system.switches.rules import SEARCH, Rule, rule_for
 
 # The traits of a value are a sum of these bits. An `enum.Flag` would slow down every solve.
@@ -118,7 +117,7 @@ class _Planner:
             if step and step.rows and any(wanted):
                 steps[number] = step
             for variable, found in zip(equation.outvars, results, strict=True):
-                traits[id(variable)] = found if _is_inexact(variable) else found & ~_MOVES
+                traits[id(variable)] = found if is_inexact(variable) else found & ~_MOVES
         rows = [row for step in steps.values() for row in step.rows]
         return Plan(function, steps, rows, [traits.get(id(x), 0) for x in jaxpr.outvars])
 
@@ -191,8 +190,11 @@ class _Planner:
         (of_test,) = test.results
         results = _after_loop([x | of_test for x in arguments[carries]], operands)
         iterates = of_test & _CHOSEN and uses(test.function.jaxpr, _NORMS)
+        # The norm may be taken in the body, and Newton's method may do without one.
+        (of_carries,) = self.plan(test.function, [0] * len(for_test) + arguments[carries]).results
+        iterates |= of_carries & READS_STATE and uses(body.function.jaxpr, {*_NORMS, "div"})
         is_batched = test.function.out_avals[0].shape != ()
-        if of_test & (READS_STATE | _ITERATED) or iterates or is_batched or equation.effects:
+        if of_test & _ITERATED or iterates or is_batched or equation.effects:
             return None, results
         return Step((test.rows + body.rows) * HELD_PASSES, bodies=[test, body]), results
 
@@ -205,7 +207,7 @@ class _Planner:
             body = self.plan(function, arguments, needs)
             before = arguments.copy()
             for i, found in zip(range(len(arguments))[carries], body.results, strict=False):
-                iterates = found & _CHOSEN and _is_inexact(function.jaxpr.invars[i])
+                iterates = found & _CHOSEN and is_inexact(function.jaxpr.invars[i])
                 arguments[i] |= found | (_ITERATED if iterates else 0)
             if arguments == before:
                 return body, arguments
@@ -264,10 +266,6 @@ def _has_slopes(function: ClosedJaxpr) -> bool:
     except Exception:
         return False
     return True
-
-
-def _is_inexact(variable: Any) -> bool:
-    return hasattr(variable.aval, "dtype") and jnp.issubdtype(variable.aval.dtype, jnp.inexact)
 
 
 def _union(traits: Iterable[int]) -> int:
