@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import jax
 import numpy as np
 from answers import Answers, Event, scaled_error
 from petab_models import Model
@@ -68,3 +70,10 @@ class RoadRunnerPeer:
                 np.array_split(settings, CORES),
             )
             return np.concatenate(list(parts))
+
+
+def event_and_seconds(folder: Path) -> tuple[Event, float]:
+    """Set the peer up and time it. This is for a process that does nothing else."""
+    jax.config.update("jax_enable_x64", True)
+    peer = RoadRunnerPeer(Model(folder))
+    return peer.event, peer.seconds()

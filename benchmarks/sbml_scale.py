@@ -13,6 +13,7 @@ import multiprocessing
 import tempfile
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -91,12 +92,22 @@ def ours(path: Path, solver: str) -> list[str]:
 
 
 def published(folder: Path) -> list[str]:
+    """Time the first job of `whole_job.py` on each side, from reading the model on."""
     import petab_models
+    import roadrunner_peer
+    import whole_job
 
+    warnings.simplefilter("ignore", pnup.AccuracyWarning)
     model = petab_models.Model(folder)
     reading, _ = timed(lambda: pnup.read_sbml(model.text))
     loading, _ = timed(model.simulator)
-    return [rounded(reading), *job_times(model.propagate), rounded(loading)]
+    # The peer's set-up runs JAX, so it has a process of its own and warms nothing up for us.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
+        event, solving = other.submit(roadrunner_peer.event_and_seconds, folder).result()
+    job = whole_job.our_job(model.propagate, event, solver=pnup.Classical())
+    first, again = (timed(job)[0] for _ in range(2))
+    our_first, its_first = reading + first, loading + solving
+    return list(map(rounded, (first - again, our_first, its_first, its_first / our_first)))
 
 
 def job_times(propagate: Callable[[], pnup.Mixture]) -> list[str]:
@@ -134,8 +145,8 @@ def outputs(model: pnup.SbmlModel) -> list[str]:
 
 
 def in_new_process(function: Callable[..., list[str]], *arguments: Any) -> list[str]:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def growth_table(sizes: list[int]) -> None:
@@ -153,7 +164,7 @@ def growth_table(sizes: list[int]) -> None:
 def published_table(root: Path) -> None:
     import petab_models
 
-    print_header("model", "reading, s", "compiling, s", "the job, s", "libroadrunner's loading, s")
+    print_header("model", "compiling, s", "our first job, s", "libroadrunner's, s", "its ÷ ours")
     for name, folder in petab_models.model_folders(root).items():
         print_row(name.replace("_", " "), *in_new_process(published, folder))
 

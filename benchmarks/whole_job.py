@@ -43,17 +43,6 @@ class Row(NamedTuple):
     solves: str
 
 
-class Target(NamedTuple):
-    """The least ratio of the peer's time to ours: as a geometric mean, and in any one case."""
-
-    mean: float
-    least: float
-
-
-SCRIPT_TARGET = Target(mean=2, least=1)
-ROADRUNNER_TARGET = Target(mean=1, least=0.25)
-
-
 def our_job(
     propagate: Callable[..., pnup.Mixture], event: Event, **options: Any
 ) -> Callable[[], tuple[Any, Answers]]:
@@ -82,7 +71,7 @@ def compare(
     )
 
 
-def beside_script(case: cases.Case, seconds: float) -> Row:
+def beside_script(case: cases.Case, solver: Any, seconds: float) -> Row:
     script = Script(case.problem, case.breaks)
 
     def solutions(n: int, rtol: float, seed: int = 0) -> np.ndarray:
@@ -97,17 +86,17 @@ def beside_script(case: cases.Case, seconds: float) -> Row:
     def peer() -> Answers:
         return Answers.of_solutions(solutions(SCRIPT_POINTS, SCRIPT_RTOL), event)
 
-    options = {} if case.breaks is None else {"solver": pnup.EK1(jumps=case.breaks)}
-    ours = our_job(functools.partial(pnup.propagate, *case.problem), event, **options)
+    chosen = solver() if case.breaks is None else solver(jumps=case.breaks)
+    ours = our_job(functools.partial(pnup.propagate, *case.problem), event, solver=chosen)
     return compare(ours, lambda: timed(peer)[0], peer(), truth, seconds)
 
 
-def script_table(chosen: dict[str, cases.Case], target: Target | None, seconds: float) -> None:
+def script_table(chosen: dict[str, cases.Case], solver: Any, seconds: float) -> None:
     if not chosen:
         return
     print_titles("diffrax")
-    rows = [printed(name, beside_script(case, seconds)) for name, case in chosen.items()]
-    print_summary(rows, target)
+    rows = [printed(name, beside_script(case, solver, seconds)) for name, case in chosen.items()]
+    print_summary(rows)
     print(
         f"\ndiffrax runs Tsit5 at rtol {SCRIPT_RTOL:g} on {SCRIPT_POINTS:,} Sobol points, in "
         f"chunks of {CHUNK_SIZE} on {CORES} cores. The reference is `tests/reference` where that "
@@ -116,7 +105,7 @@ def script_table(chosen: dict[str, cases.Case], target: Target | None, seconds: 
     )
 
 
-def petab_table(root: Path | None, names: list[str], seconds: float) -> None:
+def petab_table(root: Path | None, names: list[str], solver: Any, seconds: float) -> None:
     if root is None or not root.is_dir():
         print(
             "\nThe published models are skipped. Pass --models with the folder Benchmark-Models "
@@ -150,10 +139,10 @@ def petab_table(root: Path | None, names: list[str], seconds: float) -> None:
         except RuntimeError as error:
             notes.append(f"{name} is skipped, since libroadrunner failed on it: {error}")
             continue
-        ours = our_job(model.propagate, peer.event)
+        ours = our_job(model.propagate, peer.event, solver=solver())
         row = compare(ours, peer.seconds, peer_answers, truth, seconds)
         rows.append(printed(f"{name} (peer's rtol {peer.rtol:.0e})", row))
-    print_summary(rows, ROADRUNNER_TARGET)
+    print_summary(rows)
     print(
         f"\nlibroadrunner's time is its solver's alone for {roadrunner_peer.POINTS:,} Sobol "
         f"points, extrapolated from {roadrunner_peer.TIMED_POINTS} and divided by {CORES} cores. "
@@ -183,15 +172,12 @@ def printed(name: str, row: Row) -> Row:
     return row
 
 
-def print_summary(rows: list[Row], target: Target | None) -> None:
+def print_summary(rows: list[Row]) -> None:
     if not rows:
         return
     ratios = [row.peer_time / row.our_time for row in rows]
     mean = rounded(statistics.geometric_mean(ratios))
     least = rounded(min(ratios))
-    if target is not None:
-        mean += f" (target {target.mean:g})"
-        least += f" (target {target.least:g})"
     print_row("geometric mean", "", "", mean, "", "", "")
     print_row("least", "", "", least, "", "", "")
 
@@ -202,7 +188,9 @@ def main() -> None:
     parser.add_argument("--case", nargs="+", default=[], help="keep the names that start so")
     parser.add_argument("--models", type=Path, help="a folder with a folder for each PEtab model")
     parser.add_argument("--seconds", type=float, default=2.0, help="timing budget for each row")
+    parser.add_argument("--solver", choices=("EK1", "Classical"), default="EK1")
     options = parser.parse_args()
+    solver = getattr(pnup, options.solver)
     tables = [options.table] if options.table else TABLES
 
     def chosen(named: dict[str, cases.Case]) -> dict[str, cases.Case]:
@@ -211,11 +199,11 @@ def main() -> None:
     begin("diffrax", "scipy")
     if "reference" in tables:
         named = {"readme": cases.readme(), **cases.reference_cases()}
-        script_table(chosen(named), SCRIPT_TARGET, options.seconds)
+        script_table(chosen(named), solver, options.seconds)
     if "petab" in tables:
-        petab_table(options.models, options.case, options.seconds)
+        petab_table(options.models, options.case, solver, options.seconds)
     if "users" in tables:
-        script_table(chosen(cases.user_models()), None, options.seconds)
+        script_table(chosen(cases.user_models()), solver, options.seconds)
 
 
 if __name__ == "__main__":
