@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from pnup_ppl.native.emitter import Emitter, named
-from pnup_ppl.native.graph import Kind, Node, Value, kind_of, larger, smaller, where
+from pnup_ppl.native.graph import Kind, Node, Value, apply, kind_of, larger, smaller, where
 from pnup_ppl.native.instructions import SCALAR_TYPES, float_mode, scalar_constant
 from pnup_ppl.native.machine import ENTRY, Target, host
 
@@ -207,7 +207,9 @@ class Array:
 
     def __setitem__(self, index: Value, value: Value) -> None:
         if self._is_masked and self._code.mask is not True:
-            value = Node("where", (self._code.mask, value, self[index]), self.kind)
+            # Without the fence, LLVM makes a masked store, which is slow on processors with AVX2.
+            old = apply("fenced", self[index]) if self.kind is Kind.REAL else self[index]
+            value = Node("where", (self._code.mask, value, old), self.kind)
         self._code.emitter.store(self._address(index), value, self.kind)
 
     def part(self, start: Value, length: int) -> Array:

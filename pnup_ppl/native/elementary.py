@@ -37,6 +37,10 @@ _THIRD, _THIRD_LOW = parts(Fraction(1, 3), 2)
 _LARGEST_ANGLE = 1e9
 # Up to this size of x, both exp(x) and exp(−x) are normal numbers.
 _LARGEST_EXPONENT = 708.0
+# Up to this exponent, the quick power is right to two units in the last place. Of a base up to
+# this size, or down to its inverse, the result is a normal number.
+_LARGEST_POWER = 4.0
+_LARGEST_BASE = 1e60
 # Beyond this size of x, exp(−x) is lost in a sum with 1.
 _SATURATION = 40.0
 
@@ -112,25 +116,45 @@ def log1p(x: Value) -> Value:
 
 
 def power(x: Value, y: Value) -> Value:
+    """Return 2ʸᵏ·exp(y·log m), where x = 2ᵏ·m. This is the quick way for a Hill function.
+
+    The products y·k and y·(m − 1) are taken exactly. What log m differs from m − 1 is so small that
+    its error shows only under a large exponent.
+    """
+    k, _, m = _decomposed(x)
+    f = m - 1
+    s = f / (m + 1)
+    square = s * s
+    rest = (y * s) * (square * estrin(square, _LOG) - f)
+    leading = apply("product", y, f)
+    n, n_bits = _nearest_whole(_fma(leading + rest, 1 / math.log(2), y * k), 1.0)
+    twos, (ln2, ln2_low) = _fma(y, k, -n), parts(_LN2, 2)
+    r = _fma(twos, ln2, leading) + (twos * ln2_low + (_fma(y, f, -leading) + rest))
+    value = _scaled(1 + _expm1_near_zero(r), n_bits)
+    vanishes = equal(apply("bits", x), 0) & (y > 0)  # The power of −0 may be −0.
+    is_usual = (x > 1 / _LARGEST_BASE) & (x < _LARGEST_BASE) & (abs(y) <= _LARGEST_POWER)
+    otherwise = where(vanishes, 0.0, value)
+    return library("any_pow", x, y, needed=~(is_usual | vanishes), otherwise=otherwise)
+
+
+def any_power(x: Value, y: Value) -> Value:
     """Return ±exp(y·log |x|).
 
     The exponential multiplies the logarithm's relative error by up to 708, so the logarithm comes
-    in two parts. A base of 0 with a positive exponent is common in Hill functions, and a negative
-    base with a whole exponent in polynomials, so neither goes to the library.
+    in two parts. A negative base with a whole exponent is common, and needs no library.
     """
     high, low = _half_log_in_parts(abs(x))
     twice = 2 * y
     exponent = twice * (high + low)
     n, n_bits = _nearest_whole(exponent, 1 / math.log(2))
     r = _fma(twice, high, n * -_LN2_HIGH) + _fma(twice, low, n * -_LN2_LOW)
-    vanishes = equal(x, 0.0) & (y > 0)
-    size = where(vanishes, 0.0, _scaled(1 + _expm1_near_zero(r), n_bits))
+    size = _scaled(1 + _expm1_near_zero(r), n_bits)
 
     is_whole = equal(apply("rint", y), y)
     is_odd = is_whole & unequal(apply("rint", 0.5 * y), 0.5 * y)
     value = apply("copysign", size, where(is_odd, x, 1.0))
     is_usual = is_normal(where(is_whole, abs(x), x)) & (abs(exponent) < _LARGEST_EXPONENT)
-    return library("pow", _flushed(x), y, needed=~(is_usual | vanishes), otherwise=value)
+    return library("pow", _flushed(x), y, needed=~is_usual, otherwise=value)
 
 
 def power_slope(x: Value, y: Value, result: Value) -> Value:

@@ -200,13 +200,13 @@ class Emitter:
             result = fields[f"r{number}"] = self.pure(instruction.format(*operands, **fields))
         return result
 
-    def _call(self, name: str, operands: Sequence[Value]) -> str:
+    def _call(self, name: str, operands: Sequence[Value], attribute: str = "inlinehint") -> str:
         """Call one of the `FUNCTIONS`, and define it first if this module has not."""
         reals = self.types[Kind.REAL]
         if f"of_{name}" not in self.definitions:
             parameters = [named(f"%x{i}", Kind.REAL) for i in range(len(operands))]
             listed = ", ".join(self.typed(x, Kind.REAL) for x in parameters)
-            with self.function(f"of_{name}", f"internal {reals} @of_{name}({listed}) inlinehint"):
+            with self.function(f"of_{name}", f"internal {reals} @of_{name}({listed}) {attribute}"):
                 self.line(f"ret {self.typed(FUNCTIONS[name].expand(*parameters), Kind.REAL)}")
         listed = ", ".join(self.typed(x, Kind.REAL) for x in operands)
         return self.pure(f"call {reals} @of_{name}({listed})")
@@ -239,15 +239,21 @@ class Emitter:
     def _library(self, node: Node) -> str:
         needed, otherwise, *operands = node.operands
         name, reals = node.detail, self.types[Kind.REAL]
-        listed = ", ".join(self.typed(x, Kind.REAL) for x in operands)
-        if name not in self.definitions:
-            self._define_by_lane(name, len(operands))
         result = self.local(reals)
         self.store(result, otherwise, Kind.REAL)
         with self.branch(self.any(needed)):
-            called = named(self.put(f"call {reals} @each_{name}({listed})"), Kind.REAL)
+            if name == "any_pow":
+                called = named(self._call(name, operands, "noinline"), Kind.REAL)
+            else:
+                called = named(self._call_by_lane(name, operands), Kind.REAL)
             self.store(result, Node("where", (needed, called, otherwise), Kind.REAL), Kind.REAL)
         return self.load(result, Kind.REAL)
+
+    def _call_by_lane(self, name: str, operands: Sequence[Value]) -> str:
+        if name not in self.definitions:
+            self._define_by_lane(name, len(operands))
+        listed = ", ".join(self.typed(x, Kind.REAL) for x in operands)
+        return self.put(f"call {self.types[Kind.REAL]} @each_{name}({listed})")
 
     def _define_by_lane(self, name: str, count: int) -> None:
         reals = self.types[Kind.REAL]

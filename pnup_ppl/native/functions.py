@@ -1,6 +1,7 @@
 """The functions that a graph may apply beside its primitive operations.
 
-They have the names of JAX's primitives, except `fmod`, which is `rem` of reals, and `pow_slope`.
+They have the names of JAX's primitives, except `fmod`, which is `rem` of reals, and the two
+helpers of `pow`.
 """
 
 from __future__ import annotations
@@ -77,6 +78,7 @@ FUNCTIONS: dict[str, Function] = {
     "log": Function(elementary.log, lambda f, x: (1 / x,)),
     "log1p": Function(elementary.log1p, lambda f, x: (1 / (1 + x),)),
     "pow": Function(elementary.power, _power_slopes),
+    "any_pow": Function(elementary.any_power, _power_slopes),
     "pow_slope": Function(elementary.power_slope, _power_curvatures),
     "sin": Function(elementary.sin, lambda f, x: (apply("cos", x),)),
     "cos": Function(elementary.cos, lambda f, x: (-apply("sin", x),)),

@@ -7,6 +7,7 @@ graph is built, so 0·x stays a product.
 These operations are primitive. Any other name is a function in `functions.py`.
 
     on reals     add sub mul div neg abs sqrt floor ceil trunc rint copysign fma product to_single
+                 fenced
     on wholes    add sub mul neg div rem and or xor not shift_left shift_right shift_right_signed
     on truths    and or xor not
     comparisons  lt le eq ne
@@ -155,7 +156,8 @@ def lookup(table: Node, index: Value) -> Node:
 def library(name: str, *operands: Value, needed: Value = True, otherwise: Value = 0.0) -> Node:
     """Return a real function of the C library where it is `needed`, and `otherwise` elsewhere.
 
-    It is called lane by lane, and not at all if no lane needs it.
+    It is called lane by lane, and not at all if no lane needs it. `any_pow` is our own, and takes
+    all lanes at once.
     """
     return Node("library", (needed, otherwise, *operands), Kind.REAL, name)
 

@@ -48,6 +48,7 @@ _OF_REALS: dict[str, Row] = {
     "mul": _binary("fmul contract"),
     "product": _binary("fmul"),
     "div": _binary("fdiv"),
+    "fenced": _intrinsic("arithmetic.fence"),
     "neg": ("fneg {T} {0}",),
     "lt": _binary("fcmp olt"),
     "le": _binary("fcmp ole"),

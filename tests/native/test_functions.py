@@ -16,7 +16,7 @@ from pnup_ppl.native.mapping import mapped
 COUNT = 150
 TINY, HUGE = np.finfo(float).tiny, np.finfo(float).max
 BINARY = ("pow", "atan2", "fmod")
-NAMES = [name for name in FUNCTIONS if name != "pow_slope"]
+NAMES = [name for name in FUNCTIONS if name not in ("pow_slope", "any_pow")]
 
 # The error that each of our own formulas may have, in units in the last place.
 ULPS = {
@@ -65,7 +65,8 @@ def power_samples(rng, count):
     x = np.concatenate(bases)
     y = rng.uniform(-709, 710, len(x)) / np.log(x)
     hill = rng.uniform(0, 8, (count, 2))
-    return np.vstack([np.c_[x, y], np.c_[-x, np.rint(y)][::5], hill])
+    small = rng.uniform(-4, 4, len(x))
+    return np.vstack([np.c_[x, y], np.c_[-x, np.rint(y)][::5], hill, np.c_[x, small]])
 
 
 def samples(name, count=COUNT):

@@ -268,7 +268,8 @@ def rough_log2(x: Value) -> Value:
 
     Each step waits for the last one's logarithm and power, so exact ones would slow a small system.
     """
-    return apply("to_real", apply("bits", abs(x))) * 2.0**-52 - 1023.0
+    bits = apply("shift_right", apply("bits", abs(x)), 12) | apply("bits", 2.0**12)
+    return apply("from_bits", bits) - (1023.0 + 2.0**12)
 
 
 def rough_exp2(x: Value) -> Value:

@@ -35,7 +35,8 @@ FACTORISE, SOLVE, _DECOMPOSE = "factorise", "solve", "decompose"
 
 _MOST_UNROLLED = 1000
 """So many operations of a solve are written out, and more are read from a table. By judgement:
-written out they run about twice as fast, but their time to compile grows faster than linearly."""
+written out they run about twice as fast, but their time to compile grows faster than linearly.
+A decomposition runs only once in a step, and gets a third of that."""
 _TIME = -1
 """The key of the derivative in time, beside those of the states."""
 
@@ -147,12 +148,14 @@ class _Sparse:
 
     def decompose(self) -> None:
         code, entries, plan, d = self._code, self._entries, self._plan, self._d
+        is_small = len(entries) + len(plan.updates) <= _MOST_UNROLLED // 3
+        unrolled = _MOST_UNROLLED if is_small else 1
         places = np.zeros((d, d), int)
         places[plan.rows, plan.columns] = np.arange(len(entries))
         place_of, factor = self._indices(places[self._jacobian.pattern]), self._systems.factor
         entries.part(0, d).assign(1.0)
         entries.part(d, len(entries) - d).assign(0.0)
-        for k in code.range(int(self._jacobian.pattern.sum()), unrolled=1):
+        for k in code.range(int(self._jacobian.pattern.sum()), unrolled=unrolled):
             entries[place_of(k)] -= factor * self._jacobian.function.results[k]
 
         # The updates come pivot by pivot. A pivot that has none can wait until the end.
@@ -163,16 +166,16 @@ class _Sparse:
         )
         changed, lower, upper = (self._indices(plan.updates[:, i]) for i in range(3))
         largest = code.local(0.0)
-        for number in code.range(d, unrolled=1):
+        for number in code.range(d, unrolled=unrolled):
             entries[pivot_of(number)] = inverse = 1.0 / entries[pivot_of(number)]
             largest.value = larger(abs(inverse), largest.value)
-            for k in code.range(count_of(number), unrolled=1):
+            for k in code.range(count_of(number), unrolled=unrolled):
                 update = first_of(number) + k
                 entries[changed(update)] -= (
                     entries[lower(update)] * inverse * entries[upper(update)]
                 )
         column_of = self._indices(plan.columns[d:])
-        for k in code.range(len(entries) - d, unrolled=1):
+        for k in code.range(len(entries) - d, unrolled=unrolled):
             entries[k + d] *= entries[column_of(k)]
         self._systems.is_sound = flag(largest.value < 1 / SMALLEST_PIVOT)
 
