@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,9 +29,6 @@ _HOPELESS_ERROR = 0.1
 _SLOW_ERROR = 0.01
 _SLOW_MULTIPLE_OF_TOL = 10
 
-_SMALL_TRAJECTORY = 512
-"""Up to this many numbers in a trajectory, the search's matrix products gain less from BLAS's
-threads than those cost the solves while they idle. By judgement."""
 _GROSS_ERROR = 0.1
 """Whoever sets dt or rtol has chosen the solver's accuracy, and `tol` does not cover it. They are
 warned only if it errs by this much more than it admits. By judgement: that shows in a plot."""
@@ -57,8 +53,7 @@ def solve_adaptively(rule: Adaptive, task: Task, keep_components: bool | None) -
 
 def _search(rule: Adaptive, task: Task) -> SolvedRule:
     check_memory(FEWEST_HELD, task, keep=True)
-    is_small = len(task.problem.times.ts) * task.size <= _SMALL_TRAJECTORY
-    with blas.single_threaded() if is_small else contextlib.nullcontext():
+    with blas.single_threaded():
         found = search(rule, task)
     spent = found.cache.spent
     if not found.error <= rule.tol:

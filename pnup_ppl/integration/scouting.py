@@ -141,8 +141,6 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
             num_solves += _POINTS
         solutions = task.with_solver(scout).solve(values)
         num_solves += _POINTS
-        if solutions.stiff is not None and solutions.stiff.all():
-            scout = dataclasses.replace(scout, if_stiff="assume")
         usable = ~solutions.failed & ~reference.failed
         if usable.sum() < 2:
             return pilot

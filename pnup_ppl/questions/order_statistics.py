@@ -168,7 +168,7 @@ class _ColumnGroup:
         missed = np.flatnonzero(np.isnan(quantiles).any(axis=0) | has_nan)
         for first in range(0, len(missed), _COLUMNS_TO_SORT):
             columns = missed[first : first + _COLUMNS_TO_SORT]
-            quantiles[:, columns] = _by_sorting(draws.take(columns, axis=1), ranks)
+            quantiles[:, columns] = _by_sorting(draws[:, columns], ranks)
         return quantiles
 
     def std(self) -> Float[np.ndarray, "c"]:

@@ -48,9 +48,9 @@ class Scout(Solver):
     gradient: rule.Mode = "auto"
     fallback: Solver | None = None
     """The solver that has the last word at the nodes where the scout is in trouble."""
-    if_stiff: Literal["switch", "assume", "give up"] = "switch"
-    """Whether to switch to the Rosenbrock method at a stiff node, to assume that all nodes are
-    stiff and start with it, or to leave such a node to the fallback."""
+    if_stiff: Literal["switch", "give up"] = "switch"
+    """Whether to switch to the Rosenbrock method at a stiff node, or to leave such a node to the
+    fallback."""
     least_noise: tuple[float, ...] | float = 0.0
     """Each state's largest error over time, as far as a pilot run has measured it."""
     is_noise_measured: bool = False

@@ -10,16 +10,20 @@ References:
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from pnup_ppl.execution.threads import cores, on_threads
 from pnup_ppl.integration.adaptive.axes import Axis
 
-_BASIS_FLOATS = 2**21
-"""The most values of terms at points that are held at once: 16 MiB, by judgement."""
+_TERMS_AT_ONCE = 1024
+_POINTS_AT_ONCE = 256
+"""By judgement: such a block of terms at points stays in the cache, and multiplies at full speed."""
 
 
 class Polynomial(NamedTuple):
@@ -37,12 +41,24 @@ class Polynomial(NamedTuple):
         """Return the values at the quantiles Φ(z)."""
         sizes = self.degrees.max(axis=0, initial=0) + 1
         tables = [axis.functions(z[:, i], sizes[i]).T for i, axis in enumerate(self.axes)]
-        values = np.zeros((len(z), *self.coefficients.shape[1:]))
-        step = max(1, _BASIS_FLOATS // len(z))
-        for start in range(0, len(self.degrees), step):
-            terms = slice(start, start + step)
-            basis = _products(tables, self.degrees[terms])
-            values += np.tensordot(basis.T, self.coefficients[terms], 1)
+        values = np.empty((len(z), *self.coefficients.shape[1:]))
+        # Few of a term's factors have a degree above zero, and all others are 1, as in row 0.
+        rows = np.where(self.degrees > 0, self.degrees + sizes.cumsum() - sizes, 0)
+        most_factors = np.count_nonzero(rows, axis=1).max(initial=1)
+        factors = np.sort(rows, axis=1).T[-most_factors:]
+        table = np.concatenate(tables)
+        table[0] = 1
+
+        def fill(points: slice) -> None:
+            own = np.ascontiguousarray(table[:, points])
+            values[points] = 0
+            for start in range(0, len(rows), _TERMS_AT_ONCE):
+                terms = slice(start, start + _TERMS_AT_ONCE)
+                basis = functools.reduce(operator.imul, (own[x] for x in factors[:, terms]))
+                values[points] += np.tensordot(basis.T, self.coefficients[terms], 1)
+
+        blocks = [slice(i, i + _POINTS_AT_ONCE) for i in range(0, len(z), _POINTS_AT_ONCE)]
+        list(on_threads(fill, blocks, cores(), are_brief=True))
         return values
 
 
@@ -64,14 +80,3 @@ def project(
 
 def sum_of_squares(terms: Float[np.ndarray, "n T d"]) -> Float[np.ndarray, "T d"]:
     return np.einsum("ntd,ntd->td", terms, terms)
-
-
-def _products(
-    tables: Sequence[Float[np.ndarray, "degree n"]], degrees: Int[np.ndarray, "terms m"]
-) -> Float[np.ndarray, "terms n"]:
-    """Multiply each term's functions. Those of degree zero are 1, and are most of them."""
-    basis = np.ones((len(degrees), tables[0].shape[1]))
-    for table, on_axis in zip(tables, degrees.T, strict=True):
-        terms = np.flatnonzero(on_axis)
-        basis[terms] *= table[on_axis[terms]]
-    return basis

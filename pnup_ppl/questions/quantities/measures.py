@@ -178,7 +178,6 @@ def _measuring_scout(
         atol=base.atol,
         max_dt=learnt.max_dt,
         max_steps=max(task.solver.max_steps or 0, default_max_steps(task.problem.ode)),
-        if_stiff="assume" if learnt.if_stiff == "assume" else "switch",
         columns=columns,
         since=since,
         until=until,
