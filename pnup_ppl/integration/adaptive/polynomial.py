@@ -23,7 +23,7 @@ from pnup_ppl.integration.adaptive.axes import Axis
 
 _TERMS_AT_ONCE = 1024
 _POINTS_AT_ONCE = 256
-"""By judgement: such a block of terms at points stays in the cache, and multiplies at full speed."""
+"""By judgement: such a block of terms at points fits the cache, and multiplies at full speed."""
 
 
 class Polynomial(NamedTuple):
