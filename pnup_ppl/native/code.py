@@ -7,7 +7,7 @@ The Python statements run once, and leave instructions behind. Reading a variabl
 it there and then. All else is a graph, which is emitted where it is stored or tested.
 
 All arrays lie in one *workspace* on the heap, so the stack holds only registers. They keep their
-values from one call to the next, so a program can pause and resume. *Buffers* are the caller's
+values from one call to the next, so a program can return and later go on. *Buffers* are the caller's
 NumPy arrays, and every index into one is checked against its length.
 """
 
@@ -15,16 +15,26 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from pnup_ppl.native import pausing
 from pnup_ppl.native.emitter import Emitter, named
-from pnup_ppl.native.graph import Kind, Node, Value, apply, kind_of, larger, smaller, where
+from pnup_ppl.native.graph import Kind, Node, Value, apply, equal, kind_of, larger, smaller, where
 from pnup_ppl.native.instructions import SCALAR_TYPES, float_mode, scalar_constant
 from pnup_ppl.native.machine import ENTRY, Target, host
 
 _MOST_UNROLLED = 4
 """A loop of so few passes is written out. Beyond that, compiling costs more than running gains."""
-_POINTERS = "ptr noalias %work, ptr noalias readonly %directory"
+_POINTERS = "ptr %work, ptr %directory"
+_UNSHARED_POINTERS = "ptr noalias %work, ptr noalias readonly %directory"
+"""This holds for a routine that does not pause, and lets LLVM keep more in registers."""
+_COROUTINE = "noinline presplitcoroutine"
+
+
+class _Routine(NamedTuple):
+    name: str
+    frame: int | None
+    """Only a routine that pauses has one."""
 
 
 class Code:
@@ -45,37 +55,60 @@ class Code:
         """The vectors in the workspace."""
         self.directory = {"data": 0}
         """Where the address of each buffer or hook is listed. A length follows each address."""
-        self._routines: dict[Callable[[], None], str] = {}
+        self.services: list[str] = []
+        self.request = self.scratch(1)
+        """The number of the service that the code has paused for, counted from 1, or else 0."""
+        self.places = self.scratch(2)
+        """Each lane's number among those of all copies of the workspace, and their count."""
+        self._routines: dict[Callable[[], None], _Routine] = {}
 
     def module(self, main: Callable[[], None], *, is_hook: bool = False) -> str:
-        """Return the text of a module whose entry runs `main`. A hook is called by another."""
+        """Return the text of a module whose entry runs `main`, or goes on where that has paused.
+
+        A hook is called by another module. Any other entry takes each copy of the workspace whose
+        request is the one that has been `served`.
+        """
         self.emitter = emitter = Emitter(self.width, self._allocate)
         self.mask, self._routines = True, {}
-        emitter.definitions["flush"] = float_mode(self.target)
-        with emitter.function(ENTRY, f"void @{ENTRY}({_POINTERS})"):
-            with contextlib.nullcontext() if is_hook else self._flushing(True):
-                self.call(main, inline=is_hook)
+        name = ENTRY if is_hook else "one_copy"
+        with emitter.function(name, f"{'' if is_hook else 'internal '}void @{name}({_POINTERS})"):
+            routine = self._written(main, inline=True)
+            if routine.frame is None:
+                self._start(routine)
+            else:
+                is_paused = self.request[0] > 0
+                with emitter.branch(emitter.any(is_paused)):
+                    pausing.resume(emitter, routine.frame)
+                with emitter.branch(emitter.any(~is_paused)):
+                    self._start(routine)
             emitter.line("ret void")
+        if not is_hook:
+            self._write_entry()
         return "\n".join(emitter.definitions.values())
 
     def call(self, routine: Callable[[], None], *, inline: bool = False) -> None:
         """Call a routine. It is written once, however often it is called."""
-        emitter = self.emitter
-        mask = emitter.typed(self.mask, Kind.TRUTH)
-        if routine not in self._routines:
-            name = self._routines[routine] = emitter.new_name("routine")
-            parameters = f"{_POINTERS}, {emitter.types[Kind.TRUTH]} %mask"
-            head = f"internal void @{name}({parameters}) {'alwaysinline' if inline else 'noinline'}"
-            with emitter.function(name, head), self._masked(named("%mask", Kind.TRUTH)):
-                routine()
-                emitter.line("ret void")
-        emitter.line(f"call void @{self._routines[routine]}(ptr %work, ptr %directory, {mask})")
+        written = self._written(routine, inline=inline)
+        self._start(written)
+        if written.frame is not None:
+            with self._while_paused():
+                pausing.resume(self.emitter, written.frame)
 
-    def call_hook(self, name: str, *, is_python: bool = True) -> None:
-        """Call a function that is given when the code runs. It works on all lanes."""
-        address = self.emitter.listed(self._listed(name), "ptr")
-        with self._flushing(False) if is_python else contextlib.nullcontext():
-            self.emitter.line(f"call void {address}(ptr %work, ptr %directory)")
+    def call_hook(self, name: str, *, may_pause: bool = False) -> None:
+        """Call a module that is given when the code runs. It works on all lanes."""
+        call = f"call void {self.emitter.listed(self._listed(name), 'ptr')}({_POINTERS})"
+        self.emitter.line(call)
+        if may_pause:
+            with self._while_paused():
+                self.emitter.line(call)
+
+    def pause(self, service: str) -> None:
+        """Wait until a Python function of this name has run. It works on all lanes."""
+        if service not in self.services:
+            self.services.append(service)
+        self.request[0] = self.services.index(service) + 1.0
+        pausing.suspend(self.emitter)
+        self.request[0] = 0.0
 
     def array(self, length: int, kind: Kind = Kind.REAL) -> Array:
         return Array(self, self._allocate(length), length, kind, is_masked=True)
@@ -113,8 +146,9 @@ class Code:
         for value in values:
             self.emitter.name(value)
 
-    def lanes(self) -> Node:
-        return self.emitter.lanes()
+    def lanes(self) -> tuple[Node, Node]:
+        """Return each lane's number and the number of lanes, over all copies of the workspace."""
+        return apply("to_whole", self.places[0]), apply("to_whole", self.places[1])
 
     def spread(self, index: Value) -> Value:
         """Return an index as a whole number in every lane."""
@@ -175,11 +209,45 @@ class Code:
         yield
         self.mask = outer
 
+    def _written(self, routine: Callable[[], None], *, inline: bool) -> _Routine:
+        if routine not in self._routines:
+            emitter, frame = self.emitter, None
+            name, mask = emitter.new_name("routine"), f"{emitter.types[Kind.TRUTH]} %mask"
+            attribute = "alwaysinline" if inline else "noinline"
+            head = f"internal void @{name}({_UNSHARED_POINTERS}, {mask}) {attribute}"
+            with emitter.function(name, head), self._masked(named("%mask", Kind.TRUTH)):
+                routine()
+                if emitter.body.pauses:
+                    frame = pausing.as_coroutine(emitter)
+                    emitter.body.head = f"internal void @{name}({_POINTERS}, {mask}) {_COROUTINE}"
+                emitter.line("ret void")
+            self._routines[routine] = _Routine(name, frame)
+        return self._routines[routine]
+
+    def _start(self, routine: _Routine) -> None:
+        mask = self.emitter.typed(self.mask, Kind.TRUTH)
+        self.emitter.line(f"call void @{routine.name}({_POINTERS}, {mask})")
+
     @contextlib.contextmanager
-    def _flushing(self, on: bool) -> Iterator[None]:
-        before = self.emitter.put(f"call i1 @flush(i1 {scalar_constant(on, Kind.TRUTH)})")
-        yield
-        self.emitter.put(f"call i1 @flush(i1 {before})")
+    def _while_paused(self) -> Iterator[None]:
+        with self.emitter.loop(lambda: self.emitter.any(self.request[0] > 0)):
+            pausing.suspend(self.emitter)
+            yield
+
+    def _write_entry(self) -> None:
+        emitter = self.emitter
+        emitter.definitions["flush"] = float_mode(self.target)
+        parameters = "ptr %first, ptr %directory, i64 %copies, i64 %stride, double %served"
+        with emitter.function(ENTRY, f"void @{ENTRY}({parameters})"):
+            before = emitter.put("call i1 @flush(i1 true)")
+            served = named(emitter.spread("%served", Kind.REAL), Kind.REAL)
+            for copy in self.range(named("%copies", Kind.INDEX)):
+                offset = emitter.name(copy * named("%stride", Kind.INDEX))
+                emitter.line(f"%work = getelementptr i8, ptr %first, i64 {offset}")
+                with emitter.branch(emitter.any(equal(self.request[0], served))):
+                    emitter.line(f"call void @one_copy({_POINTERS})")
+            emitter.put(f"call i1 @flush(i1 {before})")
+            emitter.line("ret void")
 
     def _allocate(self, vectors: int) -> int:
         self.size += vectors

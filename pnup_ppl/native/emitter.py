@@ -19,13 +19,14 @@ WORD = 8
 """The bytes of every number in memory. A truth is kept as a whole."""
 
 
-class _Body:
+class Body:
     """A function that is being written."""
 
-    def __init__(self) -> None:
+    def __init__(self, head: str = "") -> None:
+        self.head = head
+        self.pauses = False
         self.locals: list[str] = []
         self.lines: list[str] = []
-        self.block = "start"
         self.names: dict[Any, str] = {}
         """The name of each node, and of each pure instruction, that is at hand in this block."""
 
@@ -38,9 +39,9 @@ class Emitter:
         self.types = {kind: f"<{width} x {scalar}>" for kind, scalar in SCALAR_TYPES.items()}
         self.types[Kind.INDEX] = "i64"
         self.definitions: dict[str, str] = {}
-        self._allocate = allocate
+        self.allocate = allocate
         self._numbers = itertools.count()
-        self._body = _Body()
+        self.body = Body()
         self._fields = {
             "R": self.types[Kind.REAL],
             "W": self.types[Kind.WHOLE],
@@ -53,36 +54,36 @@ class Emitter:
 
     @contextlib.contextmanager
     def function(self, name: str, head: str) -> Iterator[None]:
-        outer, self._body = self._body, _Body()
+        outer, self.body = self.body, Body(head)
         self.definitions[name] = ""
         yield
-        lines = [f"define {head} {{", "start:", *self._body.locals, *self._body.lines, "}"]
+        body = self.body
+        lines = [f"define {body.head} {{", "start:", *body.locals, *body.lines, "}"]
         self.definitions[name] = "\n".join(lines)
-        self._body = outer
+        self.body = outer
 
     def line(self, text: str) -> None:
-        self._body.lines.append(text)
+        self.body.lines.append(text)
 
     def put(self, instruction: str) -> str:
         name = self.new_name("%v")
-        self._body.lines.append(f"{name} = {instruction}")
+        self.body.lines.append(f"{name} = {instruction}")
         return name
 
     def pure(self, instruction: str) -> str:
         """Like `put`, for an instruction that gives the same whenever it is repeated."""
-        names = self._body.names
+        names = self.body.names
         if instruction not in names:
             names[instruction] = self.put(instruction)
         return names[instruction]
 
     def local(self, type_: str) -> str:
         name = self.new_name("%v")
-        self._body.locals.append(f"{name} = alloca {type_}")
+        self.body.locals.append(f"{name} = alloca {type_}")
         return name
 
     def begin(self, block: str) -> None:
         self.line(f"{block}:")
-        self._body.block = block
 
     @contextlib.contextmanager
     def branch(self, condition: str) -> Iterator[None]:
@@ -110,7 +111,7 @@ class Emitter:
     @contextlib.contextmanager
     def _scope(self) -> Iterator[None]:
         """Forget what is computed in here, since the code that follows may run without it."""
-        names = self._body.names
+        names = self.body.names
         known = len(names)
         yield
         while len(names) > known:
@@ -120,7 +121,7 @@ class Emitter:
         """Return the operand for a value, after emitting whatever it still needs."""
         if not isinstance(value, Node):
             return constant(value, kind or kind_of(value))
-        names = self._body.names
+        names = self.body.names
         if value not in names:
             for node in in_order([value], known=names):
                 names[node] = self._emit(node)
@@ -223,7 +224,7 @@ class Emitter:
         return self.pure(f"getelementptr inbounds double, ptr {self.listed(0, 'ptr')}, i64 {slot}")
 
     def _table(self, node: Node) -> str:
-        start = self._allocate(len(node.operands))
+        start = self.allocate(len(node.operands))
         for offset, entry in enumerate(node.operands):
             self.store(self.cell(start + offset), entry, node.kind)
         return self.cell(start)

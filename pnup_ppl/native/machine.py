@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 
 ENTRY = "entry"
-SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
-"""Machine code and its hooks all take the addresses of a workspace and of its directory."""
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2, ctypes.c_double)
+"""See `Code.module`."""
 
 _COMPILED: weakref.WeakValueDictionary[bytes, MachineCode] = weakref.WeakValueDictionary()
 _LOCK = threading.Lock()
@@ -58,7 +58,7 @@ class MachineCode:
         # exit nothing is freed, since a thread may still be running the code.
         weakref.finalize(self, _free, engine, context).atexit = False
         self.address: int = engine.get_function_address(ENTRY)
-        self.call = SIGNATURE(self.address)  # ctypes releases the GIL for the call.
+        self.call = _SIGNATURE(self.address)  # ctypes releases the GIL for the call.
 
 
 def compile_text(text: str) -> MachineCode:

@@ -43,7 +43,8 @@ def module_of(code: Code, arguments: Sequence[Node], results: Sequence[Value]) -
 
     def main() -> None:
         count = apply("to_whole", code.buffer("count").shared(0))
-        row = code.local(code.lanes())
+        lane, num_lanes = code.lanes()
+        row = code.local(lane)
         with code.loop(lambda: row.value < count):
             start = row.value * len(cells)
             for i in code.range(len(cells)):
@@ -53,7 +54,7 @@ def module_of(code: Code, arguments: Sequence[Node], results: Sequence[Value]) -
             start = row.value * len(computed)
             for i in code.range(len(computed)):
                 values[start + code.spread(i)] = computed[i]
-            row.value += code.width
+            row.value += num_lanes
 
     return code.module(main)
 

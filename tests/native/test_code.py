@@ -1,5 +1,6 @@
 """The generated code is the same on every processor, keeps within its memory, and cleans up."""
 
+import ctypes
 import gc
 import re
 import weakref
@@ -14,7 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from pnup_ppl.native import graph
 from pnup_ppl.native.code import Code
-from pnup_ppl.native.machine import Target, assembly, compile_text, host
+from pnup_ppl.native.machine import MachineCode, Target, assembly, compile_text, host
 from pnup_ppl.native.mapping import mapped
 from pnup_ppl.native.workspace import Workspace
 from tests.native.support import natively, text_of
@@ -107,7 +108,7 @@ def test_a_wild_index_keeps_within_a_buffer(index):
     source, target = np.arange(-8.0, 13), np.zeros(21)
     workspace = run(code, main, index=np.array([index]), source=source[8:13], target=target[8:13])
     place = np.nan_to_num(index)
-    np.testing.assert_array_equal(workspace[read][:, 0], np.clip(place, 0, [4, 4, 2]))
+    np.testing.assert_array_equal(workspace[read][0, :, 0], np.clip(place, 0, [4, 4, 2]))
     assert list(np.flatnonzero(target)) == ([8 + place] if 0 <= place < 5 else [])
 
 
@@ -206,40 +207,79 @@ def test_a_workspace_keeps_a_compiled_hook_alive():
     code = Code()
     cell = code.scratch(1)
     hook = compile_text(code.module(lambda: cell.assign(42.0), is_hook=True))
-    main = compile_text(code.module(lambda: code.call_hook("hook", is_python=False)))
+    main = compile_text(code.module(lambda: code.call_hook("hook")))
     workspace, reference = Workspace(code), weakref.ref(hook)
     workspace.give({"data": NO_DATA, "hook": hook})
     del hook
     workspace.run(main)
     assert np.all(workspace[cell] == 42)
-    workspace.close()
+    del workspace
     assert reference() is None
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
-def test_an_exception_in_a_hook_is_raised_after_the_code_has_returned(error):
+def test_an_exception_in_a_service_ends_the_run_and_a_new_one_starts_afresh(error):
     code, calls = Code(), []
     cell = code.scratch(1)
 
     def main():
-        code.call_hook("hook")
-        code.call_hook("hook")
+        code.pause("service")
+        code.pause("service")
         cell[0] = 1.0
 
-    def hook(workspace):
+    def service(workspace, is_waiting):
         calls.append(workspace)
         if len(calls) == 1:
             raise error
 
     machine_code, workspace = compile_text(code.module(main)), Workspace(code)
-    workspace.give({"data": NO_DATA, "hook": hook})
+    workspace.give({"data": NO_DATA, "service": service})
     with pytest.raises(error):
         workspace.run(machine_code)
     assert len(calls) == 1
-    assert np.all(workspace[cell] == 1)
+    assert np.all(workspace[cell] == 0)
     assert not is_flushing()
     workspace.run(machine_code)
     assert len(calls) == 3
+    assert np.all(workspace[cell] == 1)
+
+
+@pytest.mark.parametrize("width", [1, None])
+def test_one_call_serves_all_copies_and_each_goes_on_where_it_has_paused(width):
+    """Lane i takes i % 7 passes, and has its number doubled in a hook and raised in a routine."""
+    code, calls = Code(width), []
+    x = code.array(1)
+
+    def raised():
+        code.pause("raise")
+
+    def main():
+        lane, _ = code.lanes()
+        x[0] = first = graph.apply("to_real", lane)
+        left = code.local(graph.apply("rem", lane, 7))
+        with code.loop(lambda: left.value > 0):
+            old = x[0]
+            code.call_hook("hook", may_pause=True)
+            code.call(raised)
+            x.unmasked()[0] = graph.where(code.mask, x[0], old)
+            left.value -= 1
+        x[0] -= first
+
+    def service(function):
+        def serve(workspace, is_waiting):
+            calls.append(function)
+            workspace[x][is_waiting] = function(workspace[x][is_waiting])
+
+        return serve
+
+    hook = compile_text(code.module(lambda: code.pause("double"), is_hook=True))
+    machine_code, workspace = compile_text(code.module(main)), Workspace(code, 256)
+    services = {"double": service(lambda x: 2 * x), "raise": service(lambda x: x + 1)}
+    workspace.give({"data": NO_DATA, "hook": hook, **services})
+    workspace.run(machine_code)
+    lanes = np.arange(256)
+    assert workspace[x].ravel().tolist() == ((lanes + 1) * (2 ** (lanes % 7) - 1)).tolist()
+    assert len(calls) == 12
 
 
 def is_flushing():
@@ -248,16 +288,16 @@ def is_flushing():
 
 
 @pytest.mark.skipif(not (host().is_x86 or host().is_arm), reason="others do not flush")
-def test_subnormal_numbers_are_flushed_in_the_code_but_not_in_its_hook_or_its_caller():
+def test_subnormal_numbers_are_flushed_in_the_code_but_not_in_its_service_or_its_caller():
     code, in_hook = Code(), []
     halves = code.scratch(2)
 
     def main():
         halves[0] = 0.5 * code.buffer("x").shared(0)
-        code.call_hook("hook")
+        code.pause("hook")
         halves[1] = 0.5 * code.buffer("x").shared(1)
 
-    given = {"x": np.full(2, SUBNORMAL), "hook": lambda _: in_hook.append(is_flushing())}
+    given = {"x": np.full(2, SUBNORMAL), "hook": lambda *_: in_hook.append(is_flushing())}
     workspace = run(code, main, **given)
     assert not is_flushing()
     assert in_hook == [False]
@@ -266,15 +306,18 @@ def test_subnormal_numbers_are_flushed_in_the_code_but_not_in_its_hook_or_its_ca
 
 @pytest.mark.skipif(not (host().is_x86 or host().is_arm), reason="others do not flush")
 def test_a_caller_that_flushes_goes_on_flushing():
-    """Such a caller is a callback from XLA, or here a hook that is declared not to be Python."""
+    """Such a caller is a callback from XLA, or here a hook that is written in Python."""
     x, code, seen = graph.argument(), Code(), []
     kernel = mapped([x], [x + x])
 
-    def hook(workspace):
+    @ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+    def function(work, directory):
         seen.append(is_flushing())
         kernel(np.ones((1, 1)))
         seen.append(is_flushing())
 
-    run(code, lambda: code.call_hook("hook", is_python=False), hook=hook)
+    hook = object.__new__(MachineCode)
+    hook.address = ctypes.cast(function, ctypes.c_void_p).value
+    run(code, lambda: code.call_hook("hook"), hook=hook)
     assert seen == [True, True]
     assert not is_flushing()

@@ -544,7 +544,7 @@ def test_a_derivative_along_a_direction():
 
 
 def test_a_chain_deeper_than_the_stack_is_differentiated():
-    _, x, results = lowered(lambda x: lax.fori_loop(0, 3000, lambda i, y: y * x, x), 1)
+    _, x, results = lowered(lambda x: lax.fori_loop(0, 2000, lambda i, y: y * x, x), 1)
     assert len(list(graph.in_order(jacobian(results, x)))) > 3000
 
 

@@ -29,7 +29,12 @@ from pnup_ppl.native.refusal import Budget, NotLowered
 
 MOST_OPERATIONS = 20_000
 """The size of the largest function that is lowered. LLVM's time grows faster than the length of
-straight-line code, and a longer function gains little over XLA's loops on arrays."""
+straight-line code."""
+_FREE_OPERATIONS = 3000
+_OPERATIONS_PER_EQUATION = 4
+"""Below that size, a function may have the first number and so many for each of its equations. More
+come from large arrays or long loops, which XLA compiles sooner and runs as fast. A dense layer of
+64 units takes us 4 s to compile, and XLA 1 s."""
 
 _COST_OF_EQUATION = 0.2
 """Even an equation that adds no node counts a little, so that a long loop is refused."""
@@ -160,7 +165,8 @@ class _Unread:
 
 class _Builder(_Interpreter):
     def __init__(self, data: Data) -> None:
-        super().__init__(data, MOST_OPERATIONS)
+        super().__init__(data, _FREE_OPERATIONS)
+        self._equations: set[int] = set()
 
     def afresh(self) -> Context:
         return _Builder(self.data)
@@ -195,6 +201,9 @@ class _Builder(_Interpreter):
             raise NotLowered(f"`{name}` has a side effect")
         if rule is None:
             raise NotLowered(f"there is no rule for `{name}`")
+        self._equations.add(id(equation))
+        earned = _OPERATIONS_PER_EQUATION * len(self._equations)
+        self.budget.limit = min(_FREE_OPERATIONS + earned, MOST_OPERATIONS)
         self.budget.spend(_COST_OF_EQUATION)
         avals = [x.aval for x in equation.outvars]
         for aval in avals:

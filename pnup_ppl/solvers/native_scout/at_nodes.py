@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 from jaxtyping import Float
 
@@ -34,9 +32,9 @@ class AtNodes:
         results = np.empty((*shape, len(kernel.function.results))) if out is None else out
         tables = {f"vector {i}": vector for i, vector in enumerate(vectors)}
         tables |= {"shape": np.array(shape), "inputs": inputs, "ts": ts, "results": results}
-        with contextlib.closing(Workspace(kernel.code)) as workspace:
-            workspace.give(tables | kernel.functions.given(self._leaves))
-            workspace.run(kernel.machine_code)
+        workspace = Workspace(kernel.code, len(inputs))
+        workspace.give(tables | kernel.functions.given(self._leaves))
+        workspace.run(kernel.machine_code)
         return results
 
 
@@ -53,7 +51,8 @@ class _Kernel:
         code, functions, results = self.code, self.functions, self.function.results
         shape, inputs, ts = map(code.buffer, ("shape", "inputs", "ts"))
         count, num_times = whole(shape.shared(0)), whole(shape.shared(1))
-        node = code.local(code.lanes())
+        lane, num_lanes = code.lanes()
+        node = code.local(lane)
         with code.loop(lambda: node.value < count):
             own = smaller(node.value, count - 1)
             for i in code.range(len(functions.inputs)):
@@ -71,4 +70,4 @@ class _Kernel:
                 self.function()
                 for i in code.range(len(results)):
                     code.buffer("results")[row * len(results) + code.spread(i)] = results[i]
-            node.value += code.width
+            node.value += num_lanes

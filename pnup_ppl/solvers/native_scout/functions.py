@@ -18,7 +18,7 @@ from pnup_ppl.native.code import Array, Code
 from pnup_ppl.native.graph import Node, Value, in_order, where
 from pnup_ppl.native.lowering import Lowering, NotLowered
 from pnup_ppl.native.rewriting import Invariants
-from pnup_ppl.native.workspace import Hook, Workspace
+from pnup_ppl.native.workspace import Service, Workspace
 from pnup_ppl.system.ode import Ode
 
 OfOde = Callable[..., Any]
@@ -68,7 +68,7 @@ class Lowered(Function):
 
 
 class CalledOut(Function):
-    """XLA compiles it for all lanes at once, and the loop calls it through Python."""
+    """XLA compiles it for all lanes at once, and the loop pauses while Python calls it."""
 
     def __init__(
         self, code: Code, name: str, closed: Any, arguments: list[Array], dtype: np.dtype
@@ -86,22 +86,30 @@ class CalledOut(Function):
             (result,) = compat.eval_jaxpr(closed.jaxpr, closed.consts, *leaves, *parts)
             return jnp.ravel(result)
 
-        self._compiled = jax.jit(jax.vmap(of_node, in_axes=(None, 1), out_axes=1))
+        def of_copies(leaves: list[Any], packed: Any) -> Any:
+            copies, _, width = packed.shape
+            rows = packed.swapaxes(1, 2).reshape(copies * width, -1)
+            is_wanted, rows = rows[:, -1:] > 0, rows[:, :-1]
+            # An idle lane holds any numbers, on which a callback or a loop might fail.
+            rows = jnp.where(is_wanted, rows, rows[is_wanted.argmax()])
+            results = jax.vmap(of_node, (None, 0))(leaves, rows)
+            return results.reshape(copies, width, -1).swapaxes(1, 2)
+
+        self._compiled = jax.jit(of_copies)
 
     def __call__(self) -> None:
         self._mask[0] = where(self.code.mask, 1.0, 0.0)
-        self.code.call_hook(self.name)
+        self.code.pause(self.name)
 
-    def hook(self, leaves: list[Any]) -> Hook:
-        def call(workspace: Workspace) -> None:
-            packed = np.concatenate([workspace[x] for x in self._arguments], dtype=self._dtype)
-            is_wanted = workspace[self._mask][0] > 0
-            # An idle lane holds any numbers, on which a callback or a loop might fail.
-            if not is_wanted.all():
-                np.copyto(packed, packed[:, is_wanted.argmax(), None], where=~is_wanted)
-            np.copyto(workspace[self.results], self._compiled(leaves, packed), where=is_wanted)
+    def service(self, leaves: list[Any]) -> Service:
+        def serve(workspace: Workspace, is_waiting: np.ndarray) -> None:
+            arguments = [workspace[x] for x in (*self._arguments, self._mask)]
+            packed = np.concatenate(arguments, axis=1, dtype=self._dtype)
+            copies = slice(None) if is_waiting.all() else is_waiting
+            packed[:, -1] *= is_waiting[:, None]
+            workspace[self.results][copies] = np.asarray(self._compiled(leaves, packed))[copies]
 
-        return call
+        return serve
 
 
 class Functions:
@@ -161,8 +169,8 @@ class Functions:
     def given(self, leaves: list[Any]) -> dict[str, Any]:
         """Return what a workspace needs for an ODE with these leaves."""
         on_device = jax.device_put(leaves) if self.called_out else []
-        hooks = {function.name: function.hook(on_device) for function in self.called_out}
-        return {"data": self.lowering.data(leaves), **hooks}
+        services = {function.name: function.service(on_device) for function in self.called_out}
+        return {"data": self.lowering.data(leaves), **services}
 
     def _called_out(self, closed: Any, arguments: Sequence[Array]) -> CalledOut:
         name = f"function {len(self.called_out)}"

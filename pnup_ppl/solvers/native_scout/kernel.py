@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pnup_ppl.native.code import Code
-from pnup_ppl.native.machine import compile_text
+from pnup_ppl.native.machine import MachineCode, compile_text
 from pnup_ppl.native.workspace import Workspace
 from pnup_ppl.solvers.native_scout.functions import Functions
 from pnup_ppl.solvers.native_scout.linear import FACTORISE, SOLVE
@@ -39,35 +38,43 @@ class Kernel:
     def run(
         self, leaves: list[np.ndarray], tables: Mapping[str, np.ndarray], count: int
     ) -> Iterator[int]:
-        """Solve so many nodes. It yields now and then how many of them have been started."""
+        """Solve so many nodes. It yields now and then how many of them are finished."""
         job = np.array([count, 0, 0], float)
-        with contextlib.closing(Workspace(self.code)) as workspace:
+        workspace = Workspace(self.code, count)
 
-            def read(variable: Any) -> float:
-                return workspace[variable.cell(self._loop)][0, 0]
+        def read(variable: Any) -> np.ndarray:
+            return workspace[variable.cell(self._loop)]
 
-            def equip(*, with_stiff_steps: bool) -> None:
-                with self._lock:
-                    if with_stiff_steps and self._stiff_hooks is None:
-                        self._stiff_hooks = self._loop.systems.compile()
-                    job[2] = self._stiff_hooks is not None
-                    hooks = self._stiff_hooks() if self._stiff_hooks else _NO_HOOKS
-                    workspace.give({"job": job, **tables, **hooks, **self.functions.given(leaves)})
+        def equip(*, with_stiff_steps: bool) -> MachineCode:
+            with self._lock:
+                if with_stiff_steps and self._stiff_hooks is None:
+                    self._compile_stiff_steps()
+                job[2] = self._stiff_hooks is not None
+                hooks = self._stiff_hooks() if self._stiff_hooks else _NO_HOOKS
+                workspace.give({"job": job, **tables, **hooks, **self.functions.given(leaves)})
+                return self._machine_code
 
-            equip(with_stiff_steps=False)
-            while True:
-                job[1], start = self._fuel, time.perf_counter()
-                workspace.run(self._machine_code)
-                if read(Loop.is_done):
-                    break
-                if read(Loop.needs_stiff_steps):
-                    equip(with_stiff_steps=True)
-                    self._fuel = _FIRST_FUEL
-                else:
-                    growth = _SECONDS_OF_A_CALL / max(time.perf_counter() - start, 1e-9)
-                    self._fuel = job[1] * min(growth, _MOST_GROWTH)
-                yield int(read(Loop.num_started))
+        machine_code = equip(with_stiff_steps=False)
+        while True:
+            job[1], start = self._fuel, time.perf_counter()
+            workspace.run(machine_code)
+            if read(Loop.is_done).all():
+                break
+            if read(Loop.needs_stiff_steps).any():
+                machine_code = equip(with_stiff_steps=True)
+                self._fuel = _FIRST_FUEL
+            else:
+                growth = _SECONDS_OF_A_CALL / max(time.perf_counter() - start, 1e-9)
+                self._fuel = job[1] * min(growth, _MOST_GROWTH)
+            yield int(read(Loop.num_started).min()) - workspace.num_lanes
         self.has_run = True
+
+    def _compile_stiff_steps(self) -> None:
+        systems = self._loop.systems
+        could_pause, hooks = systems.may_pause, systems.compile()
+        if systems.may_pause and not could_pause:
+            self._machine_code = compile_text(self.code.module(self._loop.main))
+        self._stiff_hooks = hooks
 
 
 _NO_HOOKS: dict[str, Any] = dict.fromkeys((FACTORISE, SOLVE), np.zeros(0))

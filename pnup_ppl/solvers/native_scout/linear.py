@@ -21,7 +21,7 @@ from pnup_ppl.native.derivatives import derivatives
 from pnup_ppl.native.graph import Kind, Value, larger
 from pnup_ppl.native.lowering import NotLowered
 from pnup_ppl.native.machine import compile_text
-from pnup_ppl.native.workspace import Workspace
+from pnup_ppl.native.workspace import Service, Workspace
 from pnup_ppl.solvers.native_scout.choices import FIELD, Choices
 from pnup_ppl.solvers.native_scout.field import Field
 from pnup_ppl.solvers.native_scout.functions import Function, Lowered
@@ -31,7 +31,8 @@ from pnup_ppl.solvers.scout.linear import SMALLEST_PIVOT, group_columns
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.sparsity import jacobian_pattern
 
-FACTORISE, SOLVE, _DECOMPOSE = "factorise", "solve", "decompose"
+FACTORISE, SOLVE = "factorise", "solve"
+_DECOMPOSE, _SOLVE_DENSELY = "decompose", "solve densely"
 
 _MOST_UNROLLED = 1000
 """So many operations of a solve are written out, and more are read from a table. By judgement:
@@ -61,6 +62,8 @@ class LinearSystems:
         """It holds b before a solve, and x after it."""
         self.drift = self.code.scratch(lanes.d) if self._functions.ode.reads_time else None
         """∂f/∂t, if the field reads the time."""
+        self.may_pause = not isinstance(field.function, Lowered)
+        """Whether the loop must allow for hooks that pause. Compiling them may change this."""
 
     def start(self) -> None:
         self.is_prepared = False
@@ -69,13 +72,13 @@ class LinearSystems:
         """Decompose the matrix at the functions' present arguments."""
         self.factor = factor * self._field.direction
         LinearSystems.is_wanted.cell(self).unmasked()[0] = flag(self.code.mask)
-        self.code.call_hook(FACTORISE, is_python=False)
+        self.code.call_hook(FACTORISE, may_pause=self.may_pause)
 
     def solve(self) -> None:
-        self.code.call_hook(SOLVE, is_python=False)
+        self.code.call_hook(SOLVE, may_pause=self.may_pause)
 
     def compile(self) -> Callable[[], dict[str, Any]]:
-        """Return a function that gives the hooks for one workspace."""
+        """Return a function that gives the hooks and services for one workspace."""
         invariants = self._functions.new_invariants()
         jacobian = self._differentiate(invariants)
         plan = plan_elimination(jacobian.pattern)
@@ -92,7 +95,8 @@ class LinearSystems:
 
         factorising = compile_text(self.code.module(factorise, is_hook=True))
         solving = compile_text(self.code.module(solver.solve, is_hook=True))
-        return lambda: {FACTORISE: factorising, SOLVE: solving, **solver.hooks()}
+        self.may_pause |= plan is None or not isinstance(jacobian.function, Lowered)
+        return lambda: {FACTORISE: factorising, SOLVE: solving, **solver.services()}
 
     def _tidy(self, results: Array) -> None:
         code, d = self.code, self._lanes.d
@@ -143,7 +147,7 @@ class _Sparse:
         self._d = len(systems.vector)
         self._entries = self._code.scratch(len(plan.rows))
 
-    def hooks(self) -> dict[str, Any]:
+    def services(self) -> dict[str, Service]:
         return {}
 
     def decompose(self) -> None:
@@ -202,28 +206,31 @@ class _Lapack:
         self._systems, self._jacobian = systems, jacobian
 
     def decompose(self) -> None:
-        self._systems.code.call_hook(_DECOMPOSE)
+        self._systems.code.pause(_DECOMPOSE)
         self._systems.is_sound = 1.0
 
     def solve(self) -> None:
-        self._systems.code.call_hook(f"{SOLVE} densely")
+        self._systems.code.pause(_SOLVE_DENSELY)
 
-    def hooks(self) -> dict[str, Any]:
+    def services(self) -> dict[str, Service]:
         systems, (pattern, function) = self._systems, self._jacobian
-        factors: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        factors: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
 
-        def decompose(workspace: Workspace) -> None:
-            factors.clear()
-            entries = workspace[function.results][: pattern.sum()]
-            (factor,) = workspace[LinearSystems.factor.cell(systems)]
-            for lane in np.flatnonzero(workspace[LinearSystems.is_wanted.cell(systems)]).tolist():
+        def lanes(workspace: Workspace, is_waiting: np.ndarray) -> list[list[int]]:
+            is_wanted = workspace[LinearSystems.is_wanted.cell(systems)][:, 0] > 0
+            return np.argwhere(is_wanted & is_waiting[:, None]).tolist()
+
+        def decompose(workspace: Workspace, is_waiting: np.ndarray) -> None:
+            entries = workspace[function.results][:, : pattern.sum()]
+            factor = workspace[LinearSystems.factor.cell(systems)][:, 0]
+            for copy, lane in lanes(workspace, is_waiting):
                 matrix = np.eye(len(pattern))
-                matrix[pattern] -= factor[lane] * entries[:, lane]
-                factors[lane] = lapack.dgetrf(matrix)[:2]
+                matrix[pattern] -= factor[copy, lane] * entries[copy, :, lane]
+                factors[copy, lane] = lapack.dgetrf(matrix)[:2]
 
-        def solve(workspace: Workspace) -> None:
-            vectors = workspace[systems.vector]
-            for lane, (lu, exchanges) in factors.items():
-                vectors[:, lane] = lapack.dgetrs(lu, exchanges, vectors[:, lane])[0]
+        def solve(workspace: Workspace, is_waiting: np.ndarray) -> None:
+            x = workspace[systems.vector]
+            for copy, lane in lanes(workspace, is_waiting):
+                x[copy, :, lane] = lapack.dgetrs(*factors[copy, lane], x[copy, :, lane])[0]
 
-        return {_DECOMPOSE: decompose, f"{SOLVE} densely": solve}
+        return {_DECOMPOSE: decompose, _SOLVE_DENSELY: solve}

@@ -84,7 +84,7 @@ class Loop:
             with code.when(~code.any(lanes.is_active)):
                 with code.when(self.is_loaded):
                     code.call(self._finish)
-                self.is_done = flag(self.num_started >= job.shared(0))
+                self.is_done = flag(~code.any(self.num_started + code.places[0] < job.shared(0)))
                 with code.when(self.is_done < 1):
                     code.call(self._start)
             with code.when(lanes.is_active & lanes.at_break):
@@ -107,8 +107,8 @@ class Loop:
     def _start(self) -> None:
         """Put the next nodes at a break at t0, so that the first restart initialises them."""
         code, lanes, settings = self.code, self._lanes, self._lanes.settings
-        count, node = whole(code.buffer("job").shared(0)), whole(self.num_started) + code.lanes()
-        self.num_started += code.width
+        count, node = whole(code.buffer("job").shared(0)), whole(self.num_started + code.places[0])
+        self.num_started += code.places[1]
         self.is_loaded, lanes.node = node < count, smaller(node, count - 1)
         lanes.read_record("settings", settings)
         lanes.read_row("inputs", lanes.functions.inputs)

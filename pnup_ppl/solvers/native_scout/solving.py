@@ -39,6 +39,9 @@ _JOB_BYTES = 4 * 2**20
 outputs or moments are computed. By judgement."""
 _JOBS_PER_THREAD = 2
 """By judgement: more jobs share the work more evenly, and each costs some Python."""
+_NODES_FOR_A_PAUSE = 256
+"""Code that pauses for Python keeps so many nodes in one job, since threads take turns there. By
+judgement."""
 _NOTHING = np.zeros((1, 0))
 
 
@@ -94,8 +97,8 @@ def solve_nodes(
         count = len(own["ends"])
         if outputs is not None:
             own["results"] = np.empty((count, len(times.ts), ode.size))
-        for started in kernel.run(leaves, own, count):
-            report(started - kernel.code.width)
+        for finished in kernel.run(leaves, own, count):
+            report(finished)
         if outputs is not None:
             ts = direction * own["ts"]
             outputs(own["inputs"], ts, own["results"], out=mean[rows])
@@ -123,6 +126,8 @@ def _in_jobs(
 ) -> None:
     threads, width = cores(), kernel.code.width
     jobs = 1 if threads == 1 else _JOBS_PER_THREAD * threads
+    if kernel.code.services:
+        jobs = min(math.ceil(n / _NODES_FOR_A_PAUSE), threads)
     stride = min(width * math.ceil(n / (width * jobs)), most)
 
     def run(start: int) -> None:
