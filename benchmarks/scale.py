@@ -1,4 +1,4 @@
-"""How time and memory grow with the nodes and the steps, and what a Dask cluster adds.
+"""How time and memory grow with the nodes, doses and steps, and what a Dask cluster adds.
 
 The system is Lotka–Volterra with 101 output times. Each number of nodes runs in a new process,
 whose peak memory includes imports and compilation.
@@ -15,6 +15,7 @@ import sys
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 from common import begin, median_times, peak_memory, print_header, print_row, rounded, timed
 
 import pnup_ppl as pnup
@@ -34,21 +35,43 @@ def error_of(result: pnup.Mixture) -> float:
     return scaled_error([result.mean[::10], result.std[::10]], truth, TRUTH["std"])
 
 
-def measure_nodes(nodes: int) -> None:
-    run(64)
-    seconds, result = timed(lambda: run(nodes))
+def measure_nodes(nodes: int, solver: Any) -> None:
+    run(64, solver=solver)
+    seconds, result = timed(lambda: run(nodes, solver=solver))
     print(json.dumps([seconds, peak_memory(), error_of(result)]))
 
 
-def over_nodes() -> None:
-    print_header("nodes", "time, s", "× the first row", "peak memory, MB", "scaled error")
+def over_nodes(solver: str) -> None:
+    print_header(
+        f"nodes, with `{solver}()`", "time, s", "× the first row", "peak memory, MB", "scaled error"
+    )
     first = None
     for nodes in (10**5, 10**6):
-        output = subprocess.check_output([sys.executable, __file__, str(nodes)])
+        output = subprocess.check_output([sys.executable, __file__, str(nodes), solver])
         seconds, peak, error = json.loads(output)
         first = first or seconds
         cells = rounded(seconds), f"{seconds / first:.1f}", f"{peak / 1e6:.0f}", f"{error:.0e}"
         print_row(f"{nodes:,}", *cells)
+
+
+def over_doses() -> None:
+    print_header("daily doses, at 4,096 nodes", "time, s", "for each dose, × the first row")
+    first = None
+    for days in (7, 365, 3650):
+        job = functools.partial(
+            pnup.propagate,
+            lambda t, y, k: [-y[0], y[0] - k * y[1]],
+            [0.0, 0.0],
+            np.linspace(0, 24 * days, 8),
+            dist.LogNormal(-2, 0.3),
+            jumps=pnup.Jump(24 * np.arange(days), [100.0, 0.0]),
+            rule=pnup.QuasiMonteCarlo(4096),
+            solver=pnup.Classical(),
+            progress=False,
+        )
+        (seconds,) = median_times([job], 1.0)
+        first = first or seconds / days
+        print_row(f"{days:,}", rounded(seconds), rounded(seconds / days / first))
 
 
 def over_steps() -> None:
@@ -80,10 +103,12 @@ def on_a_cluster() -> None:
 
 def main() -> None:
     begin("distributed")
-    over_nodes()
+    over_nodes("EK1")
+    over_nodes("Classical")
+    over_doses()
     over_steps()
     on_a_cluster()
 
 
 if __name__ == "__main__":
-    measure_nodes(int(sys.argv[1])) if sys.argv[1:] else main()
+    measure_nodes(int(sys.argv[1]), getattr(pnup, sys.argv[2])()) if sys.argv[1:] else main()

@@ -20,7 +20,7 @@ Service = Callable[["Workspace", Bool[np.ndarray, "copies"]], None]
 
 _ALIGNMENT = 64
 """The bytes of a cache line. A vector that straddles two takes twice as long to load."""
-_MOST_BYTES = 2**24
+_MOST_BYTES = 2**25
 """By judgement: beyond this, a pause is brief beside the work, which no longer fits a cache."""
 
 

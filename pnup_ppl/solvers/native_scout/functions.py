@@ -86,16 +86,8 @@ class CalledOut(Function):
             (result,) = compat.eval_jaxpr(closed.jaxpr, closed.consts, *leaves, *parts)
             return jnp.ravel(result)
 
-        def of_copies(leaves: list[Any], packed: Any) -> Any:
-            copies, _, width = packed.shape
-            rows = packed.swapaxes(1, 2).reshape(copies * width, -1)
-            is_wanted, rows = rows[:, -1:] > 0, rows[:, :-1]
-            # An idle lane holds any numbers, on which a callback or a loop might fail.
-            rows = jnp.where(is_wanted, rows, rows[is_wanted.argmax()])
-            results = jax.vmap(of_node, (None, 0))(leaves, rows)
-            return results.reshape(copies, width, -1).swapaxes(1, 2)
-
-        self._compiled = jax.jit(of_copies)
+        of_copy = jax.vmap(of_node, in_axes=(None, 1), out_axes=1)
+        self._compiled = jax.jit(jax.vmap(of_copy, in_axes=(None, 0)))
 
     def __call__(self) -> None:
         self._mask[0] = where(self.code.mask, 1.0, 0.0)
@@ -103,10 +95,13 @@ class CalledOut(Function):
 
     def service(self, leaves: list[Any]) -> Service:
         def serve(workspace: Workspace, is_waiting: np.ndarray) -> None:
-            arguments = [workspace[x] for x in (*self._arguments, self._mask)]
-            packed = np.concatenate(arguments, axis=1, dtype=self._dtype)
+            packed = np.concatenate([workspace[x] for x in self._arguments], 1, dtype=self._dtype)
+            is_idle = (workspace[self._mask][:, 0] == 0) | ~is_waiting[:, None]
+            # An idle lane holds any numbers, on which a callback or a loop might fail.
+            if is_idle.any():
+                by_lane = packed.swapaxes(1, 2)
+                by_lane[is_idle] = by_lane[divmod(is_idle.argmin(), self.code.width)]
             copies = slice(None) if is_waiting.all() else is_waiting
-            packed[:, -1] *= is_waiting[:, None]
             workspace[self.results][copies] = np.asarray(self._compiled(leaves, packed))[copies]
 
         return serve

@@ -34,9 +34,9 @@ from pnup_ppl.system.ode import Ode
 
 MOST_NODES = 2048
 """The nodes of a job. For the smallest systems, they take about ten times a bare call."""
-_JOB_BYTES = 4 * 2**20
-"""The most for a job's states at the output times, so that they are still in the cache when their
-outputs or moments are computed. By judgement."""
+_JOB_BYTES = 16 * 2**20
+"""The most for a job's states at the output times, which then fit a processor's last cache when
+their outputs or moments are computed. By judgement."""
 _JOBS_PER_THREAD = 2
 """By judgement: more jobs share the work more evenly, and each costs some Python."""
 _NODES_FOR_A_PAUSE = 256
