@@ -7,8 +7,8 @@ The Python statements run once, and leave instructions behind. Reading a variabl
 it there and then. All else is a graph, which is emitted where it is stored or tested.
 
 All arrays lie in one *workspace* on the heap, so the stack holds only registers. They keep their
-values from one call to the next, so a program can return and later go on. *Buffers* are the caller's
-NumPy arrays, and every index into one is checked against its length.
+values from one call to the next, so a program can return and later go on. *Buffers* are the
+caller's NumPy arrays, and every index into one is checked against its length.
 """
 
 from __future__ import annotations

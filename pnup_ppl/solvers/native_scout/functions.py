@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr
 from pnup_ppl.core import compat
 from pnup_ppl.core.program import Program, computing
 from pnup_ppl.native.code import Array, Code
+from pnup_ppl.native.functions import FUNCTIONS
 from pnup_ppl.native.graph import Node, Value, in_order, where
 from pnup_ppl.native.lowering import Lowering, NotLowered
 from pnup_ppl.native.rewriting import Invariants
@@ -27,6 +28,8 @@ OfOde = Callable[..., Any]
 _MOST_INLINED = 80
 """A graph of so few nodes is written out in each stage of a step, so that its values stay in
 registers. By judgement: for a larger one, the call is cheap beside the work."""
+_NODES_OF_A_FUNCTION = 25
+"""This is about the size of `exp`."""
 
 
 class Function:
@@ -54,7 +57,8 @@ class Lowered(Function):
         self._moving = invariants.taken_out_of(graph)
         nodes = list(in_order(self._moving))
         self._cells = {node.detail for node in nodes if node.op == "cell"}
-        self.is_small = len(nodes) + len(graph) <= _MOST_INLINED
+        size = sum(_NODES_OF_A_FUNCTION if node.op in FUNCTIONS else 1 for node in nodes)
+        self.is_small = size + len(graph) <= _MOST_INLINED
 
     def __call__(self) -> None:
         self.code.call(self._write, inline=self.is_small)
