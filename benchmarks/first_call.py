@@ -122,12 +122,11 @@ class Job(NamedTuple):
     title: str
     ours: Side
     script: Side
-    target: str
 
 
 JOBS = {
-    "bands": Job("from the first import to the bands", our_bands, script_bands, "at most 1.25"),
-    "example": Job("the README's whole example", our_example, script_example, "none"),
+    "bands": Job("from the first import to the bands", our_bands, script_bands),
+    "example": Job("the README's whole example", our_example, script_example),
 }
 SIDES = {side.__name__: side for job in JOBS.values() for side in (job.ours, job.script)}
 
@@ -162,7 +161,7 @@ def print_table(jobs: list[Job], rounds: int) -> None:
     solutions = script.in_chunks(script.priors.sobol(REFERENCE_POINTS, seed=1), REFERENCE_RTOL)
     truth = Answers.of_solutions(solutions, case.event)
 
-    titles = ["ours, s", "diffrax, s", "our time ÷ its", "target", "our errors", "its errors"]
+    titles = ["ours, s", "diffrax, s", "our time ÷ its", "our errors", "its errors"]
     print_header("a new process", *titles)
     for job in jobs:
         turns = [(in_new_process(job.ours), in_new_process(job.script)) for _ in range(rounds)]
@@ -170,7 +169,7 @@ def print_table(jobs: list[Job], rounds: int) -> None:
         ours, theirs = (statistics.median(run["seconds"] for run in runs) for runs in sides)
         errors = [Answers(**runs[0]["answers"]).errors(truth) for runs in sides]
         times = [f"{x:.2f}" for x in (ours, theirs, ours / theirs)]
-        print_row(job.title, *times, job.target, *errors)
+        print_row(job.title, *times, *errors)
     print(f"\n{ERRORS_NOTE}")
 
 

@@ -26,7 +26,6 @@ from scipy.integrate import solve_ivp
 import pnup_ppl as pnup
 
 HEADLINE = "lotka_volterra/gaussian"
-TARGET = 3
 """The least ratio of diffrax's time to ours, as a geometric mean."""
 TOL = 1e-3
 """The scaled error that both sides must reach. It is our default."""
@@ -213,7 +212,7 @@ def every_case(names: list[str], seconds: float) -> None:
         if is_chosen(name, names)
     ]
     means = [statistics.geometric_mean(column) for column in zip(*rows, strict=True)]
-    print_row(f"geometric mean (target {TARGET})", *[""] * len(titles), *map(rounded, means))
+    print_row("geometric mean", *[""] * len(titles), *map(rounded, means))
 
 
 def main() -> None:

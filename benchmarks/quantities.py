@@ -23,7 +23,6 @@ from scipy import stats
 import pnup_ppl as pnup
 from pnup_ppl.problems import Problem
 
-TARGET = 2
 RULE = pnup.QuasiMonteCarlo(64)
 """The questions do not depend on the rule, so the larger models are spared the default's search."""
 Job = Callable[[], pnup.Mixture]
@@ -153,7 +152,7 @@ def main() -> None:
         for name, job in jobs(arguments.models).items()
         if is_chosen(name, arguments.case)
     ]
-    print(f"\nThe largest ratio is {rounded(max(worst))}, and the target is at most {TARGET}.")
+    print(f"\nThe largest ratio is {rounded(max(worst))}.")
     rare_events(keys=10)
 
 

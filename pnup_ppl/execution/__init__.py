@@ -11,8 +11,7 @@ Read the modules in this order:
     1. `options` checks what the user has asked for.
     2. `chunks` splits the nodes into chunks, and `threads` runs those on all cores. Meanwhile
        `blas` holds back the threads of the linear algebra library, and `progress` counts solves.
-       For a cheap kernel, `groups` puts many chunks into one call. `exiting` keeps Python from
-       exiting under a thread that still compiles.
+       `exiting` keeps Python from exiting under a thread that still compiles.
     3. `cluster` sends work to a Dask cluster, whose workers then go through step 2.
 
 The other four modules stand alone, and serve the kernels themselves. `compiling` gives XLA its

@@ -3,4 +3,17 @@
     a JAX function ── lowering ──> graph of scalar operations ── Code ──> LLVM ──> machine code
 
 Every number in the machine code is a vector with one *lane* for each of several problems.
+
+Read the files in this order.
+
+    graph.py          the operations
+    lowering/         from a jaxpr to a graph; `refusal.py` says how it declines
+    functions.py      exp, log and their kin, built in `elementary.py`, `special.py`, `series.py`
+    derivatives.py    sparse forward differentiation
+    invariants.py     the parts of a graph that need computing only once
+    code.py           variables, arrays, loops and branches, for all lanes at once
+    emitter.py        their text for LLVM, from the rows of `instructions.py`
+    pausing.py        how that code waits for Python
+    machine.py        from the text to machine code
+    workspace.py      the memory on which it runs
 """

@@ -128,11 +128,6 @@ def apply(op: str, *operands: Value) -> Node:
     return Node(op, operands, _RESULT_KINDS.get(op) or kind_of(*operands))
 
 
-def argument(kind: Kind = Kind.REAL) -> Node:
-    """Return a leaf that gets its value when the graph is emitted."""
-    return Node("argument", (), kind)
-
-
 def datum(slot: int) -> Node:
     """Return the real number in one slot of the data that all lanes share."""
     return Node("datum", (), Kind.REAL, slot)

@@ -4,15 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pnup_ppl.native import graph
 from pnup_ppl.native.code import Code
 from pnup_ppl.native.derivatives import derivatives
 from pnup_ppl.native.lowering import Lowering, evaluate
-from pnup_ppl.native.mapping import mapped, module_of
+from tests.native.mapping import argument, mapped, module_of
 
 
 def arguments(count):
-    return np.fromiter((graph.argument() for _ in range(count)), object, count)
+    return np.fromiter((argument() for _ in range(count)), object, count)
 
 
 def traced(function, size, dtype=float):

@@ -16,8 +16,8 @@ from jax.ad_checkpoint import checkpoint_name
 from pnup_ppl.native import graph
 from pnup_ppl.native.code import Code
 from pnup_ppl.native.machine import MachineCode, Target, assembly, compile_text, host
-from pnup_ppl.native.mapping import mapped
 from pnup_ppl.native.workspace import Workspace
+from tests.native.mapping import argument, mapped
 from tests.native.support import natively, text_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -48,7 +48,7 @@ def test_narrow_widths_give_the_same_numbers(width):
 
 @pytest.mark.parametrize("count", [0, 1, 7, 8, 9])
 def test_the_rows_need_not_fill_a_vector(count):
-    x = graph.argument()
+    x = argument()
     rows = np.arange(count, dtype=float)[:, None]
     np.testing.assert_array_equal(mapped([x], [x + 1.0])(rows), rows + 1)
 
@@ -72,7 +72,7 @@ def test_code_is_generated_for_other_processors(target, vector_product):
 @pytest.mark.parametrize("is_data", [False, True])
 def test_a_wild_index_reads_an_end_of_its_table(is_data):
     """Other numbers lie on both sides of the table, so a read beyond it would show."""
-    x = graph.argument()
+    x = argument()
     data = [graph.datum(slot) for slot in range(7)]
     tables = [data[:1], data[1:6], data[6:]]
     if not is_data:
@@ -122,21 +122,21 @@ def test_an_index_beyond_an_array_is_refused_while_the_code_is_written():
 
 @pytest.mark.parametrize("shape", [(), (2,), (4, 1), (4, 3), (4, 2, 1)])
 def test_rows_of_the_wrong_shape_are_refused(shape):
-    x, y = graph.argument(), graph.argument()
+    x, y = argument(), argument()
     with pytest.raises(ValueError, match="2 columns"):
         mapped([x, y], [x + y])(np.zeros(shape))
 
 
 @pytest.mark.xfail(strict=True, reason="nothing compares the data with the slots that are read")
 def test_data_that_are_too_short_are_refused():
-    x = graph.argument()
+    x = argument()
     longer = np.zeros(8)  # If the call is made, it so reads memory that is ours.
     with pytest.raises(ValueError):
         mapped([x], [x + graph.datum(5)])(np.zeros((1, 1)), longer[:2])
 
 
 def test_rows_of_another_type_or_layout_are_converted():
-    x, y = graph.argument(), graph.argument()
+    x, y = argument(), argument()
     kernel, rows = mapped([x, y], [x - y]), np.arange(20).reshape(5, 4) ** 2
     for given in (rows[:, ::2], rows[::-1, :2].astype("f4"), np.asfortranarray(rows[:, 2:], float)):
         np.testing.assert_array_equal(kernel(given)[:, 0], given[:, 0] - given[:, 1])
@@ -193,7 +193,7 @@ def test_machine_code_is_shared_and_freed_with_its_last_reference(engines):
 
 def test_machine_code_in_a_cycle_is_freed_without_a_crash():
     """The collector finalises in any order, but an engine must go before LLVM's context."""
-    x = graph.argument()
+    x = argument()
     for i in range(5):
         cycle = [mapped([x], [x + float(i)])]
         cycle.append(cycle)
@@ -307,7 +307,7 @@ def test_subnormal_numbers_are_flushed_in_the_code_but_not_in_its_service_or_its
 @pytest.mark.skipif(not (host().is_x86 or host().is_arm), reason="others do not flush")
 def test_a_caller_that_flushes_goes_on_flushing():
     """Such a caller is a callback from XLA, or here a hook that is written in Python."""
-    x, code, seen = graph.argument(), Code(), []
+    x, code, seen = argument(), Code(), []
     kernel = mapped([x], [x + x])
 
     @ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)

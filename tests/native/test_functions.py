@@ -11,7 +11,7 @@ import scipy.special
 
 from pnup_ppl.native import graph
 from pnup_ppl.native.functions import FUNCTIONS
-from pnup_ppl.native.mapping import mapped
+from tests.native.mapping import argument, mapped
 
 COUNT = 150
 TINY, HUGE = np.finfo(float).tiny, np.finfo(float).max
@@ -42,7 +42,7 @@ SCIPY = {
 @functools.cache
 def compiled(name, width=None):
     """Return a function from rows of operands to rows of the value and its slopes."""
-    operands = [graph.argument() for _ in range(1 + (name in BINARY))]
+    operands = [argument() for _ in range(1 + (name in BINARY))]
     value = graph.apply(name, *operands)
     kernel = mapped(operands, [value, *FUNCTIONS[name].slopes(value, *operands)], width=width)
     return lambda rows: kernel(np.ascontiguousarray(rows, dtype=float), np.zeros(0))
@@ -204,7 +204,7 @@ def test_the_slope_of_a_power_survives_the_power_leaving_the_range():
 
 
 def test_second_slopes_of_a_power():
-    x, y = graph.argument(), graph.argument()
+    x, y = argument(), argument()
     result = graph.apply("pow", x, y)
     slope = graph.apply("pow_slope", x, y, result)
     kernel = mapped([x, y], list(FUNCTIONS["pow_slope"].slopes(slope, x, y, result)[:2]))

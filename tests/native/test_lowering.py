@@ -17,7 +17,7 @@ from pnup_ppl.native import graph
 from pnup_ppl.native.code import Code
 from pnup_ppl.native.derivatives import derivatives
 from pnup_ppl.native.lowering import Lowering, NotLowered, evaluate
-from pnup_ppl.native.mapping import mapped, module_of
+from tests.native.mapping import mapped, module_of
 from tests.native.support import (
     arguments,
     assert_agrees,

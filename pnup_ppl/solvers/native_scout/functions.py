@@ -17,8 +17,8 @@ from pnup_ppl.core.program import Program, computing
 from pnup_ppl.native.code import Array, Code
 from pnup_ppl.native.functions import FUNCTIONS
 from pnup_ppl.native.graph import Node, Value, in_order, where
+from pnup_ppl.native.invariants import Invariants
 from pnup_ppl.native.lowering import Lowering, NotLowered
-from pnup_ppl.native.rewriting import Invariants
 from pnup_ppl.native.workspace import Service, Workspace
 from pnup_ppl.system.ode import Ode
 

@@ -1,11 +1,10 @@
 """The scout: a solver without a covariance, for the many solves that need none.
 
 It has two methods. Every node starts with the explicit one, which watches for stiffness. A node
-that proves stiff is set aside, and solved again from t0 by the Rosenbrock method. So a problem that
-is not stiff never compiles the second method, and one node's stiffness does not slow the others.
-Inside a trace no node can be set aside, so there it switches methods on the way.
+that proves stiff goes on with the Rosenbrock method.
 
-Both run in the filter's loop, `common/loop.py`, under the same control of the steps.
+This folder defines both, and runs them inside a JAX transformation. There they use the filter's
+loop, `common/loop.py`, and its control of the steps. `native_scout/` runs them in a plain call.
 
 Read the files in this order.
 

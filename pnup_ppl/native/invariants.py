@@ -1,20 +1,11 @@
-"""Rewrite a graph: put other nodes in place of some, or take out what does not change."""
+"""Take out of a graph what does not change during a solve."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 from pnup_ppl.native.code import Array, Code
 from pnup_ppl.native.graph import Node, Value, in_order
-
-
-def substituted(results: Sequence[Value], replacements: Mapping[Node, Value]) -> list[Value]:
-    """Return the results for emitting. Their custom slopes still refer to the old nodes."""
-    new = dict(replacements)
-    for node in in_order(results, known=replacements):
-        operands = tuple(new[x] if isinstance(x, Node) else x for x in node.operands)
-        new[node] = Node(node.op, operands, node.kind, node.detail) if operands else node
-    return [new[x] if isinstance(x, Node) else x for x in results]
 
 
 class Invariants:

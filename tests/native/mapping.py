@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from pnup_ppl.native.code import Code
-from pnup_ppl.native.graph import Kind, Node, Value, apply, kind_of
+from pnup_ppl.native.graph import Kind, Node, Value, apply, in_order, kind_of
 from pnup_ppl.native.machine import compile_text
-from pnup_ppl.native.rewriting import substituted
 from pnup_ppl.native.workspace import Workspace
 
 _NO_DATA = np.zeros(0)
+
+
+def argument():
+    """Return a leaf that `mapped` gives a value."""
+    return Node("argument", (), Kind.REAL)
+
+
+def substituted(results: Sequence[Value], replacements: Mapping[Node, Value]) -> list[Value]:
+    """Return the results for emitting. Their custom slopes still refer to the old nodes."""
+    new = dict(replacements)
+    for node in in_order(results, known=replacements):
+        operands = tuple(new[x] if isinstance(x, Node) else x for x in node.operands)
+        new[node] = Node(node.op, operands, node.kind, node.detail) if operands else node
+    return [new[x] if isinstance(x, Node) else x for x in results]
 
 
 def mapped(
