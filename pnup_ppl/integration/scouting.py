@@ -251,7 +251,9 @@ def _compare(
     if not is_moved.any():
         # Inputs that did nothing would give the very same solutions. So look closer.
         is_moved = spread > _RESOLVED * rounding
-    unit_if_still = (min(_SMALLEST_SPREAD, target) * peak + rounding) / target
+    # A state that is only rounding has no size of its own, and no filter could resolve it.
+    size = np.where((peak < rounding) & (peak < _RESOLVED * error), peak.max(), peak)
+    unit_if_still = (min(_SMALLEST_SPREAD, target) * size + rounding) / target
     return _Comparison(
         error=error,
         peak=peak,

@@ -55,6 +55,8 @@ class Code:
         """The vectors in the workspace."""
         self.directory = {"data": 0}
         """Where the address of each buffer or hook is listed. A length follows each address."""
+        self.slots = 0
+        """The length of "data". Its slots are known while writing, and are checked only once."""
         self.services: list[str] = []
         self.request = self.scratch(1)
         """The number of the service that the code has paused for, counted from 1, or else 0."""
@@ -84,6 +86,7 @@ class Code:
             emitter.line("ret void")
         if not is_hook:
             self._write_entry()
+        self.slots = max(self.slots, emitter.slots)
         return "\n".join(emitter.definitions.values())
 
     def call(self, routine: Callable[[], None], *, inline: bool = False) -> None:

@@ -40,6 +40,8 @@ class Emitter:
         self.types[Kind.INDEX] = "i64"
         self.definitions: dict[str, str] = {}
         self.allocate = allocate
+        self.slots = 0
+        """How many numbers the data must hold."""
         self._numbers = itertools.count()
         self.body = Body()
         self._fields = {
@@ -220,7 +222,8 @@ class Emitter:
     def _datum(self, node: Node) -> str:
         return self.spread(self.pure(f"load double, ptr {self._data_at(node.detail)}"), Kind.REAL)
 
-    def _data_at(self, slot: int) -> str:
+    def _data_at(self, slot: int, count: int = 1) -> str:
+        self.slots = max(self.slots, slot + count)
         return self.pure(f"getelementptr inbounds double, ptr {self.listed(0, 'ptr')}, i64 {slot}")
 
     def _table(self, node: Node) -> str:
@@ -281,7 +284,7 @@ _SPECIAL: dict[str, Callable[[Emitter, Node], str]] = {
     "datum": Emitter._datum,
     "cell": lambda emitter, node: emitter.load(emitter.cell(node.detail), node.kind),
     "table": Emitter._table,
-    "data_table": lambda emitter, node: emitter._data_at(node.detail.start),
+    "data_table": lambda emitter, node: emitter._data_at(node.detail.start, len(node.detail)),
     "stored_table": lambda emitter, node: emitter.cell(node.detail.start),
     "lookup": Emitter._lookup,
     "library": Emitter._library,

@@ -54,6 +54,8 @@ class Workspace:
             else:
                 self._services[name] = entry
         listed = [self._entries[name][:2] for name in self._code.directory]
+        if self._entries["data"][1] < self._code.slots:
+            raise ValueError(f"The code reads {self._code.slots} data, and was given fewer")
         self._directory = np.array(listed, np.uint64)
         self._fit()
 

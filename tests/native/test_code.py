@@ -127,7 +127,6 @@ def test_rows_of_the_wrong_shape_are_refused(shape):
         mapped([x, y], [x + y])(np.zeros(shape))
 
 
-@pytest.mark.xfail(strict=True, reason="nothing compares the data with the slots that are read")
 def test_data_that_are_too_short_are_refused():
     x = argument()
     longer = np.zeros(8)  # If the call is made, it so reads memory that is ours.

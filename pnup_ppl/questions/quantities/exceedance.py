@@ -46,7 +46,7 @@ class Exceedance(NamedTuple):
 def exceedance(estimate: Estimate, levels: Table) -> Exceedance:
     """Answer `Quantity.exceedance`."""
     response = estimate.response
-    levels = _clear_of_ties(estimate, levels)
+    asked, levels = levels, _clear_of_ties(estimate, levels)
     above = estimate.values(FIRST_DRAWS) > levels
     counts = above.sum(axis=0)
     is_rare = np.minimum(counts, len(above) - counts) < _FEWEST_TELLING
@@ -74,7 +74,10 @@ def exceedance(estimate: Estimate, levels: Table) -> Exceedance:
         solved_share = len(above) / FIRST_DRAWS
         for entry in zip(*np.nonzero(is_rare), strict=True):
             is_usual = bool(found.probability[entry] > 0.5)
-            rare, error = _searched(estimate, entry, levels[entry], solved_share, below=is_usual)
+            is_cap = bool(levels[entry] > asked[entry])
+            rare, error = _searched(
+                estimate, entry, levels[entry], solved_share, below=is_usual, is_cap=is_cap
+            )
             found.probability[entry] = 1 - rare if is_usual else rare
             found.error[entry] = error
     elif (np.minimum(found.probability, 1 - found.probability) * size < _FEWEST_TELLING / 2).all():
@@ -110,9 +113,18 @@ def _counted(estimate: Estimate, levels: Table, size: int) -> Exceedance:
 
 
 def _searched(
-    estimate: Estimate, entry: tuple[Any, ...], level: float, solved_share: float, *, below: bool
+    estimate: Estimate,
+    entry: tuple[Any, ...],
+    level: float,
+    solved_share: float,
+    *,
+    below: bool,
+    is_cap: bool,
 ) -> tuple[float, float]:
-    """Return the probability of being above the level, or else `below` it, and its error."""
+    """Return the probability of being above the level, or else `below` it, and its error.
+
+    The level `is_cap` if many draws equal it. To find none above it is then no surprise.
+    """
     response = estimate.response
     space = response.require_space("exceedance")
 
@@ -142,7 +154,7 @@ def _searched(
             f"The solve fails at rare inputs, of probability {unsolved:.2g}. They are not counted "
             f"in the probability of {probability:.2g} that {event}, but in its error."
         )
-    elif probability == 0 and error > _NEGLIGIBLE:
+    elif probability == 0 and error > _NEGLIGIBLE and not is_cap:
         warn(
             f"No input was found at which {event}, and the quantity gives no hint where to look. "
             f"The probability is below about {error:.0e}, but perhaps not zero. A quantity that "
