@@ -44,7 +44,9 @@ lint: $(VENV)/.with-lint
 
 # MODELS names a folder of PEtab models. Without it, their table is skipped.
 bench: $(VENV)/.with-test $(VENV)/.with-bench
+	$(BIN)/python benchmarks/one_solve.py $(if $(MODELS),--models "$(MODELS)")
 	$(BIN)/python benchmarks/whole_job.py $(if $(MODELS),--models "$(MODELS)")
+	$(BIN)/python benchmarks/whole_job.py --table petab --solver Classical $(if $(MODELS),--models "$(MODELS)")
 	$(BIN)/python benchmarks/monte_carlo.py --figure docs/monte-carlo.png
 	$(BIN)/python benchmarks/quantities.py $(if $(MODELS),--models "$(MODELS)")
 	$(BIN)/python benchmarks/first_call.py
