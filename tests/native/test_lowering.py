@@ -544,8 +544,14 @@ def test_a_derivative_along_a_direction():
 
 
 def test_a_chain_deeper_than_the_stack_is_differentiated():
-    _, x, results = lowered(lambda x: lax.fori_loop(0, 2000, lambda i, y: y * x, x), 1)
-    assert len(list(graph.in_order(jacobian(results, x)))) > 3000
+    (x,) = arguments(1)
+    power = x
+    for _ in range(2000):
+        power = power * x
+    slopes = jacobian([power], [x])
+    assert len(list(graph.in_order(slopes))) > 3000
+    found = mapped([x], slopes)(np.array([[1.001]]), Lowering([]).data([]))
+    np.testing.assert_allclose(found, [[2001 * 1.001**2000]], 1e-12)
 
 
 SINGLE = {

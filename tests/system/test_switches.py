@@ -75,7 +75,7 @@ FIELDS = {
 }
 LIVE = {
     "smooth": lambda t, y: jax.nn.softplus(t) + jax.nn.softmax(y) + jax.nn.sigmoid(y),
-    "logsumexp": lambda t, y: jax.nn.logsumexp(y) + jax.nn.log_softmax(y),
+    "log_softmax": lambda t, y: jax.nn.log_softmax(y),
     "linear algebra": lambda t, y: jnp.linalg.solve(jnp.diag(y), jnp.sort(y)),
     "unused": lambda t, y: (t > 1, y)[1],
     "equality": lambda t, y: (t == 1) * y,
@@ -123,6 +123,15 @@ def test_a_held_field_agrees_with_the_live_one_and_steps_through_its_choices(nam
 @pytest.mark.parametrize("name", LIVE)
 def test_what_needs_no_locating_stays_live(name):
     assert hold(LIVE[name])[0].count == 0
+
+
+def test_logsumexp_has_no_switch_that_trips():
+    """Older JAX inlines it, and so shows the absolute value of its sum, which is never negative."""
+    held, evaluate = hold(lambda t, y: jax.nn.logsumexp(t * y))
+    assert held.count <= 1
+    zeros = np.zeros(held.count)
+    _, found = jax.vmap(lambda t: evaluate(t, zeros, zeros))(np.linspace(-3, 3, 13, dtype="f4"))
+    assert np.all(found.choices == found.choices[0])
 
 
 def test_a_held_field_goes_on_smoothly_beyond_its_bounds():
