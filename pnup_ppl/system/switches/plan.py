@@ -189,10 +189,11 @@ class _Planner:
         test = self.plan(equation.params["cond_jaxpr"], for_test + arguments[carries])
         (of_test,) = test.results
         results = _after_loop([x | of_test for x in arguments[carries]], operands)
-        iterates = of_test & _CHOSEN and uses(test.function.jaxpr, _NORMS)
+        iterates = bool(of_test & _CHOSEN) and uses(test.function.jaxpr, _NORMS)
         # The norm may be taken in the body, and Newton's method may do without one.
         (of_carries,) = self.plan(test.function, [0] * len(for_test) + arguments[carries]).results
-        iterates |= of_carries & READS_STATE and uses(body.function.jaxpr, {*_NORMS, "div"})
+        if of_carries & READS_STATE:
+            iterates |= uses(body.function.jaxpr, {*_NORMS, "div"})
         is_batched = test.function.out_avals[0].shape != ()
         if of_test & _ITERATED or iterates or is_batched or equation.effects:
             return None, results
