@@ -135,8 +135,13 @@ def kinked(p):
     return p.pick(jnp.maximum, jnp.minimum)(p.member(kind), p.member(kind))
 
 
+def quotient(a, b):
+    """JAX has no one answer for x // x at zero: it is 1 under `jit`, and -1 outside."""
+    return (a + 1 if a is b else a) // b
+
+
 def of_integers(p):
-    others = [jnp.floor_divide, jnp.remainder, jnp.left_shift, jnp.right_shift]
+    others = [quotient, jnp.remainder, jnp.left_shift, jnp.right_shift]
     return p.pick(*ARITHMETIC, *BITS, *others)(p.whole(), p.whole())
 
 
