@@ -7,7 +7,7 @@ These are independent of each other, and all stand on `common/`. `native_scout/`
 of `scout/` in a plain call, and uses its coefficients and its plan for an LU decomposition.
 `sensitivities/` stands on the scout, and gives the derivative of its solutions and of an adaptive
 filter's. `settling/` finds a steady state with the scout, and `measuring_scout.py` has it take
-peaks, integrals and crossings.
+peaks, integrals and crossings. `missed_switches.py` holds a filter's solutions against the scout's.
 
 Axes
 ----

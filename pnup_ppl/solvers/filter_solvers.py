@@ -39,6 +39,7 @@ from pnup_ppl.solvers.filter.method import FilterStepping
 from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.triangular import suits_reflections
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
+from pnup_ppl.solvers.missed_switches import mend_missed_switches
 from pnup_ppl.solvers.scout.kernel import has_stiff_method
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.solvers.sensitivities.rule import Mode
@@ -59,7 +60,7 @@ _POLE_CHECK_RTOL = 1e-4
 since `test_no_tolerance_crosses_a_pole` shows that the verdict does not depend on it."""
 
 _SCOUT_TOLERANCE_SHARE = 0.01
-"""The tolerances of the scout that differentiates an adaptive filter, over the filter's own.
+"""The tolerances of a scout that differentiates or checks an adaptive filter, over its own.
 
 The filter's estimate of its error is the more cautious. On a predator–prey model and on an SEIR
 model, its error at an rtol of 1e-6 is two to four times the scout's at 1e-8.
@@ -179,26 +180,32 @@ class OdeFilter(Solver):
         operands = (problem.ode, stepping, seeds)
         if not inside_transformation():
             solutions = run(operands, inputs)
-            return solutions if adaptive else self._expose_poles(problem, inputs, solutions)
+            if not adaptive:
+                return self._expose_poles(problem, inputs, solutions)
+            if joint:  # The scout has no law for its errors across the output times.
+                return solutions
+            scout = self._matching_scout(self.max_steps)
+            return mend_missed_switches(solutions, scout, problem, np.asarray(inputs), chunking)
         if options.static_num_steps is not None:
             return run(operands, inputs)
         # A stiff system that is too large for the scout may still suit the filter.
         if adaptive and (has_stiff_method(problem.ode) or self.gradient == "reverse"):
             solutions = run_without_failures(*jax.lax.stop_gradient((operands, inputs)))
-            scout = self._scout_for_derivatives(problem.ode)
+            max_steps = max(self.max_steps or 0, default_max_steps(problem.ode))
+            scout = self._matching_scout(max_steps)
             zero = scout.derivative(problem, inputs, ~solutions.failed)
             return solutions.shifted(zero)
         # JAX cannot differentiate a loop of unknown length in reverse mode.
         solutions = call_with_forward_jacobian(run_without_failures, operands, inputs)
         return solutions.with_gradient_of_means_alone() if adaptive else solutions
 
-    def _scout_for_derivatives(self, ode: Ode) -> Scout:
-        """Return a scout that is about as accurate as this filter, whose mean it differentiates."""
+    def _matching_scout(self, max_steps: int | None) -> Scout:
+        """Return a scout that is about as accurate as this filter."""
         rtol = max(_SCOUT_TOLERANCE_SHARE * self.rtol, _TIGHTEST_SCOUT_RTOL)
         return Scout(
             rtol=rtol,
             atol=None if self.atol is None else rtol / self.rtol * np.array(self.atol),
-            max_steps=max(self.max_steps or 0, default_max_steps(ode)),
+            max_steps=max_steps,
             max_dt=self.max_dt,
             gradient=self.gradient,
         )

@@ -82,6 +82,45 @@ def test_a_depot_that_runs_empty_stays_empty(inflow):
     assert solution.num_steps < 100
 
 
+def clocked_infusion(t, y, k):
+    return jnp.array([1.0, 100 * WINDOWS["two comparisons"](y[0], 30, 0.5) - k * y[1]])
+
+
+@pytest.mark.parametrize("solver", [None, pnup.DiagonalEK1(calibration="constant")], ids=str)
+def test_a_filter_misses_no_window_of_a_state_and_its_std_covers_its_error(solver):
+    solution = pnup.solve(clocked_infusion, np.zeros(2), [0, 100.0], 0.01, solver=solver)
+    mean, std = solution.mean[-1, 1], solution.std[-1, 1]
+    assert abs(mean - after_infusion(30, 0.5)) < 3 * std < RTOL * mean
+    assert_allclose(solution.covariance[-1, 1, 1], std**2)
+
+
+@pytest.mark.parametrize("rule", [pnup.Adaptive(), pnup.Gauss(5)], ids=["adaptive", "fixed"])
+def test_the_default_solver_propagates_through_a_window_of_a_state(rule):
+    prior = dist.Uniform(0.009, 0.011)
+    result = pnup.propagate(clocked_infusion, np.zeros(2), [0, 100.0], prior, rule=rule)
+    exact = [after_infusion(30, 0.5, k=k) for k in np.linspace(0.009, 0.011, 2001)[1::2]]
+    found = [result.mean[-1, 1], result.std[-1, 1]]
+    assert_allclose(found, [np.mean(exact), np.std(exact)], atol=1e-3 * np.std(exact))
+
+
+@pytest.mark.parametrize("inflow", [0.0, 5.0])
+def test_the_default_solver_empties_a_depot(inflow):
+    ts = np.linspace(0, 24, 14)
+    solution = pnup.solve(depot, np.array([100.0, 0]), ts, {"rate": 20.0, "inflow": inflow})
+    assert_allclose(solution.mean, exact_depot(ts, 20, inflow), rtol=RTOL, atol=1e-8)
+
+
+def test_a_filter_keeps_its_own_solution_where_that_is_right():
+    """Only the filter's errors are correlated between the states."""
+
+    def f(t, y, p):
+        return jnp.array([y[1], -y[0]]) * jnp.where(y[0] > 2, 0.0, 1.0)
+
+    solution = pnup.solve(f, np.array([1.0, 0]), [0, 2.0])
+    assert_allclose(solution.mean[-1], [math.cos(2), -math.sin(2)], rtol=RTOL)
+    assert solution.covariance[-1, 0, 1] != 0
+
+
 def test_each_node_has_its_own_switch():
     ts = np.linspace(0, 24, 7)
     params = {"rate": dist.Uniform(10, 30), "inflow": 2.0}
