@@ -144,18 +144,28 @@ def doomed(t, y, case):
         (2, "became NaN", 1.25),
         (3, "became NaN", 0.5),
         (4, "step size vanished.*jumps", 0.5),
-        (5, "max_steps was used up.*jumps", 1),
         (6, "y0 or f is not finite", 0),
     ],
 )
 def test_each_failure_has_its_own_message_and_time(solver, case, message, time):
-    if solver is pnup.Classical and case == 5:  # The scout lets a state rest on its threshold.
-        solution = pnup.solve(doomed, 1.0, TS, np.array(case), solver=solver())
-        assert_allclose(solution.mean, np.maximum(1 - TS, 0), rtol=1e-12)
-        return
     with pytest.raises(pnup.SolverError, match=message) as caught:
         pnup.solve(doomed, 1.0, TS, np.array(case), solver=solver(max_steps=20_000))
     assert_allclose(float(re.search(r"t = (\d+(\.\d+)?)", str(caught.value))[1]), time, atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", [pnup.EK1, pnup.Classical])
+def test_a_state_rests_on_its_threshold(solver):
+    solution = pnup.solve(doomed, 1.0, TS, np.array(5), solver=solver(max_steps=20_000))
+    assert_allclose(solution.mean, np.maximum(1 - TS, 0), rtol=1e-12)
+
+
+def test_chatter_at_a_switch_that_no_solver_sees_has_its_own_message_and_time():
+    def hidden_sign(t, y, p):
+        return -jnp.arctan2(y, 0.0) / (np.pi / 2)
+
+    with pytest.raises(pnup.SolverError, match=r"max_steps was used up.*jumps") as caught:
+        pnup.solve(hidden_sign, 1.0, TS, solver=pnup.EK1(max_steps=20_000))
+    assert_allclose(float(re.search(r"t = (\d+(\.\d+)?)", str(caught.value))[1]), 1, atol=1e-4)
 
 
 @pytest.mark.parametrize("rtol", [0.3, 1e-2, 1e-4, 1e-10])
