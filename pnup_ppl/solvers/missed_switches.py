@@ -1,7 +1,8 @@
-"""Let the scout take over the nodes at which a filter has stumbled over a switch of the state.
+"""Let the scout take over the nodes at which a filter has stumbled over a switch.
 
-A filter meets such a switch only by shorter steps. So it may step over a short pulse, and it cannot
-come to rest on a threshold. The scout locates the switch, in a small share of the filter's time.
+A filter meets a switch that reads a state, or lies in a loop, only by shorter steps. So it may step
+over a short pulse, even a continuous one, and it cannot come to rest on a threshold. The scout
+locates these switches, in a small share of the filter's time.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ def mend_missed_switches(
     chunking: Chunking,
 ) -> NodeSolutions:
     """Return the scout's solution and error wherever the filter has failed or is far from it."""
-    if not Held(problem.ode.field_program, of_state=True).may_slide.any():
+    if not Held(problem.ode.field_program, of_state=True).count:
         return filtered
     looser = dataclasses.replace(scout, rtol=_LOOSENING * scout.rtol)
     scouted, rough = (x.solve(problem, inputs, chunking=chunking) for x in (scout, looser))

@@ -94,6 +94,26 @@ def test_a_filter_misses_no_window_of_a_state_and_its_std_covers_its_error(solve
     assert_allclose(solution.covariance[-1, 1, 1], std**2)
 
 
+@pytest.mark.parametrize("reads", ["time", "state"])
+@pytest.mark.parametrize("name", ["scan", "while"])
+def test_the_default_solver_misses_no_window_in_a_loop(name, reads):
+    def f(t, y, p):
+        is_on = WINDOWS[name](t if reads == "time" else y[0], 30.03, 1e-3)
+        return jnp.array([1.0, 100 * is_on - 0.01 * y[1]])
+
+    got = pnup.solve(f, np.zeros(2), [0, 100.0]).mean[-1, 1]
+    assert_allclose(got, after_infusion(30.03, 1e-3), rtol=RTOL)
+
+
+def test_the_default_solver_misses_no_continuous_pulse_of_a_state():
+    """The triangle has an area of 1."""
+
+    def f(t, y, p):
+        return jnp.array([1.0, 100 * jnp.maximum(0, 1 - abs(y[0] - 41) / 0.01)])
+
+    assert_allclose(pnup.solve(f, np.zeros(2), [0, 100.0]).mean[-1, 1], 1, rtol=RTOL)
+
+
 @pytest.mark.parametrize("rule", [pnup.Adaptive(), pnup.Gauss(5)], ids=["adaptive", "fixed"])
 def test_the_default_solver_propagates_through_a_window_of_a_state(rule):
     prior = dist.Uniform(0.009, 0.011)

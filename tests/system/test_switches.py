@@ -128,7 +128,8 @@ def test_what_needs_no_locating_stays_live(name):
 def test_logsumexp_has_no_switch_that_trips():
     """Older JAX inlines it, and so shows the absolute value of its sum, which is never negative."""
     held, evaluate = hold(lambda t, y: jax.nn.logsumexp(t * y))
-    assert held.count <= 1
+    equations = jax.make_jaxpr(jax.nn.logsumexp)(Y).eqns
+    assert held.count == sum(equation.primitive.name == "abs" for equation in equations)
     zeros = np.zeros(held.count)
     _, found = jax.vmap(lambda t: evaluate(t, zeros, zeros))(np.linspace(-3, 3, 13, dtype="f4"))
     assert np.all(found.choices == found.choices[0])
