@@ -26,7 +26,7 @@ from pnup_ppl.readers.sbml.model import SbmlModel, read_sbml
 from pnup_ppl.solvers.classical_solver import Classical
 from pnup_ppl.solvers.filter.reverting import IntegratedOrnsteinUhlenbeck, Matern
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
-from pnup_ppl.solvers.filter_solvers import EK0, EK1, DiagonalEK1
+from pnup_ppl.solvers.filter_solvers import EK0, EK1, DiagonalEK1, SparseEK1
 from pnup_ppl.system.events import Event
 from pnup_ppl.system.jumps import Jump
 from pnup_ppl.system.steady_state import SteadyState
@@ -58,6 +58,7 @@ __all__ = [
     "Sensitivity",
     "Solution",
     "SolverError",
+    "SparseEK1",
     "SparseGrid",
     "SphericalCubature",
     "SteadyState",

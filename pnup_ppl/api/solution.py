@@ -134,7 +134,7 @@ def _solve_one_node(problem: OdeProblem, solver: Solver) -> Solution:
     """Solve as for a rule with one node, so that failures are judged and reported the same way."""
     no_inputs = np.empty((1, 0), problem.ode.dtype)
     weight = np.ones(1, problem.ode.dtype)
-    solutions = solver.solve(problem, no_inputs)
+    solutions = solver.solve_alone(problem, no_inputs)
     batch = Batch(no_inputs, weight, solutions)
     with dating_failures(problem.calendar):
         raise_if_unacceptable(batch, problem.inputs, "raise", "nodes")

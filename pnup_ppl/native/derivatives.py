@@ -34,6 +34,21 @@ def derivatives(
     return [dict(forward.tangents_of(result)) for result in results]
 
 
+def repeated_derivatives(
+    results: Sequence[Value], rates: Mapping[Node, Value], count: int
+) -> list[Value]:
+    """Return the first `count` derivatives of all results, as the arguments change at these rates.
+
+    The rates may depend on the arguments. One pass serves all, so that they share their terms.
+    """
+    forward = _Pass({node: {0: rate} for node, rate in rates.items()}, Budget(MOST_NEW_NODES))
+    found: list[Value] = []
+    for _ in range(count):
+        results = [forward.tangents_of(result).get(0, 0.0) for result in results]
+        found += results
+    return found
+
+
 def without_slopes(value: Value) -> Node:
     """Return the same value, with a derivative of zero."""
     return graph.with_slopes(value, tuple)

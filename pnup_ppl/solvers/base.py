@@ -135,6 +135,14 @@ class Solver(abc.ABC):
         """Return a copy that compiles the same function but stops at once, if there is one."""
         return None
 
+    def for_nodes(self, ode: Ode, count: int) -> Solver:
+        """Return the solver for so many nodes. Only the default one may choose another."""
+        return self
+
+    def solve_alone(self, problem: OdeProblem, inputs: Float[Numeric, "1 m"]) -> NodeSolutions:
+        """Solve one node whose error nothing else will check, as the default rule would."""
+        return self.solve(problem, inputs)
+
     def nodes_per_call(self, problem: OdeProblem) -> int | None:
         """Return how many nodes one compiled call can take, if that is more than a chunk."""
         return None

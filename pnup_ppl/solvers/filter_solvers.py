@@ -39,7 +39,9 @@ from pnup_ppl.solvers.filter.method import FilterStepping
 from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.triangular import suits_reflections
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
-from pnup_ppl.solvers.missed_switches import mend_missed_switches
+from pnup_ppl.solvers.scout_checks import mend_missed_switches, widened
+from pnup_ppl.solvers.native_loop.filter.method import FilterOptions
+from pnup_ppl.solvers.native_loop.solving import solve_nodes
 from pnup_ppl.solvers.scout.kernel import has_stiff_method
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.solvers.sensitivities.rule import Mode
@@ -75,6 +77,11 @@ _ROOTS_FOR_A_STEP = 16
 _ROOTS_PER_SMOOTHED_OUTPUT = 6
 _ROOTS_PER_JOINT_OUTPUT = 18
 _COVARIANCES_PER_OUTPUT = 3
+
+_SMALL_SYSTEM = 6
+_MOST_DENSE_WORK = 25**3
+"""Beyond that many states, the default is `SparseEK1` if the nodes times d³ exceed this. The dense
+filter would then take about as long as it takes to compile, for a few hundred steps."""
 
 _WIENER = IntegratedWiener()
 
@@ -150,6 +157,8 @@ class OdeFilter(Solver):
         chunking: Chunking,
     ) -> NodeSolutions:
         times = problem.times
+        if seeds is None and not joint and self._runs_natively(problem.ode):
+            return self._solve_natively(problem, np.asarray(inputs), chunking)
         if problem.ode.has_outputs and inside_transformation():
             # The derivative rules below are those of the state.
             of_state = dataclasses.replace(problem, ode=problem.ode.without_outputs())
@@ -198,6 +207,25 @@ class OdeFilter(Solver):
         # JAX cannot differentiate a loop of unknown length in reverse mode.
         solutions = call_with_forward_jacobian(run_without_failures, operands, inputs)
         return solutions.with_gradient_of_means_alone() if adaptive else solutions
+
+    def _runs_natively(self, ode: Ode) -> bool:
+        is_default = self.calibration != "constant" and self.process == _WIENER
+        is_plain = self.dt is None and not self.smooth and not inside_transformation()
+        return (
+            is_default and is_plain and self._linearisation.couples_states and has_stiff_method(ode)
+        )
+
+    def _solve_natively(
+        self, problem: OdeProblem, inputs: Float[np.ndarray, "n m"], chunking: Chunking
+    ) -> NodeSolutions:
+        ode, limits = problem.ode, self._step_limits(problem)
+        options = FilterOptions(self.order, is_dense=not isinstance(self, SparseEK1))
+        if options.is_dense:
+            self._footprint(
+                ode, problem.times, self._kernel_options(ode, AdaptiveSteps(limits), False)
+            )
+        ends = solve_nodes(ode, limits, inputs, chunking, if_stiff="plod on", filter=options)
+        return ends.solutions
 
     def _matching_scout(self, max_steps: int | None) -> Scout:
         """Return a scout that is about as accurate as this filter."""
@@ -328,6 +356,57 @@ class EK1(OdeFilter):
     _linearisation = FullJacobian
 
 
+class SparseEK1(OdeFilter):
+    """`EK1` for large systems. It is as stable, and its cost follows the Jacobian's non-zeros.
+
+    Each update uses the whole Jacobian, and the errors in different states are then taken as
+    independent. That can understate them, so the variance is widened wherever a tighter, classical
+    solve shows it to be too small.
+
+    The options are those of `EK1`. With `dt`, `smooth`, another prior or calibration, or inside a
+    JAX transformation, it takes the steps of `EK1`, at their cost.
+    """
+
+    _linearisation = FullJacobian
+
+    def covariance_size(self, d: int) -> int:
+        return d
+
+    def _solve(
+        self,
+        problem: OdeProblem,
+        inputs: Float[Numeric, "n m"],
+        seeds: UInt32[Numeric, "n 2"] | None,
+        *,
+        joint: bool,
+        chunking: Chunking,
+    ) -> NodeSolutions:
+        solutions = super()._solve(problem, inputs, seeds, joint=joint, chunking=chunking)
+        solutions = solutions._replace(covariance=None)
+        if joint or self.dt is not None or inside_transformation():
+            return solutions
+        scout = self._matching_scout(self.max_steps)
+        return widened(solutions, scout.solve(problem, inputs, chunking=chunking), scout.rtol)
+
+
+class DefaultFilter(EK1):
+    """The solver if the user names none."""
+
+    def summary(self) -> str:
+        return EK1(**vars(self)).summary()
+
+    def for_nodes(self, ode: Ode, count: int) -> Solver:
+        is_dear = ode.size > _SMALL_SYSTEM and count * ode.size**3 > _MOST_DENSE_WORK
+        return SparseEK1(**vars(self)) if is_dear and self._runs_natively(ode) else self
+
+    def solve_alone(self, problem: OdeProblem, inputs: Float[Numeric, "1 m"]) -> NodeSolutions:
+        solutions = self.for_nodes(problem.ode, 1).solve(problem, inputs)
+        if inside_transformation():
+            return solutions
+        scout = Scout(rtol=_TIGHTEST_SCOUT_RTOL)
+        return widened(solutions, scout.solve(problem, inputs), scout.rtol)
+
+
 class DiagonalEK1(OdeFilter):
     """The ODE filter that uses the Jacobian's diagonal, at a cost linear in the number of states.
 
@@ -351,7 +430,7 @@ class EK0(OdeFilter):
 def read_solver(solver: object) -> Solver:
     """Return the solver that a user's `solver` argument stands for."""
     if solver is None:
-        return EK1()
+        return DefaultFilter()
     if isinstance(solver, Solver):
         return solver
     message = f"solver must be an instance such as pnup.EK1(), got {solver!r}"

@@ -14,7 +14,7 @@ from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.execution.chunks import Chunking
 from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.solutions import NodeSolutions
-from pnup_ppl.solvers.native_scout.measures import Watchlist
+from pnup_ppl.solvers.native_loop.measures import Watchlist
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem

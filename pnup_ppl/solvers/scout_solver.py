@@ -22,8 +22,8 @@ from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver, default_max_steps
 from pnup_ppl.solvers.common.limits import StepLimits
 from pnup_ppl.solvers.common.outputs import as_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
-from pnup_ppl.solvers.native_scout.measures import Watchlist
-from pnup_ppl.solvers.native_scout.solving import nodes_per_job, solve_nodes
+from pnup_ppl.solvers.native_loop.measures import Watchlist
+from pnup_ppl.solvers.native_loop.solving import nodes_per_job, solve_nodes
 from pnup_ppl.solvers.scout.kernel import on_the_way, solve_by_both
 from pnup_ppl.solvers.sensitivities import rule
 from pnup_ppl.solvers.sensitivities.variation import Nodes

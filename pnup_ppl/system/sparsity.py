@@ -26,10 +26,10 @@ Visit = Callable[[JaxprEqn, list[Dependence]], None]
 CALLS = {"jit", "cond", "custom_jvp_call"}
 
 
-def jacobian_pattern(field: Program) -> Bool[np.ndarray, "d d"]:
-    """Tell for each slope of field(t, y, ...) which states it may depend on."""
-    jaxpr = field.trace.jaxpr
-    (d,) = field.shape
+def jacobian_pattern(function: Program) -> Bool[np.ndarray, "k d"]:
+    """Tell for each result of function(t, y, ...) which states it may depend on."""
+    jaxpr: Any = function.trace.jaxpr
+    d = jaxpr.invars[1].aval.size
     arguments = [independent(variable, d) for variable in jaxpr.invars]
     arguments[1] = np.eye(d, dtype=bool)
     (pattern,) = of_results(jaxpr, arguments, d)

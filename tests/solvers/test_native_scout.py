@@ -15,7 +15,7 @@ from scipy.linalg import expm
 import pnup_ppl as pnup
 from pnup_ppl.native import code
 from pnup_ppl.native.machine import Target, assembly
-from pnup_ppl.solvers.native_scout import cache, kernel, linear
+from pnup_ppl.solvers.native_loop import cache, kernel, linear
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.times import read_times
 

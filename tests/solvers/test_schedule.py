@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pnup_ppl as pnup
 from pnup_ppl.core.precision import working_precision
-from pnup_ppl.solvers.native_scout.schedule import schedule_of
+from pnup_ppl.solvers.native_loop.schedule import schedule_of
 from pnup_ppl.system.actions import Action
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.times import read_schedule, read_times

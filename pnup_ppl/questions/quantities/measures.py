@@ -1,4 +1,4 @@
-"""Peaks, integrals and crossings of the solution. `native_scout/measures.py` takes them."""
+"""Peaks, integrals and crossings of the solution. `native_loop/measures.py` takes them."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from pnup_ppl.questions.quantities.response import (
 from pnup_ppl.solvers.base import default_max_steps
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.measuring_scout import MeasuringScout
-from pnup_ppl.solvers.native_scout.measures import KINDS
+from pnup_ppl.solvers.native_loop.measures import KINDS
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.system.calendar import in_days, time_text
 

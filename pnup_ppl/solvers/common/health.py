@@ -35,7 +35,7 @@ By judgement: a smaller limit fails coarse but sound solves, and a larger one le
 `test_a_pole_raises_even_where_the_filter_stays_finite`.
 """
 
-_MAX_STD = 0.1
+MAX_STD = 0.1
 """The standard deviation, as a share of the largest state, above which a solve is coarse.
 
 By judgement: beyond it, not even one digit is right. See
@@ -103,7 +103,7 @@ class Health(NamedTuple):
         std = jnp.sqrt(variance_factor * variance.max(axis=STATE_AXES))
         not_finite = ~finite
         diverged = lost.any(axis=STATE_AXES)
-        coarse = (std > _MAX_STD * size) & (size > 0)
+        coarse = (std > MAX_STD * size) & (size > 0)
         status = jnp.select(
             [not_finite, diverged, coarse],
             [Status.NOT_FINITE, Status.DIVERGED, Status.COARSE],

@@ -32,14 +32,14 @@ from pnup_ppl.solvers.filter.process import Transition
 from pnup_ppl.solvers.filter.triangular import triangularise
 from pnup_ppl.solvers.filter.update import scaled_jacobian
 
-_FLOOR_IN_ROUNDINGS = 0.01
+FLOOR_IN_ROUNDINGS = 0.01
 """The smallest dynamic κ, as a share of the rounding error of y.
 
 At κ = 0, an exact fit would make S singular. The share is by judgement: it is small enough that the
 floor adds nothing visible to a variance.
 """
 
-_ABSOLUTE_FLOOR_EXPONENT = 0.25
+ABSOLUTE_FLOOR_EXPONENT = 0.25
 """Where y is zero too, κ is still tiny**0.25, with tiny the smallest normal float. By judgement,
 its square may use half of the range of exponents, which leaves the rest to what it multiplies."""
 
@@ -129,8 +129,8 @@ def calibrate_locally(
     y = predicted[0]
     weights = jnp.ones_like(y) if tolerance is None else tolerance(y, slope, jacobian)
     floats = jnp.finfo(y.dtype)
-    floor = _FLOOR_IN_ROUNDINGS * floats.eps * largest(abs(y) / weights)
-    floor += floats.tiny**_ABSOLUTE_FLOOR_EXPONENT
+    floor = FLOOR_IN_ROUNDINGS * floats.eps * largest(abs(y) / weights)
+    floor += floats.tiny**ABSOLUTE_FLOOR_EXPONENT
 
     weights = _without_noise_at_rest(weights, is_at_rest(predicted, slope), jacobian)
     whitened = _whiten_locally(transition, weights, jacobian, slope - predicted[1])

@@ -30,7 +30,7 @@ from pnup_ppl.solvers.common.linalg import matmul, matvec, solve_lower
 from pnup_ppl.solvers.filter.predict import PredictedCovariance, for_each_state
 from pnup_ppl.solvers.filter.triangular import triangularise
 
-_EXACT_FIT_ROUNDINGS = 4
+EXACT_FIT_ROUNDINGS = 4
 """A residual within this many roundings of the slope counts as zero.
 
 Changing the unit of time rounds y', and that must not give an exact fit a variance. The number is
@@ -109,7 +109,7 @@ def update_mean(
     """
     residual = slope - predicted[1]
     eps = jnp.finfo(slope.dtype).eps
-    only_rounding = abs(residual) <= _EXACT_FIT_ROUNDINGS * eps * abs(slope)
+    only_rounding = abs(residual) <= EXACT_FIT_ROUNDINGS * eps * abs(slope)
     # Subtracting a constant makes the value zero and keeps its gradient.
     residual -= jax.lax.stop_gradient(jnp.where(only_rounding, residual, 0))
 

@@ -34,7 +34,7 @@ class IntegratedWiener(Process):
         matrix = sum(np.eye(order + 1, k=k) / factorial(k) for k in range(order + 1))
         return Transition(
             matrix=np.asarray(matrix, h.dtype)[..., None, None],
-            noise=np.asarray(_noise_root(order), h.dtype)[..., None, None],
+            noise=np.asarray(noise_root(order), h.dtype)[..., None, None],
         )
 
     def bridge(self, order: int, h: Float[Array, "#n"], share: Float[Array, "#n"]) -> Bridge:
@@ -62,7 +62,7 @@ def _hermite_blend(q: int, s: Float[Array, "#n"]) -> Float[Array, "q+1 1 #n"]:
 
 
 @functools.cache
-def _noise_root(order: int) -> np.ndarray:
+def noise_root(order: int) -> np.ndarray:
     """Return the Cholesky factor of 1 / (2q + 1 − i − j), the noise in scaled coordinates.
 
     This is a Hilbert matrix, with condition number 5e11 at order 8, so the elimination is done in

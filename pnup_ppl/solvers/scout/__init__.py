@@ -4,7 +4,7 @@ It has two methods. Every node starts with the explicit one, which watches for s
 that proves stiff goes on with the Rosenbrock method.
 
 This folder defines both, and runs them inside a JAX transformation. There they use the filter's
-loop, `common/loop.py`, and its control of the steps. `native_scout/` runs them in a plain call.
+loop, `common/loop.py`, and its control of the steps. `native_loop/` runs them in a plain call.
 
 Read the files in this order.
 

@@ -129,14 +129,13 @@ class LinearSystems:
         return jnp.where(self._pattern[rows, columns][..., None], entries, 0)
 
 
-def group_columns(pattern: Bool[np.ndarray, "d d"]) -> Int[np.ndarray, "d"]:
+def group_columns(pattern: Bool[np.ndarray, "k d"]) -> Int[np.ndarray, "d"]:
     """Put the columns into few groups, in none of which two columns have an entry in one row.
 
     The fullest columns are placed first, each in the first group that has room for it.
     """
-    d = len(pattern)
-    group = np.zeros(d, int)
-    rows_taken = np.zeros((d, d), bool)
+    group = np.zeros(pattern.shape[1], int)
+    rows_taken = np.zeros(pattern.T.shape, bool)
     for column in np.argsort(-pattern.sum(axis=0), kind="stable"):
         has_room = ~rows_taken[:, pattern[:, column]].any(axis=1)
         group[column] = has_room.argmax()

@@ -18,9 +18,9 @@ from pnup_ppl.core.arrays import Numeric, Tree
 from pnup_ppl.execution.chunks import AUTOMATIC
 from pnup_ppl.solvers.common.dynamics import zero_if_not_finite
 from pnup_ppl.solvers.common.solutions import Status
-from pnup_ppl.solvers.native_scout import solving
-from pnup_ppl.solvers.native_scout.at_nodes import AtNodes
-from pnup_ppl.solvers.native_scout.schedule import Schedule, schedule_of, tabulate
+from pnup_ppl.solvers.native_loop import solving
+from pnup_ppl.solvers.native_loop.at_nodes import AtNodes
+from pnup_ppl.solvers.native_loop.schedule import Schedule, schedule_of, tabulate
 from pnup_ppl.solvers.settling.stretch import (
     Accuracy,
     Stretch,

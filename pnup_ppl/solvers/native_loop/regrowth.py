@@ -9,9 +9,9 @@ from pnup_ppl.native.code import Variable
 from pnup_ppl.native.graph import equal, larger, library, smaller, where
 from pnup_ppl.solvers.common.adaptive_steps import MAX_LOG_REGROWTH
 from pnup_ppl.solvers.common.solutions import Status
-from pnup_ppl.solvers.native_scout.control import Tolerance
-from pnup_ppl.solvers.native_scout.field import Field
-from pnup_ppl.solvers.native_scout.lanes import Lanes
+from pnup_ppl.solvers.native_loop.control import Tolerance
+from pnup_ppl.solvers.native_loop.field import Field
+from pnup_ppl.solvers.native_loop.lanes import Lanes
 
 
 class Regrowth:

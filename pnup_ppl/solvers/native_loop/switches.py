@@ -32,10 +32,10 @@ from pnup_ppl.solvers.common.event_search import (
     SHARE_OF_CLEARANCE,
     SHORTEST_SHARE,
 )
-from pnup_ppl.solvers.native_scout.choices import Choices
-from pnup_ppl.solvers.native_scout.field import Field
-from pnup_ppl.solvers.native_scout.lanes import TINY, Lanes
-from pnup_ppl.solvers.native_scout.proxy import Piece, Proxy, Samples, reject_misfit
+from pnup_ppl.solvers.native_loop.choices import Choices
+from pnup_ppl.solvers.native_loop.field import Field
+from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes
+from pnup_ppl.solvers.native_loop.proxy import Piece, Proxy, Samples, reject_misfit
 
 # These constants were chosen by judgement. tests/solvers/test_located_switches.py holds the
 # solutions that they give to closed forms.

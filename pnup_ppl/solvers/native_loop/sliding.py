@@ -20,9 +20,9 @@ import numpy as np
 
 from pnup_ppl.native.code import Array, Variable
 from pnup_ppl.native.graph import Kind, Value, equal, larger, sign, unequal, where
-from pnup_ppl.solvers.native_scout.choices import FIELD, Choices
-from pnup_ppl.solvers.native_scout.functions import along
-from pnup_ppl.solvers.native_scout.lanes import Lanes, clipped, or_zero
+from pnup_ppl.solvers.native_loop.choices import FIELD, Choices
+from pnup_ppl.solvers.native_loop.functions import along
+from pnup_ppl.solvers.native_loop.lanes import Lanes, clipped, or_zero
 from pnup_ppl.system import inspection
 
 MOST_GROUPS = 32

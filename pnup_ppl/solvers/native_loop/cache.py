@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from pnup_ppl.execution.threads import on_threads
-from pnup_ppl.solvers.native_scout.functions import Functions
+from pnup_ppl.solvers.native_loop.functions import Functions
 from pnup_ppl.system.ode import Ode
 
 MOST_KEPT = 64

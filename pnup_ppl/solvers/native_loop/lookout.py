@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from pnup_ppl.core.program import Program
 from pnup_ppl.native.graph import larger, smaller, where
 from pnup_ppl.solvers.common import lookout as rules
-from pnup_ppl.solvers.native_scout.choices import Choices
-from pnup_ppl.solvers.native_scout.control import Tolerance, rough_log2
-from pnup_ppl.solvers.native_scout.lanes import Lanes
+from pnup_ppl.solvers.native_loop.choices import Choices
+from pnup_ppl.solvers.native_loop.control import Tolerance, rough_log2
+from pnup_ppl.solvers.native_loop.lanes import Lanes
 from pnup_ppl.system import pulses
 from pnup_ppl.system.ode import Ode
 

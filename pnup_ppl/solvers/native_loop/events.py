@@ -17,9 +17,9 @@ from pnup_ppl.native.graph import (
     where,
 )
 from pnup_ppl.solvers.common import event_search as rules
-from pnup_ppl.solvers.native_scout.choices import LEVELS, Choices
-from pnup_ppl.solvers.native_scout.lanes import Lanes
-from pnup_ppl.solvers.native_scout.proxy import Proxy, Samples, reject_misfit
+from pnup_ppl.solvers.native_loop.choices import LEVELS, Choices
+from pnup_ppl.solvers.native_loop.lanes import Lanes
+from pnup_ppl.solvers.native_loop.proxy import Proxy, Samples, reject_misfit
 
 
 class EventSearch:

@@ -13,8 +13,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pnup_ppl.solvers.native_scout.functions import Function, OfOde
-from pnup_ppl.solvers.native_scout.lanes import Lanes
+from pnup_ppl.solvers.native_loop.functions import Function, OfOde
+from pnup_ppl.solvers.native_loop.lanes import Lanes
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.switches import Held, Switches
 

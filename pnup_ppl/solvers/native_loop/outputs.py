@@ -5,7 +5,7 @@ from __future__ import annotations
 from pnup_ppl.native.code import Variable
 from pnup_ppl.native.graph import Kind, Value, smaller, where
 from pnup_ppl.solvers.common.tolerance import DUST
-from pnup_ppl.solvers.native_scout.lanes import Lanes, whole
+from pnup_ppl.solvers.native_loop.lanes import Lanes, whole
 
 _DOUBT_IN_NUDGES = 2
 
@@ -44,8 +44,7 @@ class Outputs:
             share = where(elapsed > doubt, smaller(elapsed * inverse, lanes.share), 0.0)
             self.source += 1
             self.time = self._ts[self.source]
-            for i in code.range(lanes.d):
-                self._write(i, lanes.curve(i, share))
+            self.write_within_step(share)
             self.place += lanes.d
 
     def finish(self) -> None:
@@ -53,11 +52,18 @@ class Outputs:
         lanes = self._lanes
         end = (lanes.node + 1) * whole(lanes.settings.num_times) * lanes.d
         with self.code.loop(lambda: self.place < end):
-            for i in self.code.range(lanes.d, unrolled=1):
-                self._write(i, lanes.y[i])
+            self.write_last()
             self.place += lanes.d
 
-    def _write(self, i: Value, y: Value) -> None:
+    def write_within_step(self, share: Value) -> None:
+        for i in self.code.range(self._lanes.d):
+            self.write(i, self._lanes.curve(i, share))
+
+    def write_last(self) -> None:
+        for i in self.code.range(self._lanes.d, unrolled=1):
+            self.write(i, self._lanes.y[i])
+
+    def write(self, i: Value, y: Value) -> None:
         """See `without_negative_dust`."""
         is_dust = (y < 0) & (y > -DUST * self._lanes.peak[i])
         self._results[self.place + self.code.spread(i)] = where(is_dust, 0.0, y)

@@ -9,17 +9,22 @@ from pnup_ppl.native.code import Code
 from pnup_ppl.native.graph import smaller, where
 from pnup_ppl.native.machine import compile_text
 from pnup_ppl.native.workspace import Workspace
-from pnup_ppl.solvers.native_scout.cache import kernel_for
-from pnup_ppl.solvers.native_scout.functions import Functions, OfOde
-from pnup_ppl.solvers.native_scout.lanes import whole
+from pnup_ppl.solvers.native_loop.cache import kernel_for
+from pnup_ppl.solvers.native_loop.functions import Functions, OfOde
+from pnup_ppl.solvers.native_loop.jacobians import Differentiable, differentiate
+from pnup_ppl.solvers.native_loop.lanes import whole
 from pnup_ppl.system.ode import Ode
 
 
 class AtNodes:
     """Evaluates function(ode, t, *vectors, inputs), where each vector is as long as the state."""
 
-    def __init__(self, function: OfOde, ode: Ode, num_vectors: int) -> None:
-        self._kernel, self._leaves = kernel_for(_Kernel, ode, function, num_vectors)
+    def __init__(
+        self, function: OfOde, ode: Ode, num_vectors: int, *, jacobian: bool = False
+    ) -> None:
+        """With `jacobian`, it gives the entries of `pattern` in the Jacobian of the outputs."""
+        self._kernel, self._leaves = kernel_for(_Kernel, ode, function, num_vectors, jacobian)
+        self.pattern = self._kernel.pattern
 
     def __call__(
         self,
@@ -39,12 +44,19 @@ class AtNodes:
 
 
 class _Kernel:
-    def __init__(self, ode: Ode, function: OfOde, num_vectors: int) -> None:
+    def __init__(self, ode: Ode, function: OfOde, num_vectors: int, jacobian: bool) -> None:
         self.code = Code()
         self.functions = functions = Functions(self.code, ode)
         self._vectors = [functions.argument(ode.size) for _ in range(num_vectors)]
         make = functions.of_method if function is Ode.outputs else functions.of
         self.function = make(function, functions.t, *self._vectors)
+        self.pattern = np.zeros((0, 0), bool)
+        if jacobian:
+            assert ode.output_program is not None
+            outputs = Differentiable(
+                self.function, function, [functions.t, *self._vectors], ode.output_program
+            )
+            self.pattern, self.function = differentiate(functions, outputs, functions.invariants)
         self.machine_code = compile_text(self.code.module(self._main))
 
     def _main(self) -> None:

@@ -27,7 +27,7 @@ from pnup_ppl.solvers.common import adaptive_steps as rules
 from pnup_ppl.solvers.common import tolerance as limits
 from pnup_ppl.solvers.common.health import DOUBLING_TIME_EXPONENT
 from pnup_ppl.solvers.common.solutions import Status
-from pnup_ppl.solvers.native_scout.lanes import TINY, Lanes, clipped, first_that_holds
+from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, clipped, first_that_holds
 from pnup_ppl.solvers.scout.method import (
     STEPS_WORTH_A_JACOBIAN,
     STIFF_PRODUCT,
@@ -94,14 +94,25 @@ class Tolerance:
         size, limit = abs(self._lanes.y[i]), self.small_size(i)
         return (size > 0) & (size < limit) & (self._lanes.peak[i] > limit)
 
-    def judge(self, finish: Callable[[Value], Estimates], largest: Value) -> None:
-        """Set the step's error. `finish` completes one state, and the `largest` bounds them all."""
-        code, lanes, settings = self.code, self._lanes, self._settings
+    def of_step(self, largest: Value) -> Callable[[Value, Value, Value], Value]:
+        """Return the error allowed in a state, as a function of it, its size and its change."""
+        lanes, settings = self._lanes, self._settings
         elapsed = (lanes.t - settings.t0) / lanes.h
         cap = limits.ROUNDING_GROWTH * lanes.eps * largest
         least = TINY**limits.RELATIVE_FLOOR_EXPONENT * settings.rtol * largest
         least += TINY**limits.ABSOLUTE_FLOOR_EXPONENT
-        code.compute(elapsed, cap, least)
+        self.code.compute(elapsed, cap, least)
+
+        def allowed(i: Value, size: Value, change: Value) -> Value:
+            reach = change * elapsed
+            rounding = smaller(limits.TIME_ROUNDING_GROWTH * lanes.eps * reach, cap)
+            return self._requested(i, size, reach) + (rounding + least)
+
+        return allowed
+
+    def judge(self, finish: Callable[[Value], Estimates], largest: Value) -> None:
+        """Set the step's error. `finish` completes one state, and the `largest` bounds them all."""
+        code, lanes, of_step = self.code, self._lanes, self.of_step(largest)
         errors, gaps = [code.local(0.0), code.local(0.0)], [code.local(0.0), code.local(0.0)]
         checksum, has_small = code.local(0.0), code.local(False)
         for i in code.range(lanes.d):
@@ -109,10 +120,8 @@ class Tolerance:
             new, slope = lanes.new_y[i], lanes.new_slope[i]
             size = larger(abs(lanes.y[i]), abs(new))
             # A tank that runs dry ends the step with no slope, which would leave it no tolerance.
-            reach = larger(abs(lanes.h * slope), abs(lanes.terms[0][i])) * elapsed
-            rounding = smaller(limits.TIME_ROUNDING_GROWTH * lanes.eps * reach, cap)
-            allowed = self._requested(i, size, reach) + (rounding + least)
-            lanes.tolerance[i] = allowed
+            change = larger(abs(lanes.h * slope), abs(lanes.terms[0][i]))
+            lanes.tolerance[i] = allowed = of_step(i, size, change)
             weight = 1.0 / allowed
             pairs = [*zip(errors, estimates.errors, strict=False)]
             for total, value in [*pairs, *zip(gaps, estimates.gaps or (), strict=False)]:
@@ -164,7 +173,12 @@ class Controller:
     stiff_steps = Variable()
     """See `ControllerState` and `ScoutState`. The logarithm is that of `Lanes.error`, to base 2."""
 
-    def __init__(self, lanes: Lanes, tolerance: Tolerance, *, has_switches: bool) -> None:
+    def __init__(
+        self, lanes: Lanes, tolerance: Tolerance, *, has_switches: bool, filter_order: int | None
+    ) -> None:
+        """A filter gets exact logarithms, so that it takes the same steps as it does in JAX."""
+        self._filter_order = filter_order
+        self._log2, self._exp2 = (_log2, _exp2) if filter_order else (rough_log2, rough_exp2)
         self._lanes, self.code, self._settings = lanes, lanes.code, lanes.settings
         self._tolerance = tolerance
         self._has_switches = has_switches
@@ -173,16 +187,23 @@ class Controller:
         self.attempts = self.stiff_steps = 0.0
         self.nan_time = -math.inf
 
-    def restart(self, *, wary: Value, kept: Value) -> None:
-        """Choose the first step after a break, unless a step is `kept`, which is then positive."""
-        code, lanes, settings = self.code, self._lanes, self._settings
-        longest = smaller(settings.max_dt, settings.span)
-        unit = where(longest > 0, longest * (1 / rules.UNITS_IN_LONGEST_STEP), 1.0)
+    @property
+    def unit(self) -> Value:
+        """The unit of time for the derivatives at a restart."""
+        longest = smaller(self._settings.max_dt, self._settings.span)
+        return where(longest > 0, longest * (1 / rules.UNITS_IN_LONGEST_STEP), 1.0)
+
+    def restart(self, term: Callable[[Value], Value], *, wary: Value, kept: Value) -> None:
+        """Choose a first step over which each state's last Taylor `term` is within the tolerance.
+
+        If a step is `kept`, it is positive, and is taken instead.
+        """
+        code, lanes, unit = self.code, self._lanes, self.unit
         steepest = code.local(0.0)
         for i in code.range(lanes.d, unrolled=1):
-            steepness = abs(lanes.slope[i]) / self._tolerance.at_rest(i)
-            steepest.value = larger(steepness, steepest.value)
-        units = rough_exp2(-rough_log2(unit * steepest.value) * self._inverse_order())
+            steepest.value = larger(abs(term(i)) / self._tolerance.at_rest(i), steepest.value)
+        exponent = 1 / self._filter_order if self._filter_order else self._inverse_order()
+        units = self._exp2(-self._log2(steepest.value) * exponent)
         most_units = where(
             wary, rules.WARY_FIRST_STEP_IN_UNITS, rules.MAX_FIRST_STEP_IN_UNITS * 1.0
         )
@@ -206,10 +227,10 @@ class Controller:
     def judge(self, accepted: Value) -> None:
         """Choose the next step."""
         lanes = self._lanes
-        log_error = rough_log2(lanes.error)
+        log_error = self._log2(lanes.error)
         if_accepted = rules.PAST_GAIN * self.log_past_error - rules.PRESENT_GAIN * log_error
         exponent = where(accepted, if_accepted, -log_error) * (0.5 * self._inverse_order())
-        factor = rules.SAFETY * rough_exp2(exponent)
+        factor = rules.SAFETY * self._exp2(exponent)
         factor = clipped(factor, rules.MIN_STEP_FACTOR, rules.MAX_STEP_FACTOR)
         factor = where(lanes.is_finite, factor, rules.MIN_STEP_FACTOR)
         dt = smaller(factor * smaller(lanes.target - lanes.t, self.dt), self._settings.max_dt)
@@ -260,7 +281,17 @@ class Controller:
             lanes.status = first_that_holds(reasons, lanes.status)
 
     def _inverse_order(self) -> Value:
+        if self._filter_order:
+            return 1 / (self._filter_order + 1)
         return where(self._lanes.is_stiff, 1 / 4, 1 / 5)
+
+
+def _log2(x: Value) -> Value:
+    return apply("log", x) * (1 / math.log(2))
+
+
+def _exp2(x: Value) -> Value:
+    return apply("exp2", x)
 
 
 def rough_log2(x: Value) -> Value:

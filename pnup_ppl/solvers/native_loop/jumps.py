@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from pnup_ppl.native.code import Array, Variable
 from pnup_ppl.native.graph import Kind, Value, equal, where
-from pnup_ppl.solvers.native_scout.field import Field
-from pnup_ppl.solvers.native_scout.lanes import Lanes, whole
-from pnup_ppl.solvers.native_scout.schedule import Schedule
+from pnup_ppl.solvers.native_loop.errors import Errors
+from pnup_ppl.solvers.native_loop.field import Field
+from pnup_ppl.solvers.native_loop.lanes import Lanes, whole
+from pnup_ppl.solvers.native_loop.schedule import Schedule
 from pnup_ppl.system.actions import Action
 from pnup_ppl.system.ode import Ode
 
@@ -22,7 +25,7 @@ class Jumps:
     were_due = Variable(Kind.TRUTH)
     """Whether the last break had any."""
 
-    def __init__(self, lanes: Lanes, field: Field) -> None:
+    def __init__(self, lanes: Lanes, field: Field, errors: Errors | None) -> None:
         self._lanes, self.code, self._field = lanes, lanes.code, field
         functions, ode = lanes.functions, lanes.functions.ode
         self._table = self.code.buffer("schedule")
@@ -37,6 +40,9 @@ class Jumps:
         self._change = None
         if ode.changed_program is not None:
             self._change = functions.of_method(Ode.changed, *due, functions.y)
+            if errors is not None:
+                self._derivative = errors.derivative(_changed, functions.t, functions.y, *due)
+        self._errors = errors
 
     def start(self) -> None:
         lanes = self._lanes
@@ -60,6 +66,8 @@ class Jumps:
             if self._change is not None:
                 self._add_stored_states()
                 lanes.functions.y.assign(lanes.y)
+                if self._errors is not None:
+                    self._errors.change(self._derivative)
                 self._change()
                 lanes.y.assign(self._change.results)
 
@@ -102,3 +110,8 @@ class Jumps:
     def _add(self, state: Array) -> None:
         for i in self.code.range(len(state), unrolled=1):
             self._added[i] += state[i]
+
+
+def _changed(ode: Ode, t: Any, y: Any, *others: Any) -> Any:
+    counts, times, keeps, added, inputs = others
+    return ode.changed(counts, times, keeps, added, y, inputs)

@@ -6,30 +6,22 @@ proves stiff. `scout/elimination.py` plans the decomposition.
 
 from __future__ import annotations
 
-import contextlib
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
 from pnup_ppl.native.code import Array, Variable
-from pnup_ppl.native.derivatives import derivatives
 from pnup_ppl.native.graph import Kind, Value, larger
-from pnup_ppl.native.lowering import NotLowered
 from pnup_ppl.native.machine import compile_text
 from pnup_ppl.native.workspace import Service, Workspace
-from pnup_ppl.solvers.native_scout.choices import FIELD, Choices
-from pnup_ppl.solvers.native_scout.field import Field
-from pnup_ppl.solvers.native_scout.functions import Function, Lowered
-from pnup_ppl.solvers.native_scout.lanes import Lanes, flag, or_zero
+from pnup_ppl.solvers.native_loop.field import Field
+from pnup_ppl.solvers.native_loop.functions import Lowered
+from pnup_ppl.solvers.native_loop.jacobians import Jacobian, differentiate, indices
+from pnup_ppl.solvers.native_loop.lanes import Lanes, flag, or_zero
 from pnup_ppl.solvers.scout.elimination import Plan, plan_elimination
-from pnup_ppl.solvers.scout.linear import SMALLEST_PIVOT, group_columns
-from pnup_ppl.system.ode import Ode
-from pnup_ppl.system.sparsity import jacobian_pattern
+from pnup_ppl.solvers.scout.linear import SMALLEST_PIVOT
 
 FACTORISE, SOLVE = "factorise", "solve"
 _DECOMPOSE, _SOLVE_DENSELY = "decompose", "solve densely"
@@ -38,14 +30,6 @@ _MOST_UNROLLED = 1000
 """So many operations of a solve are written out, and more are read from a table. By judgement:
 written out they run about twice as fast, but their time to compile grows faster than linearly.
 A decomposition runs only once in a step, and gets a third of that."""
-_TIME = -1
-"""The key of the derivative in time, beside those of the states."""
-
-
-class _Jacobian(NamedTuple):
-    pattern: np.ndarray
-    function: Function
-    """Its results are the entries of the pattern, row by row, and then any ∂f/∂t."""
 
 
 class LinearSystems:
@@ -55,9 +39,9 @@ class LinearSystems:
     is_prepared = Variable(Kind.TRUTH)
     """Whether the invariant parts of the Jacobian have been computed for these nodes."""
 
-    def __init__(self, lanes: Lanes, field: Field, choices: Choices) -> None:
+    def __init__(self, lanes: Lanes, field: Field) -> None:
         self._lanes, self.code, self._functions = lanes, lanes.code, lanes.functions
-        self._field, self._choices = field, choices
+        self._field = field
         self.vector = self.code.scratch(lanes.d)
         """It holds b before a solve, and x after it."""
         self.drift = self.code.scratch(lanes.d) if self._functions.ode.reads_time else None
@@ -80,7 +64,9 @@ class LinearSystems:
     def compile(self) -> Callable[[], dict[str, Any]]:
         """Return a function that gives the hooks and services for one workspace."""
         invariants = self._functions.new_invariants()
-        jacobian = self._differentiate(invariants)
+        jacobian = differentiate(
+            self._functions, self._field.differentiable, invariants, in_time=self.drift is not None
+        )
         plan = plan_elimination(jacobian.pattern)
         solver = _Lapack(self, jacobian) if plan is None else _Sparse(self, jacobian, plan)
 
@@ -109,39 +95,11 @@ class LinearSystems:
             for i in code.range(d, unrolled=1):
                 self.drift[i] = pace * results[i + (len(results) - d)]
 
-    def _differentiate(self, invariants: Any) -> _Jacobian:
-        functions, function, d = self._functions, self._field.function, self._lanes.d
-        if isinstance(function, Lowered):
-            seeds = {node: {i: 1.0} for i, node in enumerate(functions.nodes_of(functions.y))}
-            seeds |= {node: {_TIME: 1.0} for node in functions.nodes_of(functions.t)}
-            with contextlib.suppress(NotLowered):
-                rows = derivatives(function.graph, seeds)  # type: ignore[arg-type]
-                drift = [row.pop(_TIME, 0.0) for row in rows]
-                pattern = np.zeros((d, d), bool)
-                for i, row in enumerate(rows):
-                    pattern[i, np.array(list(row), int)] = True
-                entries = [rows[i][j] for i, j in np.argwhere(pattern).tolist()]
-                entries += drift if self.drift is not None else []
-                return _Jacobian(pattern, Lowered(self.code, entries, invariants))
-        pattern = jacobian_pattern(functions.ode.field_program)
-        by_groups = functools.partial(self._by_groups, pattern)
-        return _Jacobian(pattern, functions.call_out(by_groups, *self._choices.point))
-
-    def _by_groups(self, pattern: np.ndarray, ode: Ode, t: Any, y: Any, *others: Any) -> Any:
-        """States that never meet in one equation share a directional derivative."""
-        field, group = self._choices.of(FIELD), group_columns(pattern)
-        _, linear = jax.linearize(lambda t, y: field(ode, t, y, *others), t, y)
-        directions = (group == np.arange(group.max() + 1)[:, None]).astype(y.dtype)
-        rows, columns = np.nonzero(pattern)
-        entries = jax.vmap(linear, (None, 0))(jnp.zeros_like(t), directions)[group[columns], rows]
-        drift = [] if self.drift is None else [linear(jnp.ones_like(t), jnp.zeros_like(y))]
-        return jnp.concatenate([entries, *drift])
-
 
 class _Sparse:
     """L·U·D as in `SparseFactors`, but with the inverse pivots in place of D."""
 
-    def __init__(self, systems: LinearSystems, jacobian: _Jacobian, plan: Plan) -> None:
+    def __init__(self, systems: LinearSystems, jacobian: Jacobian, plan: Plan) -> None:
         self._systems, self._code = systems, systems.code
         self._jacobian, self._plan = jacobian, plan
         self._d = len(systems.vector)
@@ -196,13 +154,13 @@ class _Sparse:
             x[i] *= entries[i]
 
     def _indices(self, values: Any) -> Callable[[Value], Value]:
-        return self._code.constants(np.asarray(values, int).tolist(), Kind.INDEX)
+        return indices(self._code, values)
 
 
 class _Lapack:
     """A decomposition with exchanges of rows, lane by lane, for a matrix too full for a plan."""
 
-    def __init__(self, systems: LinearSystems, jacobian: _Jacobian) -> None:
+    def __init__(self, systems: LinearSystems, jacobian: Jacobian) -> None:
         self._systems, self._jacobian = systems, jacobian
 
     def decompose(self) -> None:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from pnup_ppl.native.code import Local
 from pnup_ppl.native.graph import Value, dot, larger, where
-from pnup_ppl.solvers.native_scout.control import Estimates, Tolerance
-from pnup_ppl.solvers.native_scout.field import Field
-from pnup_ppl.solvers.native_scout.lanes import Lanes
-from pnup_ppl.solvers.native_scout.linear import LinearSystems
+from pnup_ppl.solvers.native_loop.control import Estimates, Tolerance
+from pnup_ppl.solvers.native_loop.field import Field
+from pnup_ppl.solvers.native_loop.lanes import Lanes
+from pnup_ppl.solvers.native_loop.linear import LinearSystems
 from pnup_ppl.solvers.scout import rosenbrock
 from pnup_ppl.solvers.scout.runge_kutta import ERROR_WEIGHTS, QUARTIC_WEIGHTS, STAGE_WEIGHTS
 

@@ -12,9 +12,9 @@ import numpy as np
 from pnup_ppl.native.code import Code
 from pnup_ppl.native.machine import MachineCode, compile_text
 from pnup_ppl.native.workspace import Workspace
-from pnup_ppl.solvers.native_scout.functions import Functions
-from pnup_ppl.solvers.native_scout.linear import FACTORISE, SOLVE
-from pnup_ppl.solvers.native_scout.loop import Loop, Variant
+from pnup_ppl.solvers.native_loop.functions import Functions
+from pnup_ppl.solvers.native_loop.linear import FACTORISE, SOLVE
+from pnup_ppl.solvers.native_loop.loop import Loop, Variant
 from pnup_ppl.system.ode import Ode
 
 _SECONDS_OF_A_CALL = 0.02
@@ -51,6 +51,9 @@ class Kernel:
                     self._compile_stiff_steps()
                 job[2] = self._stiff_hooks is not None
                 hooks = self._stiff_hooks() if self._stiff_hooks else _NO_HOOKS
+                hooks = hooks | (
+                    self._loop.filter.covariance.services() if self._loop.filter else {}
+                )
                 workspace.give({"job": job, **tables, **hooks, **self.functions.given(leaves)})
                 return self._machine_code
 

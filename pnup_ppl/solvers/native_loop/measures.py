@@ -26,10 +26,10 @@ from pnup_ppl.native.graph import (
     where,
 )
 from pnup_ppl.solvers.common.solutions import Status
-from pnup_ppl.solvers.native_scout.choices import OUTPUTS, Choices
-from pnup_ppl.solvers.native_scout.events import EventSearch
-from pnup_ppl.solvers.native_scout.lanes import Lanes, Record, clipped
-from pnup_ppl.solvers.native_scout.proxy import SHARES, Proxy, Samples, reject_misfit
+from pnup_ppl.solvers.native_loop.choices import OUTPUTS, Choices
+from pnup_ppl.solvers.native_loop.events import EventSearch
+from pnup_ppl.solvers.native_loop.lanes import Lanes, Record, clipped
+from pnup_ppl.solvers.native_loop.proxy import SHARES, Proxy, Samples, reject_misfit
 from pnup_ppl.system import inspection
 
 KINDS = ("peak", "trough", "time_of_peak", "integral", "time_above", "first_crossing")

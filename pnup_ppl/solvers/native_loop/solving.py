@@ -22,13 +22,14 @@ from pnup_ppl.solvers.common.tolerance import (
     SMALLEST_SHARE_OF_PEAK,
     TAIL_RTOL_PER_RTOL,
 )
-from pnup_ppl.solvers.native_scout.at_nodes import AtNodes
-from pnup_ppl.solvers.native_scout.cache import kernel_for
-from pnup_ppl.solvers.native_scout.kernel import Kernel
-from pnup_ppl.solvers.native_scout.lanes import Settings
-from pnup_ppl.solvers.native_scout.loop import Variant
-from pnup_ppl.solvers.native_scout.measures import KINDS, Watchlist
-from pnup_ppl.solvers.native_scout.schedule import Schedule, schedule_of
+from pnup_ppl.solvers.native_loop.at_nodes import AtNodes
+from pnup_ppl.solvers.native_loop.cache import kernel_for
+from pnup_ppl.solvers.native_loop.filter.method import FilterOptions
+from pnup_ppl.solvers.native_loop.kernel import Kernel
+from pnup_ppl.solvers.native_loop.lanes import Settings
+from pnup_ppl.solvers.native_loop.loop import Variant
+from pnup_ppl.solvers.native_loop.measures import KINDS, Watchlist
+from pnup_ppl.solvers.native_loop.schedule import Schedule, schedule_of
 from pnup_ppl.solvers.scout.method import IfStiff
 from pnup_ppl.system.ode import Ode
 
@@ -76,11 +77,12 @@ def solve_nodes(
     if_stiff: IfStiff,
     watchlist: Watchlist | None = None,
     stretch: Stretch | None = None,
+    filter: FilterOptions | None = None,
 ) -> Ends:
     """Return the outputs at `limits.times`, or else the measures of a watchlist."""
     n, times, direction = len(inputs), limits.times, int(limits.times.direction)
     tables = _tables(ode, limits, np.asarray(inputs), if_stiff, stretch)
-    variant = Variant(direction, tables["schedule"].shape[1] > 1, watchlist is not None)
+    variant = Variant(direction, tables["schedule"].shape[1] > 1, watchlist is not None, filter)
     kernel, leaves = kernel_for(Kernel, ode if watchlist else ode.without_outputs(), variant)
     outputs = AtNodes(Ode.outputs, ode, 1) if ode.has_outputs and not watchlist else None
 
@@ -90,33 +92,51 @@ def solve_nodes(
         shape = (len(KINDS), len(watchlist.columns))
     mean, ends = np.empty((n, *shape)), np.empty((n, 4))
     peak, noise = np.empty((2, n, 0 if stretch is None else ode.size))
-    written = {"results": mean, "ends": ends, "peaks": peak, "noise": noise}
+    spreads = np.empty((n, *shape, 0 if filter is None else shape[1] if filter.is_dense else 1))
+    written = {"results": mean, "ends": ends, "peaks": peak, "noise": noise, "spreads": spreads}
+    slopes = AtNodes(Ode.outputs, ode, 1, jacobian=True) if outputs and filter else None
 
     def solve(rows: slice, report: Callable[[int], None]) -> None:
         own = {name: x if len(x) == 1 else x[rows] for name, x in (tables | written).items()}
         count = len(own["ends"])
         if outputs is not None:
             own["results"] = np.empty((count, len(times.ts), ode.size))
+            if filter is not None:
+                own["spreads"] = np.empty(
+                    (*own["results"].shape, ode.size if filter.is_dense else 1)
+                )
         for finished in kernel.run(leaves, own, count):
             report(finished)
         if outputs is not None:
             ts = direction * own["ts"]
             outputs(own["inputs"], ts, own["results"], out=mean[rows])
             _mark_bad_outputs(mean[rows], own["ends"], own["ts"])
+        if slopes is not None and filter is not None:
+            entries = slopes(own["inputs"], ts, own["results"])
+            spreads[rows] = _spread_of_outputs(
+                slopes.pattern, entries, own["spreads"], filter.is_dense
+            )
 
-    most = chunking.size or nodes_per_job(ode, len(times.ts))
+    most = chunking.size or nodes_per_job(
+        ode, len(times.ts) * (ode.size if filter and filter.is_dense else 1)
+    )
     _in_jobs(solve, n, most, kernel)
     status, num_steps, reached, stiff = ends.T
+    spreads = spreads.astype(ode.dtype, copy=False)
+    variance = covariance = None
+    if filter is not None:
+        covariance = spreads if filter.is_dense else None
+        variance = spreads.diagonal(axis1=2, axis2=3).copy() if filter.is_dense else spreads[..., 0]
     solutions = NodeSolutions(
         mean=mean.astype(ode.dtype, copy=False),
-        variance=None,
-        covariance=None,
+        variance=variance,
+        covariance=covariance,
         diffusion=None,
         num_steps=num_steps.astype(int),
         status=status.astype(int),
         time_reached=(direction * reached).astype(ode.dtype),
         draw=None,
-        stiff=stiff > 0,
+        stiff=None if filter else stiff > 0,
     )
     return Ends(solutions, peak, noise > 0)
 
@@ -194,6 +214,31 @@ def _tables(
         "steady states": _NOTHING if parts.steady_states is None else parts.steady_states,
         "schedule": table,
     }
+
+
+@np.errstate(all="ignore")  # A node that has failed holds arbitrary numbers.
+def _spread_of_outputs(
+    pattern: Bool[np.ndarray, "k d"],
+    entries: Float[np.ndarray, "n T e"],
+    spreads: Float[np.ndarray, "n T d #d"],
+    is_dense: bool,
+) -> Float[np.ndarray, "n T k #k"]:
+    """Return G·Σ·Gᵀ, or its diagonal for a diagonal Σ. See `common/outputs.py`."""
+    entries[~np.isfinite(entries)] = 0
+    rows, columns = np.nonzero(pattern)
+    if not is_dense:
+        variances = np.zeros((*entries.shape[:2], len(pattern), 1))
+        filled, starts = np.unique(rows, return_index=True)
+        variances[:, :, filled, 0] = np.add.reduceat(
+            entries**2 * spreads[:, :, columns, 0], starts, 2
+        )
+        return variances
+    jacobian = np.zeros((*entries.shape[:2], *pattern.shape))
+    jacobian[..., rows, columns] = entries
+    covariance = jacobian @ spreads @ jacobian.mT
+    own = np.arange(len(pattern))
+    covariance[..., own, own] = np.maximum(covariance[..., own, own], 0)
+    return (covariance + covariance.mT) / 2
 
 
 def _mark_bad_outputs(

@@ -16,21 +16,23 @@ from typing import NamedTuple
 from pnup_ppl.native.code import Variable
 from pnup_ppl.native.graph import Kind, Value, negation, smaller, where
 from pnup_ppl.solvers.common.solutions import Status
-from pnup_ppl.solvers.native_scout.choices import LEVELS, Choices, hold
-from pnup_ppl.solvers.native_scout.control import Controller, Tolerance
-from pnup_ppl.solvers.native_scout.events import EventSearch
-from pnup_ppl.solvers.native_scout.field import Field
-from pnup_ppl.solvers.native_scout.firing import Firing
-from pnup_ppl.solvers.native_scout.formulas import explicit_step, stiff_step
-from pnup_ppl.solvers.native_scout.functions import Functions
-from pnup_ppl.solvers.native_scout.jumps import Jumps
-from pnup_ppl.solvers.native_scout.lanes import Lanes, first_that_holds, flag, whole
-from pnup_ppl.solvers.native_scout.linear import LinearSystems
-from pnup_ppl.solvers.native_scout.lookout import Lookout
-from pnup_ppl.solvers.native_scout.measures import Measures
-from pnup_ppl.solvers.native_scout.outputs import Outputs
-from pnup_ppl.solvers.native_scout.regrowth import Regrowth
-from pnup_ppl.solvers.native_scout.switches import SwitchSearch
+from pnup_ppl.solvers.native_loop.choices import LEVELS, Choices, hold
+from pnup_ppl.solvers.native_loop.control import Controller, Tolerance
+from pnup_ppl.solvers.native_loop.events import EventSearch
+from pnup_ppl.solvers.native_loop.field import Field
+from pnup_ppl.solvers.native_loop.filter.method import Filter, FilterOptions
+from pnup_ppl.solvers.native_loop.filter.outputs import FilterOutputs
+from pnup_ppl.solvers.native_loop.firing import Firing
+from pnup_ppl.solvers.native_loop.formulas import explicit_step, stiff_step
+from pnup_ppl.solvers.native_loop.functions import Functions
+from pnup_ppl.solvers.native_loop.jumps import Jumps
+from pnup_ppl.solvers.native_loop.lanes import Lanes, first_that_holds, flag, whole
+from pnup_ppl.solvers.native_loop.linear import LinearSystems
+from pnup_ppl.solvers.native_loop.lookout import Lookout
+from pnup_ppl.solvers.native_loop.measures import Measures
+from pnup_ppl.solvers.native_loop.outputs import Outputs
+from pnup_ppl.solvers.native_loop.regrowth import Regrowth
+from pnup_ppl.solvers.native_loop.switches import SwitchSearch
 from pnup_ppl.system.ode import Ode
 
 
@@ -40,6 +42,8 @@ class Variant(NamedTuple):
     direction: int
     has_jumps: bool
     is_measuring: bool
+    filter: FilterOptions | None
+    """Without these, the scout takes the steps."""
 
 
 class Loop:
@@ -60,26 +64,37 @@ class Loop:
         self._initial = functions.of_method(Ode.initial_value)
         self._choices = choices = Choices(lanes, held)
         self._tolerance = Tolerance(lanes)
-        self._controller = Controller(lanes, self._tolerance, has_switches=has_switches)
+        self._controller = Controller(
+            lanes,
+            self._tolerance,
+            has_switches=has_switches,
+            filter_order=variant.filter and variant.filter.order,
+        )
         self.field = field = Field(lanes, choices, self._tolerance, direction=direction)
-        self.systems = LinearSystems(lanes, field, choices)
+        self.systems = LinearSystems(lanes, field)
+        self.filter = (
+            Filter(lanes, field, self._tolerance, variant.filter) if variant.filter else None
+        )
+        errors = self.filter.errors if self.filter else None
         self._regrowth = Regrowth(lanes, self._tolerance, field)
         self._lookout = Lookout(lanes, choices, self._tolerance)
         self._switches = SwitchSearch(lanes, choices, field) if has_switches else None
-        self._jumps = Jumps(lanes, field) if variant.has_jumps else None
+        self._jumps = Jumps(lanes, field, errors) if variant.has_jumps else None
         self._events = self._firing = None
         if ode.events:
             self._events = EventSearch(lanes, choices, direction=direction)
-            self._firing = Firing(lanes, choices, field, self._events)
+            self._firing = Firing(lanes, choices, field, self._events, errors)
         self._recorder: Outputs | Measures
         if variant.is_measuring:
             self._recorder = Measures(lanes, choices, self._events, direction=direction)
         else:
-            self._recorder = Outputs(lanes)
+            self._recorder = FilterOutputs(lanes, self.filter) if self.filter else Outputs(lanes)
 
     def main(self) -> None:
         code, lanes, job = self.code, self._lanes, self.code.buffer("job")
         fuel = code.local(job.shared(1))
+        if self.filter:
+            self.filter.covariance.write_tables()
         with code.loop(lambda: fuel.value > 0):
             with code.when(~code.any(lanes.is_active)):
                 with code.when(self.is_loaded):
@@ -125,7 +140,7 @@ class Loop:
         lanes.status = first_that_holds([(is_valid, Status.UNFINISHED)], float(Status.BAD_TIMES))
         parts = [self._tolerance, self._controller, self._regrowth, self.systems, self._recorder]
         parts += [self.field.sliding, self._switches, self._jumps, self._events, self._firing]
-        for part in filter(None, parts):
+        for part in filter(None, [*parts, self.filter]):
             part.start()  # type: ignore[attr-defined]
 
     def _restart(self) -> None:
@@ -141,6 +156,10 @@ class Loop:
         lanes.set_point(lanes.opening)
         self.field()
         lanes.slope.assign(self.field.slopes)
+        if self.filter:
+            if firing is not None:
+                self.filter.errors.return_to_break(lanes.slope, is_held=firing.is_held)
+            self.filter.restart(self._controller.unit)
         self._tolerance.restart()
 
         were_due = False if self._jumps is None else self._jumps.were_due
@@ -150,7 +169,9 @@ class Loop:
             has_fired = False if firing is None else firing.firings > firings
             kept = where(has_fired, 0.0, where(were_due, 0.0, kept))
         # A listed time may be the start of a smooth dose, of which the slope shows nothing.
-        self._controller.restart(wary=self._lookout.is_needed and were_due, kept=kept)
+        self._controller.restart(
+            self._last_term, wary=self._lookout.is_needed and were_due, kept=kept
+        )
 
         is_finite = lanes.all_finite(lanes.y)
         is_over = (lanes.t >= settings.end) | (False if firing is None else firing.is_held)
@@ -161,6 +182,13 @@ class Loop:
             (lanes.num_steps > 0, Status.NOT_FINITE),
         ]
         lanes.status = first_that_holds(cases, float(Status.BAD_START))
+
+    def _last_term(self, i: Value) -> Value:
+        return (
+            self.filter.last_term(i)
+            if self.filter
+            else self._controller.unit * self._lanes.slope[i]
+        )
 
     def _pass_break(self) -> None:
         code, firing, switches = self.code, self._firing, self._switches
@@ -184,10 +212,13 @@ class Loop:
     def _attempt(self, are_stiff: Value) -> None:
         code, lanes, controller = self.code, self._lanes, self._controller
         controller.propose()
-        with code.when(~are_stiff):
-            explicit_step(lanes, self.field, self._tolerance)
-        with code.when(are_stiff):
-            code.call(self._stiff_step)
+        if self.filter:
+            code.call(self.filter.step)
+        else:
+            with code.when(~are_stiff):
+                explicit_step(lanes, self.field, self._tolerance)
+            with code.when(are_stiff):
+                code.call(self._stiff_step)
         if self._lookout.is_needed:
             with code.when(self._passes):
                 self._lookout.look()
@@ -240,6 +271,8 @@ class Loop:
         self._recorder.record(end, is_break)
         self._regrowth.add_step()
         self._tolerance.accept()
+        if self.filter:
+            self.filter.accept()
         if self._events is not None:
             self._events.keep_step()
         lanes.t, lanes.at_break = end, is_break
@@ -251,6 +284,8 @@ class Loop:
         code, lanes = self.code, self._lanes
         self._controller.finish()
         self._regrowth.finish()
+        if self.filter:
+            self.filter.finish()
         self._recorder.finish()
         lanes.write_row("ends", [lanes.status, lanes.num_steps, lanes.t, flag(lanes.is_stiff)])
         with code.when(lanes.settings.wants_peaks > 0):

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from pnup_ppl.native.graph import where
-from pnup_ppl.solvers.native_scout.choices import FIELD, Choices
-from pnup_ppl.solvers.native_scout.control import Tolerance
-from pnup_ppl.solvers.native_scout.functions import Lowered
-from pnup_ppl.solvers.native_scout.lanes import Lanes
-from pnup_ppl.solvers.native_scout.sliding import Sliding
+from pnup_ppl.solvers.native_loop.choices import FIELD, Choices
+from pnup_ppl.solvers.native_loop.control import Tolerance
+from pnup_ppl.solvers.native_loop.functions import Lowered
+from pnup_ppl.solvers.native_loop.jacobians import Differentiable
+from pnup_ppl.solvers.native_loop.lanes import Lanes
+from pnup_ppl.solvers.native_loop.sliding import Sliding
 
 
 class Field:
@@ -20,9 +21,12 @@ class Field:
         self._choices, self._tolerance = choices, tolerance
         self.direction = direction
         self.function = choices.routine(FIELD)
+        self.differentiable = Differentiable(
+            self.function, choices.of(FIELD), choices.point, self._ode.field_program
+        )
         self.slopes = self.function.results
         self.dosed = sorted(set(self._ode.dosed))
-        self.inflow = self._code.array(len(self.dosed))
+        self.inflow = lanes.functions.argument(len(self.dosed), is_masked=True)
         """The rate of the infusions into each state that can be dosed."""
         self.sliding = Sliding.if_possible(lanes, choices, self.slopes, self._of_one_side)
         self.may_be_mended = self._ode.has_roots or choices.held[FIELD].count > 0

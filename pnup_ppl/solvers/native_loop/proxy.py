@@ -13,8 +13,8 @@ import numpy as np
 from pnup_ppl.native.code import Code
 from pnup_ppl.native.graph import Kind, Value, dot, larger, polynomial, smaller, total, where
 from pnup_ppl.solvers.common import proxy as rules
-from pnup_ppl.solvers.native_scout.functions import Function
-from pnup_ppl.solvers.native_scout.lanes import TINY, Lanes, or_zero
+from pnup_ppl.solvers.native_loop.functions import Function
+from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, or_zero
 
 SHARES: list[float] = rules.SHARES.tolist()
 _MEANS = [1 / (1 - i**2) if i % 2 == 0 else 0 for i in range(rules.DEGREE + 1)]

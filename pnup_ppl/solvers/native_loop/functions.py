@@ -129,9 +129,9 @@ class Functions:
         self.inputs = self.argument(inputs.aval.size)
         self.invariants = self.new_invariants()
 
-    def argument(self, *shape: int) -> Array:
+    def argument(self, *shape: int, is_masked: bool = False) -> Array:
         """Return room for a scalar or a vector that a function reads."""
-        array = self.code.scratch(shape[0] if shape else 1)
+        array = (self.code.array if is_masked else self.code.scratch)(shape[0] if shape else 1)
         self._nodes[array] = np.fromiter(array.leaves(), object, len(array)).reshape(shape)
         return array
 

@@ -12,7 +12,7 @@ from pnup_ppl.native.code import Array, Buffer, Code, Variable
 from pnup_ppl.native.graph import Kind, Value, apply, equal, is_finite, larger, smaller, where
 from pnup_ppl.solvers.common.breaks import MIN_TIME_SCALE, NUDGE_ROUNDINGS
 from pnup_ppl.solvers.common.solutions import Status
-from pnup_ppl.solvers.native_scout.functions import Functions
+from pnup_ppl.solvers.native_loop.functions import Functions
 
 TINY = float(np.finfo(np.float64).tiny)
 

@@ -1,6 +1,6 @@
 """Make the changes of the events at a break, by the rules of `common/firing.py`.
 
-No derivative is needed here, so only an event that stops the solve has a delay.
+Only an event that stops the solve has a delay here. `errors.py` has those of a filter's errors.
 """
 
 from __future__ import annotations
@@ -11,12 +11,13 @@ from typing import Any
 from pnup_ppl.native.code import Variable
 from pnup_ppl.native.graph import Kind, Value, equal, larger, sign, unequal, where
 from pnup_ppl.solvers.common import firing as rules
-from pnup_ppl.solvers.native_scout.choices import LEVELS, Choices
-from pnup_ppl.solvers.native_scout.events import EventSearch
-from pnup_ppl.solvers.native_scout.field import Field
-from pnup_ppl.solvers.native_scout.functions import along
-from pnup_ppl.solvers.native_scout.lanes import TINY, Lanes, flag, or_zero
-from pnup_ppl.solvers.native_scout.proxy import unequal_weights
+from pnup_ppl.solvers.native_loop.choices import LEVELS, Choices
+from pnup_ppl.solvers.native_loop.errors import Errors
+from pnup_ppl.solvers.native_loop.events import EventSearch
+from pnup_ppl.solvers.native_loop.field import Field
+from pnup_ppl.solvers.native_loop.functions import along
+from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, flag, or_zero
+from pnup_ppl.solvers.native_loop.proxy import unequal_weights
 from pnup_ppl.system.ode import Ode
 
 
@@ -30,7 +31,14 @@ class Firing:
     """When the levels are read: just before the break, or just after it."""
     delay = Variable()
 
-    def __init__(self, lanes: Lanes, choices: Choices, field: Field, watch: EventSearch) -> None:
+    def __init__(
+        self,
+        lanes: Lanes,
+        choices: Choices,
+        field: Field,
+        watch: EventSearch,
+        errors: Errors | None,
+    ) -> None:
         self._lanes, self.code, self._field, self._watch = lanes, lanes.code, field, watch
         functions, count = lanes.functions, watch.count
         self._direction = functions.argument(), functions.argument(lanes.d)
@@ -39,7 +47,12 @@ class Firing:
         self._fires = fires.masked()
         self._effect = None
         if functions.ode.effect_program is not None:
-            self._effect = functions.of(_effect, fires, functions.t, functions.y, has_effects=True)
+            self._effect = functions.of(_effect, functions.t, functions.y, fires, has_effects=True)
+        self._errors = errors
+        if errors is not None:
+            self._level_errors = errors.derivative(choices.of(LEVELS), *choices.point)
+            if self._effect is not None:
+                self._effect_errors = errors.derivative(_effect, functions.t, functions.y, fires)
         self._sides, self._bands, self._last_fired = (self.code.array(count) for _ in range(3))
         self._rates, self._old_rates, self._noise = (self.code.array(count) for _ in range(3))
 
@@ -78,6 +91,8 @@ class Firing:
         self.piles_up |= self.firings > rules.MOST_FIRINGS
         with code.when(has_fired.value):
             self.firings += 1.0
+            if self._errors is not None:
+                self._errors.delay(self._level_errors, self._delay_by_error, self._field.slopes)
             for i in code.range(lanes.d, unrolled=1):
                 lanes.y[i] += self.delay * or_zero(self._field.slopes[i])
             if self._effect is not None:
@@ -131,9 +146,20 @@ class Firing:
             rounds.value -= 1
         self.piles_up |= goes_on.value
 
+    def _delay_by_error(self) -> Value:
+        """At a crossing that only grazes, the first order says nothing."""
+        delay = self.code.local(0.0)
+        for i in self.code.range(self._watch.count, unrolled=1):
+            own = -self._level_errors.results[i] / self._rates[i]
+            counts = (self._fires[i] > 0) & (abs(own) <= self._watch.reach)
+            delay.value = where(counts, own, delay.value)
+        return delay.value
+
     def _make_changes(self) -> None:
         assert self._effect is not None
         self._lanes.set_point(self._lanes.t + self.delay)
+        if self._errors is not None:
+            self._errors.change(self._effect_errors)
         self._effect()
         self._lanes.y.assign(self._effect.results)
 
@@ -169,5 +195,5 @@ class Firing:
         return self.code.constants(stops, Kind.REAL)(i) > 0
 
 
-def _effect(ode: Ode, fires: Any, t: Any, y: Any, inputs: Any) -> Any:
+def _effect(ode: Ode, t: Any, y: Any, fires: Any, inputs: Any) -> Any:
     return ode.effect(fires > 0, t, y, inputs)
