@@ -19,9 +19,10 @@ from pnup_ppl.core.arrays import Numeric, is_single
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.form import Form
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
+from pnup_ppl.integration.store import MOST_DRAWS
 from pnup_ppl.questions import sampling
 from pnup_ppl.questions.distribution import as_distribution
-from pnup_ppl.questions.draws.source import MOST_DRAWS, Draws, Source
+from pnup_ppl.questions.draws.source import Draws, Source
 from pnup_ppl.questions.expectation import expectation
 from pnup_ppl.questions.quantiles import (
     CENTRAL_95,

@@ -117,8 +117,9 @@ def mixture_of(
         task=task.with_solver(integral.solver),
         noisy=mixture.moments.solver_matters,
         chosen=integral.draw_solvers,
-        num_nodes=len(mixture.weights),
     )
+    if integral.ensemble is not None:
+        vars(sampler)["ensemble"] = integral.ensemble
     sampler.warnings.extend(warnings)
     make_read_only(sampler)
     return Mixture(_mixture=mixture, _source=sampler)

@@ -20,15 +20,12 @@ from pnup_ppl.execution.threads import cores, on_threads
 Result = TypeVar("Result")
 
 CHUNK_SIZES = (1, 4, 16, 64)
-"""A plain call pads its nodes to one of these sizes, so few shapes are ever compiled.
+"""A plain call pads its nodes to the largest of these that fits, so only one shape is compiled.
 
 They are chosen by judgement. A larger chunk spreads the overhead of a call over more nodes, but its
 nodes step together, so that all of them wait for the slowest.
 """
-FEW_NODES_CHUNK = 16
-"""The size for a mixture of a few dozen nodes, which then still keeps several cores busy."""
-_SIZE_RATIO = 4
-"""Below a size that the user has chosen, the sizes are the powers of this, as in `CHUNK_SIZES`."""
+
 _CACHE_BYTES = 2**20
 """The most for the largest array of a step. Chosen by judgement, as the size of a core's cache."""
 _CHUNK_BYTES = 256 * 2**20
@@ -52,38 +49,23 @@ class Chunking(NamedTuple):
     size: int | None = None
     """The most nodes in a chunk, if the user has chosen."""
     devices: tuple[Any, ...] = ()
-    min_nodes: int = 1
-    """Choose the size as for this many nodes, so that a short last batch compiles nothing."""
-    sized_for: int | None = None
-    """Choose the size as for exactly this many, so that all batches share one compiled function."""
 
     def size_for(self, nodes: int, footprint: Footprint) -> int:
-        """Return the smallest allowed size that holds the nodes, or else the largest."""
-        allowed = _automatic_sizes(footprint) if self.size is None else _sizes_up_to(self.size)
-        wanted = self.sized_for or max(nodes, self.min_nodes)
-        size = min((size for size in allowed if size >= wanted), default=max(allowed))
+        """A size that the user has chosen is padded to only by more than the usual chunk."""
+        size = self.size or _automatic_size(footprint)
+        if nodes <= CHUNK_SIZES[-1]:
+            size = min(size, CHUNK_SIZES[-1]) if nodes > 1 else 1
         checks.memory(
             size * footprint.total_floats, f"chunk_size: {size:,} nodes at once", "use fewer"
         )
         return size
 
 
-def _automatic_sizes(footprint: Footprint) -> list[int]:
-    if not footprint.vectorised:
-        return [1]
+def _automatic_size(footprint: Footprint) -> int:
     fit_cache = _CACHE_BYTES // (checks.BYTES_PER_FLOAT * footprint.step_floats)
     fit_memory = _CHUNK_BYTES // (checks.BYTES_PER_FLOAT * footprint.total_floats)
-    most = max(1, min(fit_cache, fit_memory))
-    return [size for size in CHUNK_SIZES if size <= most]
-
-
-def _sizes_up_to(largest: int) -> list[int]:
-    sizes = []
-    size = 1
-    while size < largest:
-        sizes.append(size)
-        size *= _SIZE_RATIO
-    return [*sizes, largest]
+    most = min(fit_cache, fit_memory) if footprint.vectorised else 1
+    return max(size for size in CHUNK_SIZES if size <= max(most, 1))
 
 
 AUTOMATIC = Chunking()

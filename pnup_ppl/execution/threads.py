@@ -154,40 +154,6 @@ def on_threads(
         yield from in_order(futures, _JOBS_PER_THREAD * threads, pool.result_of)
 
 
-@contextlib.contextmanager
-def meanwhile(job: Callable[[], object], *, after: float) -> Iterator[Callable[[], None]]:
-    """Start a job on another thread, unless it is waited for within `after` seconds.
-
-    This yields the function that waits. The job may only prepare something that would otherwise be
-    done later, so its result and its errors are dropped. An error of the caller's, which may be a
-    timeout, waits for it only briefly.
-    """
-    run = _as_in_this_thread(job)
-    too_late = threading.Event()
-
-    def work() -> None:
-        with contextlib.suppress(Exception):
-            if not too_late.wait(after):
-                run()
-
-    finished = _hand_to_thread(work)
-
-    def wait() -> None:
-        too_late.set()
-        with finished:
-            pass
-
-    try:
-        yield wait
-    except Exception:
-        too_late.set()
-        finished.acquire(timeout=_GRACE_SECONDS)
-        raise
-    finally:
-        too_late.set()
-    wait()
-
-
 def _as_in_this_thread(function: Callable[..., Result]) -> Callable[..., Result]:
     """Return a function for another thread, which has JAX's present settings and starts no more."""
     settings = compat.thread_settings()

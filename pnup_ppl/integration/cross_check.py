@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from pnup_ppl.core import checks
-from pnup_ppl.execution.chunks import FEW_NODES_CHUNK
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments, mixture_moments
-from pnup_ppl.integration.scouting import TIGHTEST_RTOL, Pilot, scaled_difference
+from pnup_ppl.integration.scouting import Pilot, scaled_difference
 from pnup_ppl.integration.task import Task
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver
+from pnup_ppl.solvers.scout_solver import TIGHTEST_RTOL
 
 _RTOL_PER_ERROR = 4
 """The first rtol is this many times the error allowed, relative to the state.
@@ -29,10 +29,7 @@ _ATTEMPTS = 3
 _MARGIN = 0.6
 """A further attempt aims at this share of what is allowed, so that it is the last."""
 _LARGEST_TIGHTENING = 1e3
-_LARGEST_LOOSENING = 10
 """By judgement, one measured error is trusted to predict that of another rtol only so far."""
-_WORTH_A_PROBE = 6 * FEW_NODES_CHUNK
-"""With so many nodes, one chunk of them is solved first, so that the rest need only one attempt."""
 _ADMITTED_STDS = 10
 """A difference of up to this many of the solver's own standard deviations is no surprise.
 
@@ -40,6 +37,9 @@ By judgement: the paper's solver, of order 1, errs by up to 4.5 of them on Lotka
 """
 _VISIBLE_ERROR = 0.01
 """A solver's scaled error below this is lost in the sampling error of a quantile."""
+
+
+_PROBES = 16
 
 
 class CrossCheck(NamedTuple):
@@ -78,17 +78,14 @@ def cross_check(
 
     They agree if their solutions differ by at most `tol`, and the mixture keeps the `moments`.
     """
+    solver = task.solver.for_nodes(task.problem.ode, len(scouted.weights) * task.subjects)
     checks.memory(
-        len(scouted.weights) * task.floats_per_node,
+        len(scouted.weights) * task.with_solver(solver).floats_per_node,
         f"rule: the solutions at the mixture's {len(scouted.weights):,} nodes",
-        "use fewer output times, a larger tol, or DiagonalEK1 in place of EK1",
+        "use fewer output times, a larger tol, or SparseEK1 in place of EK1",
     )
-    solver, num_solves = task.solver, 0
-    if len(scouted.weights) >= _WORTH_A_PROBE and not solver.has_own_accuracy:
-        solver = _after_probe(task, scouted, moments, unit, tol=tol, allowed_loss=allowed_loss)
-        num_solves = FEW_NODES_CHUNK
     for attempt in range(1, _ATTEMPTS + 1):
-        solutions = task.with_solver(solver, sized_for=FEW_NODES_CHUNK).solve(scouted.values)
+        solutions = task.with_solver(solver).solve(scouted.values)
         nodes = scouted._replace(solutions=solutions)
         loss = widening = excess = np.inf
         if not solutions.failed.any():
@@ -116,35 +113,8 @@ def cross_check(
         loss=loss,
         widening=widening,
         agrees=bool(excess <= 1),
-        num_solves=num_solves + attempt * len(nodes.weights),
+        num_solves=attempt * len(nodes.weights),
     )
-
-
-def _after_probe(
-    task: Task,
-    scouted: Batch,
-    moments: Moments,
-    unit: Float[np.ndarray, "d"],
-    *,
-    tol: float,
-    allowed_loss: float,
-) -> Solver:
-    """Return the solver with the rtol that a few of the nodes suggest for all."""
-    few = scouted.select(np.argsort(-scouted.weights)[:FEW_NODES_CHUNK])
-    solutions = task.with_solver(task.solver, sized_for=FEW_NODES_CHUNK).solve(few.values)
-    if solutions.failed.any():
-        return task.solver
-    differences = solutions.mean - few.solutions.mean
-    shifted = moments._replace(mean=moments.mean + differences.mean(axis=0))
-    # Thinning has used most of the allowed loss, but seldom where the solver errs most.
-    excess = max(
-        scaled_difference(few.weights, differences**2, unit) / tol,
-        _distance(shifted, moments, unit) / allowed_loss,
-        widening_by(moments, solutions.variance.mean(axis=0), unit) / (_MOST_WIDENING * tol),
-        _MARGIN / _LARGEST_LOOSENING,
-    )
-    rtol = task.solver.rtol * max(_MARGIN / excess, 1 / _LARGEST_TIGHTENING)
-    return task.solver.with_rtol(float(np.clip(rtol, TIGHTEST_RTOL, _LOOSEST_RTOL)))
 
 
 def unexplained_difference(
@@ -157,13 +127,10 @@ def unexplained_difference(
     return scaled_difference(nodes.weights, beyond**2, unit)
 
 
-def error_is_visible(task: Task, pilot: Pilot, num_nodes: int) -> bool:
-    """Tell whether draws from the user's solver would differ from the scout's.
-
-    The solver has run at `num_nodes` nodes before, and the same chunks compile nothing new.
-    """
-    count = min(num_nodes, FEW_NODES_CHUNK, len(pilot.values))
-    solutions = task.with_solver(task.solver, sized_for=num_nodes).solve(pilot.values[:count])
+def error_is_visible(task: Task, pilot: Pilot) -> bool:
+    """Tell whether draws from the user's solver would differ from the scout's."""
+    count = min(_PROBES, len(pilot.values))
+    solutions = task.solve(pilot.values[:count])
     if solutions.failed.any():
         return True
     squares = (solutions.mean - pilot.means[:count]) ** 2 + solutions.variance

@@ -35,10 +35,10 @@ class DrawSolvers(NamedTuple):
         return cls(for_draws=pilot.scout, for_indices=tighter.with_rtol(rtol, least_sizes=()))
 
 
-def after_fixed_rule(task: Task, num_nodes: int) -> DrawSolvers:
+def after_fixed_rule(task: Task) -> DrawSolvers:
     """Choose for a result that has not used the scout yet. The default `tol` sets its accuracy."""
     tol = Adaptive().tol
     pilot = run_pilot(task, tol)
-    if pilot is None or not pilot.settled or error_is_visible(task, pilot, num_nodes):
+    if pilot is None or not pilot.settled or error_is_visible(task, pilot):
         return DrawSolvers.alone(task.solver)
     return DrawSolvers.scouts(pilot)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from pnup_ppl.core.arrays import Numeric, is_traced, namespace
 from pnup_ppl.core.errors import SolverError, warn
+from pnup_ppl.integration.moments import is_broadcast_zero
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 
@@ -94,7 +96,10 @@ class Batch(NamedTuple):
     solutions: NodeSolutions
 
     def select(self, rows: slice | np.ndarray) -> Batch:
-        return jax.tree.map(lambda x: x[rows], self)
+        if not is_broadcast_zero(self.solutions.variance):
+            return jax.tree.map(lambda x: x[rows], self)
+        part = self._replace(solutions=self.solutions._replace(variance=None)).select(rows)
+        return part._replace(solutions=part.solutions.with_zero_variance())
 
     @property
     def failed_weight(self) -> Float[Numeric, ""]:
@@ -123,6 +128,21 @@ class Batch(NamedTuple):
             solutions = jax.tree.map(lambda x: xp.where(failed, 0, x.T).T, self.solutions)
             kept = Batch(self.values, xp.where(failed, 0, self.weights), solutions)
         return kept._replace(weights=kept.weights / kept.weights.sum())
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Return the nodes of all, without their covariances."""
+    has_variance = not all(is_broadcast_zero(x.solutions.variance) for x in batches)
+
+    def bare(batch: Batch) -> Batch:
+        variance = batch.solutions.variance if has_variance else None
+        solutions = batch.solutions.without_solutions()
+        return batch._replace(
+            solutions=solutions._replace(mean=batch.solutions.mean, variance=variance)
+        )
+
+    whole = jax.tree.map(lambda *x: np.concatenate(x), *map(bare, batches))
+    return whole if has_variance else whole._replace(solutions=whole.solutions.with_zero_variance())
 
 
 def raise_if_unacceptable(batch: Batch, inputs: Inputs, on_failure: str, noun: str) -> None:

@@ -14,6 +14,7 @@ from pnup_ppl.core.arrays import Numeric, is_traced
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.integration.accuracy import error_scale, standard_errors
 from pnup_ppl.integration.draw_solvers import DrawSolvers
+from pnup_ppl.integration.ensemble import Ensemble
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moment_sums import MomentSums, moments_of, standard_errors_of
 from pnup_ppl.integration.moments import mixture_moments
@@ -49,6 +50,8 @@ class SolvedRule(NamedTuple):
     """The fewer nodes that stand for `batch` in the mixture, if there are such."""
     draw_solvers: DrawSolvers | None = None
     """The solvers for further questions, if they have been chosen already."""
+    ensemble: Ensemble | None = None
+    """The draws that the scout has solved on the way."""
 
 
 def solve_at_nodes(rule: Rule, task: Task, keep_components: bool | None) -> SolvedRule:
@@ -65,21 +68,16 @@ def solve_at_nodes(rule: Rule, task: Task, keep_components: bool | None) -> Solv
     values = inputs.values(nodes.points)
     weights = inputs.reweight(nodes.points, nodes.weights)
     runs = rule.blocks if isinstance(rule, RandomRule) else None
-    same_chunks = task.with_solver(task.solver, sized_for=count)
     if keep:
         solutions = task.solve(values)
         if not (runs or inside_transformation()):
-            values, solutions = beside_singularities(
-                same_chunks, inputs, nodes.points, values, solutions
-            )
+            values, solutions = beside_singularities(task, inputs, nodes.points, values, solutions)
         batch = Batch(values, weights, solutions)
         sums = None
     else:
         batch, sums = stream(task, values, weights, runs)
         if not runs and batch.solutions.failed.any():
-            moved = values_beside_singularities(
-                same_chunks, inputs, nodes.points, values, batch.solutions
-            )
+            moved = values_beside_singularities(task, inputs, nodes.points, values, batch.solutions)
             if not np.array_equal(moved, values):
                 batch, sums = stream(task, moved, weights, runs)
 

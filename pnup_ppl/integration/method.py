@@ -16,13 +16,14 @@ from typing import NamedTuple
 
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.integration.adaptive.rule import Adaptive
-from pnup_ppl.integration.adaptive_rule import solve_adaptively
 from pnup_ppl.integration.draw_solvers import DrawSolvers
+from pnup_ppl.integration.ensemble import Ensemble
 from pnup_ppl.integration.failures import NEGLIGIBLE_WEIGHT, raise_if_unacceptable, warn_of_doubts
 from pnup_ppl.integration.fixed_rule import solve_at_nodes
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture, with_diagnostics
 from pnup_ppl.integration.moment_sums import moments_of
 from pnup_ppl.integration.moments import Components, Spread, mixture_moments
+from pnup_ppl.integration.search import solve_adaptively
 from pnup_ppl.integration.task import Task
 from pnup_ppl.quadrature.rules import Rule
 from pnup_ppl.solvers.base import Solver
@@ -34,10 +35,13 @@ class Integral(NamedTuple):
     """The user's solver, with the rtol that was used."""
     draw_solvers: DrawSolvers | None
     """The solvers for further questions, if they have been chosen already."""
+    ensemble: Ensemble | None
 
 
 def integrate(task: Task, rule: Rule | Adaptive, keep_components: bool | None) -> Integral:
     """Integrate the solver's Gaussian solution over the priors."""
+    task = task.with_solver(task.solver.for_nodes(task.problem.ode, 1))
+
     # Steps 1 and 2. The adaptive rule chooses its nodes from cheap solves; see `search.py`.
     with tracking(task.execution.progress):
         if isinstance(rule, Adaptive):
@@ -60,4 +64,4 @@ def integrate(task: Task, rule: Rule | Adaptive, keep_components: bool | None) -
         if keep_components is False:
             parts = parts.spread(nodes.weights, signed=solved.signed)
     mixture = with_diagnostics(task, solved, nodes, moments, parts)
-    return Integral(mixture=mixture, solver=solved.solver, draw_solvers=solved.draw_solvers)
+    return Integral(mixture, solved.solver, solved.draw_solvers, solved.ensemble)

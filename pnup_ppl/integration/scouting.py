@@ -8,22 +8,17 @@ measured, as the difference between two solves at different tolerances.
 from __future__ import annotations
 
 import dataclasses
-import math
-import time
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from pnup_ppl.integration.ensemble import REFERENCE_DIGITS, draw_scores, tighten
 from pnup_ppl.integration.task import Task
-from pnup_ppl.quadrature.rules import from_normal
-from pnup_ppl.quadrature.sobol import sobol_run
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
-from pnup_ppl.solvers.scout_solver import Scout
+from pnup_ppl.solvers.scout_solver import TIGHTEST_RTOL, Scout
 from pnup_ppl.system import inspection
-
-TIGHTEST_RTOL = 1e-13
-"""Rounding allows little less."""
 
 # These constants were chosen by judgement. tests/integration/test_scouting.py holds the errors that
 # they give to closed forms.
@@ -34,17 +29,8 @@ SCOUTS_SHARE = 0.1
 """The scout's scaled error may be this share of tol. The same share of tol is its first rtol."""
 _LOOSEST_RTOL = 1e-3
 """Beyond this, the estimate of a step's error is itself unreliable."""
-_REFERENCE_RATIO = 30
-"""A solve this many times tighter is accurate enough to measure an error, at twice the steps."""
-_LEAST_REFERENCE_RATIO = 3
-"""When the scout is tightened, its reference serves until it is only this many times tighter."""
-_MARGIN = 0.6
-"""A tighter scout aims at this share of the error allowed, so that it is the last."""
 _MOST_STUCK = 1 / 8
 """If the scout runs out of steps at a larger share of the points, it is not used."""
-_MOST_STIFF_STATES = 256
-"""A larger stiff system is left to the user's solver, which was chosen for its size. The scout's
-linear systems could cost far more."""
 _RESOLVED = 3
 """A spread counts as the inputs' doing if it is this many times the scout's error.
 
@@ -62,10 +48,9 @@ _FEWEST_AUTONOMOUS_STEPS = 8
 """A field that does not read the time can hide no pulse, and needs no more steps than this."""
 _SHARE_OF_LEAST = 0.1
 """A state keeps its relative accuracy down to this share of its least size in the pilot run."""
+_DIGITS_OF_A_CLOSER_LOOK = 3
 _STEPS_OF_A_CLOSER_LOOK = 1024
-"""The fewest steps of a scout that has disagreed with the filter, and may have missed a pulse."""
-_BRIEF_SECONDS = 0.005
-"""If the points take less, even a full group of nodes keeps Ctrl-C waiting for under a second."""
+"""These are for a scout that has disagreed with the filter, and may have missed a pulse."""
 
 
 class Pilot(NamedTuple):
@@ -91,10 +76,9 @@ class Pilot(NamedTuple):
 
     def tightened(self) -> Pilot:
         """Return the same with a far tighter scout, which also takes shorter steps."""
-        rtol = max(self.scout.rtol / _REFERENCE_RATIO**2, TIGHTEST_RTOL)
-        max_dt = min(self.scout.max_dt or np.inf, self.span / _STEPS_OF_A_CLOSER_LOOK or np.inf)
-        scout = dataclasses.replace(self.scout, max_dt=max_dt if max_dt < np.inf else None)
-        return self._replace(scout=scout.with_rtol(rtol, least_sizes=()))
+        scout = self.scout.tightened(_DIGITS_OF_A_CLOSER_LOOK, self.span)
+        max_dt = min(scout.max_dt or 0, self.span / _STEPS_OF_A_CLOSER_LOOK)
+        return self._replace(scout=dataclasses.replace(scout, max_dt=max_dt or None))
 
 
 class _Comparison(NamedTuple):
@@ -116,64 +100,52 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
     If it gets stuck only once it is tightened, the last run stands, unsettled. The spread that it
     has measured is all that tells the user's solver how tight to be.
     """
-    variables = task.inputs.variables()
-    if not variables:
+    count = len(task.inputs.variables())
+    if not count:
         return None
-    scores = sobol_run(0, _POINTS, len(variables), task.seed, _STREAM)
-    values = task.inputs.values(from_normal(variables, scores).points)
+    values = task.values_at(draw_scores(count, 0, _POINTS, task.seed, _STREAM))
     target = SCOUTS_SHARE * tol
-    scout = first_scout(task, min(target, _LOOSEST_RTOL))
-    reference_rtol = math.inf
-    num_solves = 0
-    pilot = None
-    while True:
-        if scout.rtol < _LEAST_REFERENCE_RATIO * reference_rtol:
-            reference_rtol = scout.rtol / _REFERENCE_RATIO
-            start = time.perf_counter()
-            tighter = task.with_solver(_as_reference(scout, task))
-            reference = tighter.solve(values)
-            is_brief = time.perf_counter() - start < _BRIEF_SECONDS
-            scout = dataclasses.replace(scout, is_brief=is_brief)
-            if _is_stuck(reference):
-                return pilot
-            if not num_solves and not task.solver.has_own_rtol:
-                scout = scout.with_rtol(scout.rtol, _least_sizes(tighter, values, reference))
-            num_solves += _POINTS
-        solutions = task.with_solver(scout).solve(values)
-        num_solves += _POINTS
-        usable = ~solutions.failed & ~reference.failed
-        if usable.sum() < 2:
-            return pilot
+    first, pilot = first_scout(task, min(target, _LOOSEST_RTOL)), None
 
+    @functools.cache
+    def solve(digits: float) -> tuple[Scout, NodeSolutions]:
+        scout = first.tightened(digits, task.span)
+        return scout, task.with_solver(scout).solve(values)
+
+    def excess(rough: tuple[Scout, NodeSolutions], fine: tuple[Scout, NodeSolutions]) -> float:
+        nonlocal pilot
+        (scout, solutions), (_, reference) = rough, fine
+        usable = ~solutions.failed & ~reference.failed
+        if _is_stuck(reference) or usable.sum() < 2:
+            return 0.0
         found = _compare(solutions.mean[usable], reference.mean[usable], target)
-        excess = float(_ratio(found.error, target * found.unit + found.rounding).max())
+        ratio = float(_ratio(found.error, target * found.unit + found.rounding).max())
         noise = tuple(np.minimum(found.error, target * found.unit).tolist())
         pilot = Pilot(
             scout=dataclasses.replace(
                 scout, fallback=task.solver, least_noise=noise, is_noise_measured=True
             ),
-            settled=excess <= 1,
+            settled=ratio <= 1,
             error=float(_ratio(found.error, found.unit).max()),
             unit=found.unit,
             is_moved=found.is_moved,
             relative_spread=float(_ratio(found.unit, found.peak)[found.has_error].min(initial=1)),
             values=values[usable],
             means=reference.mean[usable],
-            span=_span(task),
-            num_solves=num_solves,
+            span=task.span,
+            num_solves=_POINTS * solve.cache_info().currsize,
         )
-        if pilot.settled or scout.rtol <= TIGHTEST_RTOL:
-            return pilot
-        # The error is about proportional to rtol. Far off, the least sizes may be to blame.
-        rtol = scout.rtol * max(_MARGIN / excess, 1 / _REFERENCE_RATIO**2)
-        scout = scout.with_rtol(max(rtol, TIGHTEST_RTOL), () if excess > _REFERENCE_RATIO else None)
+        return ratio
 
-
-def _as_reference(scout: Scout, task: Task) -> Scout:
-    """Return a scout that is more accurate whether rtol, atol or max_dt limits the steps."""
-    max_dt = scout.longest_step(_span(task)) / 2 or None
-    tighter = scout.with_rtol(scout.rtol / _REFERENCE_RATIO, least_sizes=())
-    return dataclasses.replace(tighter, max_dt=max_dt)
+    tighter, reference = solve(REFERENCE_DIGITS)
+    if _is_stuck(reference):
+        return None
+    if not task.solver.has_own_rtol:
+        first = first.with_rtol(
+            first.rtol, _least_sizes(task.with_solver(tighter), values, reference)
+        )
+    tighten(solve, excess, most=first.digits_left)
+    return pilot
 
 
 def scaled_difference(
@@ -190,16 +162,13 @@ def first_scout(task: Task, rtol: float) -> Scout:
     """Return a scout that keeps to whatever limits the user has set on the solver."""
     solver, problem = task.solver, task.problem
     max_dt = solver.max_dt
-    span = _span(task)
+    span = task.span
     reads_time = any(map(inspection.reads_time, problem.ode.watching_outputs().watched))
     if max_dt is None and not reads_time and span > 0:
         max_dt = span / _FEWEST_AUTONOMOUS_STEPS
     if solver.has_own_accuracy:
         rtol = min(rtol, solver.rtol if solver.has_own_rtol else _RTOL_BESIDE_FIXED_STEPS)
-    scout = Scout(atol=solver.atol, max_dt=max_dt)
-    if problem.ode.size > _MOST_STIFF_STATES:
-        scout = dataclasses.replace(scout, if_stiff="give up")
-    return scout.with_rtol(max(rtol, TIGHTEST_RTOL))
+    return Scout(atol=solver.atol, max_dt=max_dt).with_rtol(max(rtol, TIGHTEST_RTOL))
 
 
 def _least_sizes(
@@ -223,12 +192,8 @@ def _least_sizes(
     return tuple(np.where(np.isfinite(least) & has_all_starts, _SHARE_OF_LEAST * least, 0).tolist())
 
 
-def _span(task: Task) -> float:
-    return float(np.max(task.problem.times.span))
-
-
 def _is_stuck(solutions: NodeSolutions) -> bool:
-    stuck = np.isin(solutions.status, (Status.OUT_OF_STEPS, Status.STEP_VANISHED, Status.STIFF))
+    stuck = np.isin(solutions.status, (Status.OUT_OF_STEPS, Status.STEP_VANISHED))
     return bool(stuck.mean() > _MOST_STUCK or solutions.failed.all())
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -12,15 +13,17 @@ import jax
 import numpy as np
 from jaxtyping import Float, UInt32
 
+from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import Numeric, static
 from pnup_ppl.core.checks import BYTES_PER_FLOAT
-from pnup_ppl.core.precision import inside_transformation
+from pnup_ppl.core.precision import inside_transformation, own_precision
 from pnup_ppl.execution.chunks import CHUNK_SIZES, Chunking, join
 from pnup_ppl.execution.cluster import Cluster
 from pnup_ppl.execution.options import Execution
 from pnup_ppl.execution.progress import tracking
 from pnup_ppl.execution.threads import cores, on_threads
 from pnup_ppl.parameters.inputs import Inputs
+from pnup_ppl.quadrature.host import in_double
 from pnup_ppl.quadrature.rules import from_normal
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
@@ -60,11 +63,8 @@ class Task:
         task = jax.tree.map(np.asarray, self) if execution.chunking.devices else self
         return dataclasses.replace(task, execution=execution)
 
-    def with_solver(self, solver: Solver, *, sized_for: int | None = None) -> Self:
-        """Return the task with another solver, and perhaps with chunks `sized_for` some nodes."""
-        chunking = self.execution.chunking._replace(sized_for=sized_for)
-        execution = dataclasses.replace(self.execution, chunking=chunking)
-        return dataclasses.replace(self, solver=solver, execution=execution)
+    def with_solver(self, solver: Solver) -> Self:
+        return dataclasses.replace(self, solver=solver)
 
     def on_cluster(self, client: Any, recipe: Callable[[], Task], x64: bool) -> Self:
         """Return the task, set up to run on the workers of a Dask client.
@@ -94,13 +94,47 @@ class Task:
         solutions = self.solver.solve(self.problem, values, seeds, chunking=chunking)
         return solutions._replace(mean=self.problem.ode.guard_gradient(solutions.mean))
 
-    def compile(self, sized_for: int) -> None:
-        """Compile the solver for chunks `sized_for` so many nodes, if it is to run here."""
-        solver = self.solver.for_compiling()
-        if solver is not None and self._cluster is None:
-            variables = self.inputs.variables()
-            medians = from_normal(variables, np.zeros((1, len(variables)))).points
-            self.with_solver(solver, sized_for=sized_for).solve_here(self.inputs.values(medians))
+    def solve_into(
+        self,
+        out: Float[np.ndarray, "n T d"],
+        values: Float[np.ndarray, "n m"],
+        rng: np.random.Generator | None = None,
+        *,
+        keeps_variance: bool = False,
+    ) -> NodeSolutions:
+        """Write a trajectory for each row of `values` to `out`, and return how the solves ended.
+
+        With `rng`, a filter draws its error too.
+        """
+        n, is_filter = len(values), self.solver.kind == "filter"
+        seeds = rng.integers(2**32, size=(n, 2), dtype=np.uint32) if rng and is_filter else None
+
+        def write(rows: np.ndarray, solutions: NodeSolutions) -> NodeSolutions:
+            out[rows[0] : rows[-1] + 1] = solutions.mean
+            return solutions._replace(mean=None)
+
+        work = functools.partial(_trajectories, keeps_variance=keeps_variance and is_filter)
+        with self.solving():
+            return join(self.map(work, self.blocks(np.arange(n)), values, seeds, then=write), n)
+
+    def values_at(self, z: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n m"]:
+        """Return the inputs whose standard variables have these normal scores."""
+        dtype = self.problem.ode.dtype
+        if not self.inputs.size:
+            return np.empty((len(z), 0), dtype)
+        # The quantiles are taken in float64, whatever the precision of the solves.
+        points = from_normal(in_double(self.inputs.variables()), z).points
+        with self.precision():
+            return np.asarray(self.inputs.values(points.astype(dtype, copy=False)), dtype)
+
+    def precision(self) -> contextlib.AbstractContextManager[object]:
+        return own_precision(double=self.problem.ode.dtype == np.float64)
+
+    @contextlib.contextmanager
+    def solving(self) -> Iterator[None]:
+        """Let all solves be plain calls in the task's precision, and share one progress bar."""
+        with self.precision(), compat.eval_context(), tracking(self.execution.progress):
+            yield
 
     def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
         """Split rows into blocks, whose solutions take little memory and give each worker some."""
@@ -121,31 +155,40 @@ class Task:
         return np.split(rows, range(size, len(rows), size))
 
     def map(
-        self, function: Callable[..., Result], blocks: list[np.ndarray], *arrays: Any
+        self,
+        function: Callable[..., Result],
+        blocks: list[np.ndarray],
+        *arrays: Any,
+        then: Callable[[np.ndarray, Result], Result] = lambda rows, result: result,
     ) -> Iterator[Result]:
         """Yield `function(task, *arrays)` for each block of their rows, in order.
 
-        The caller must be `tracking` the progress.
+        `then` gets each block's rows and result in this process. The caller must be `tracking` the
+        progress.
         """
-        # All blocks use the chunk size of the longest, so that a short one compiles nothing.
-        longest = max(map(len, blocks)) * self.subjects
-        chunking = self.execution.chunking._replace(min_nodes=longest)
+        chunking = self.execution.chunking
         work = functools.partial(_with_options, function, self.solver, chunking)
-        jobs = (tuple(x if x is None else x[rows] for x in arrays) for rows in blocks)
         is_one_call = self.solver.nodes_per_call(self.problem) is not None
         fewest_for_threads = cores() * (1 if is_one_call else _BLOCKS_PER_CORE)
+
+        def job(rows: np.ndarray) -> tuple[Any, ...]:
+            return tuple(x if x is None else x[rows] for x in arrays)
+
+        def here(rows: np.ndarray) -> Result:
+            return then(rows, work(self, *job(rows)))
+
         with tracking() as progress:
             progress.expect(sum(map(len, blocks)) * self.subjects)
             if self._cluster is not None:
-                for rows, result in zip(blocks, self._cluster.map(work, jobs), strict=True):
+                for rows, result in zip(
+                    blocks, self._cluster.map(work, map(job, blocks)), strict=True
+                ):
                     progress.advance(len(rows) * self.subjects)
-                    yield result
+                    yield then(rows, result)
             elif len(blocks) >= fewest_for_threads and not chunking.devices:
-                yield from on_threads(
-                    lambda job: work(self, *job), jobs, cores(), are_brief=self.solver.is_brief
-                )
+                yield from on_threads(here, blocks, cores())
             else:
-                yield from (work(self, *job) for job in jobs)
+                yield from map(here, blocks)
 
     @property
     def inputs(self) -> Inputs:
@@ -162,8 +205,13 @@ class Task:
         return self.subjects * self.problem.ode.result_size
 
     @property
-    def has_thresholds(self) -> bool:
-        return self.problem.ode.has_thresholds
+    def shape(self) -> tuple[int, int]:
+        """The shape of one trajectory."""
+        return len(self.problem.times.ts), self.size
+
+    @property
+    def span(self) -> float:
+        return float(np.max(self.problem.times.span))
 
     @property
     def floats_per_node(self) -> int:
@@ -199,6 +247,15 @@ class Task:
         if cluster is None or not cluster.running or inside_transformation():
             return None
         return cluster
+
+
+def _trajectories(
+    task: Task, values: np.ndarray, seeds: np.ndarray | None, *, keeps_variance: bool
+) -> NodeSolutions:
+    solutions = task.solve_here(values, seeds)
+    mean = solutions.mean if solutions.draw is None else solutions.draw
+    variance = solutions.variance if keeps_variance else None
+    return solutions._replace(mean=mean, variance=variance, covariance=None, draw=None)
 
 
 def _states_here(task: Task, values: Float[Numeric, "n m"]) -> NodeSolutions:

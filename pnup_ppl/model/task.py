@@ -12,7 +12,6 @@ from pnup_ppl.core.arrays import Numeric, namespace
 from pnup_ppl.core.program import Program
 from pnup_ppl.integration.task import Task
 from pnup_ppl.solvers.common.solutions import NodeSolutions
-from pnup_ppl.system import inspection
 
 
 @jax.tree_util.register_dataclass
@@ -22,10 +21,6 @@ class ModelTask(Task):
 
     ode_inputs: Program
     """Maps the sites' values at one node to a row of the ODE's inputs for each subject."""
-
-    @property
-    def has_thresholds(self) -> bool:
-        return self.problem.ode.has_thresholds or inspection.has_thresholds(self.ode_inputs)
 
     @property
     def subjects(self) -> int:

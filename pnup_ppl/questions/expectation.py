@@ -16,12 +16,16 @@ from pnup_ppl.core.arrays import Numeric, is_traced, nan_unless
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.integration.accuracy import block_error
+from pnup_ppl.integration.ensemble import refine
+from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
+from pnup_ppl.integration.store import FIRST_DRAWS
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
 from pnup_ppl.questions.between.bias import Bias, bias_between_outputs
 from pnup_ppl.questions.conditions import require_solvable
-from pnup_ppl.questions.draws.sampler import require_sampler
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
+from pnup_ppl.questions.draws.sampler import Sampler, require_sampler
+from pnup_ppl.questions.draws.source import Draws, Source
+from pnup_ppl.questions.far_tails import beyond_the_draws
 from pnup_ppl.questions.functional import Functional
 from pnup_ppl.questions.solver_bias import solved_within
 
@@ -61,11 +65,11 @@ class Average(NamedTuple):
 
 
 class _Sampled(NamedTuple):
-    """The function's values at the first `size` draws, and the error of their mean."""
+    """The function's mean over the draws that are left of the first `size` points."""
 
-    values: Float[np.ndarray, "n k"]
+    mean: Float[np.ndarray, "k"]
+    num_draws: int
     size: int
-    error: Float[np.ndarray, "k"]
     found: _Assessment
 
 
@@ -125,14 +129,14 @@ def expectation(
             if return_error or tol is not None:
                 source, solver_bias = solved_within(tol, function, source)
             sampled = _over_enough_draws(function, source, tol, max_draws, solver_bias, is_event)
-            mean = sampled.values.mean(axis=0)
-            allowed = allowed_bias(mean, sampled.found.std, sampled.error, tol)
+            mean = sampled.mean
+            allowed = allowed_bias(mean, sampled.found.std, sampled.found.error, tol)
             draws = source.first(sampled.size)
             missed = bias_between_outputs(
                 g, function, mixture, source, draws, allowed=allowed, is_event=is_event
             )
         _warn_of_doubts(name, sampled, tol, solver_bias, missed)
-        average = Average(mean, np.sqrt(sampled.error**2 + solver_bias**2 + missed.size**2))
+        average = Average(mean, np.sqrt(sampled.found.error**2 + solver_bias**2 + missed.size**2))
     value = function.unflatten(average.value)
     return (value, function.unflatten(average.error)) if return_error else value
 
@@ -170,24 +174,35 @@ def _over_enough_draws(
     is_event: bool,
 ) -> _Sampled:
     """Evaluate the function at the draws, doubling them until the standard error is small."""
-    size = FIRST_DRAWS
-    values = finite_values(function, source.first(size), is_event=is_event)
-    error: Any = 0.0
-    while True:
-        found = _assess(values, is_discrete=is_event or function.is_stepped)
-        # The estimate is noisy itself, so do not believe a fall faster than 1/n.
-        error = np.maximum(found.error * source.reuse_factor(size), error / 2)
+    parts: list[np.ndarray] = []
+
+    def at_size(size: int) -> _Assessment:
+        new = Draws(*(x[sum(map(len, parts)) :] for x in source.first(size)))
+        parts.append(finite_values(function, new, is_event=is_event))
+        found = _assess(np.concatenate(parts), is_discrete=is_event or function.is_stepped)
+        return found._replace(error=found.error * source.reuse_factor(size))
+
+    def wants_more(size: int, found: _Assessment) -> bool:
         if tol is None:
             target = _TARGET * found.std
         else:  # The sampling gets what the solver leaves of tol, if it leaves anything.
             target = np.sqrt(tol**2 - np.where(solver_bias < tol, solver_bias, 0) ** 2)
-        wants_more = found.unseen or found.rare or (~found.constant & (error > target)).any()
-        if not (wants_more and 2 * size <= max_draws and source.can_grow_to(2 * size)):
-            break
-        size *= 2
-        new = Draws(*(x[len(values) :] for x in source.first(size)))
-        values = np.concatenate([values, finite_values(function, new, is_event=is_event)])
-    return _Sampled(values=values, size=size, error=error, found=found)
+        is_open = found.unseen or found.rare or (~found.constant & (found.error > target)).any()
+        return bool(is_open) and 2 * size <= max_draws
+
+    size, found = refine(at_size, wants_more, source.can_grow_to)
+    values = np.concatenate(parts)
+    sampled = _Sampled(values.mean(axis=0), len(values), size, found)
+    if is_event or not isinstance(source, Sampler):
+        return sampled
+
+    def at_wide(nodes: Batch) -> np.ndarray:
+        return np.asarray(function.at(Draws(nodes.values, nodes.solutions.mean)))
+
+    shift, error = beyond_the_draws(source.ensemble, at_wide, values, found.error)
+    is_rare = found.rare or bool((error > _TOLERATED_BIAS * np.hypot(found.std, shift)).any())
+    found = found._replace(error=np.hypot(found.error, error), rare=is_rare)
+    return sampled._replace(mean=sampled.mean + shift, found=found)
 
 
 def allowed_bias(
@@ -222,11 +237,11 @@ def _warn_of_doubts(
     missed: Bias,
 ) -> None:
     """Give the one warning whose remedy must come first."""
-    n = len(sampled.values)
+    n = sampled.num_draws
     found = sampled.found
-    error = np.hypot(sampled.error, solver_bias)
+    error = np.hypot(sampled.found.error, solver_bias)
     if missed.matters.any():
-        warn_of_sparse_outputs(name, sampled.values.mean(axis=0), missed)
+        warn_of_sparse_outputs(name, sampled.mean, missed)
     elif found.unseen:
         warn(
             f"{name} gave the same result on all {n:,} trajectories. Any other result has "

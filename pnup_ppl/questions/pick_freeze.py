@@ -19,6 +19,8 @@ from jaxtyping import Bool, Float
 
 from pnup_ppl.core.errors import warn
 from pnup_ppl.integration.accuracy import block_error, has_faded
+from pnup_ppl.integration.adaptive.solves import power_of_two_up_to
+from pnup_ppl.integration.ensemble import refine
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
 
 _FIRST_PAIRS = 1024
@@ -50,15 +52,14 @@ def from_pairs(
     `crossed(start, stop, run)` yields runs of the response at a, at b and at each aᵢ.
     """
     solves_per_pair = num_varied + 2
-    affordable = _power_of_two_up_to(most_solves // solves_per_pair)
-    start = 0
-    stop = min(_FIRST_PAIRS, max(SOBOL_BLOCKS, affordable))
-    run = stop // SOBOL_BLOCKS
-    sums = []
-    dropped = 0
-    error = np.zeros(())
-    centre = None
-    while True:
+    first = min(_FIRST_PAIRS, max(SOBOL_BLOCKS, power_of_two_up_to(most_solves // solves_per_pair)))
+    sums: list[np.ndarray] = []
+    dropped, centre, faded = 0, None, np.zeros((), bool)
+
+    def indices(stop: int) -> SobolIndices:
+        nonlocal sums, dropped, centre, faded
+        start = stop // 2 if sums else 0
+        run = (start or stop) // SOBOL_BLOCKS
         for means in crossed(start, stop, run):
             dropped += run - means.shape[1]
             if centre is None and means.size:  # The rule's own mean may be far off.
@@ -66,27 +67,22 @@ def from_pairs(
             sums.append(_sums(means if centre is None else means - centre))
         # Neighbouring runs merge, so that each block is again an eighth of the sequence.
         blocks = np.reshape(sums, (SOBOL_BLOCKS, -1, *sums[0].shape)).sum(axis=1)
-        found, faded = _estimate(blocks, noise)
-        # The estimate is noisy itself, so do not believe a fall faster than 1/n.
-        error = np.maximum(found.error, error / 2)
-        accurate = _STANDARD_ERRORS * (error * ~faded).max() <= tol
-        if accurate or 2 * stop * solves_per_pair > most_solves:
-            break
-        sums = list(blocks)
-        run = stop // SOBOL_BLOCKS
-        start, stop = stop, 2 * stop
+        sums, (found, faded) = list(blocks), _estimate(blocks, noise)
+        return found
+
+    stop, found = refine(
+        indices,
+        lambda _, found: _STANDARD_ERRORS * (found.error * ~faded).max() > tol,
+        lambda size: size * solves_per_pair <= most_solves,
+        first,
+    )
     if dropped:
         warn(
             f"{dropped:,} of {stop:,} sets of solves had a failure and were dropped. The inputs "
             "that remain are not independent, so the Sobol indices are only a guide."
         )
     total = np.clip(found.total, 0, 1)
-    return SobolIndices(first=np.clip(found.first, 0, total), total=total, error=error)
-
-
-def _power_of_two_up_to(n: int) -> int:
-    """Sobol points are spread evenly only in numbers that are a power of two."""
-    return 2 ** (n.bit_length() - 1) if n else 0
+    return SobolIndices(first=np.clip(found.first, 0, total), total=total, error=found.error)
 
 
 def _sums(means: Float[np.ndarray, "g+2 n T d"]) -> Float[np.ndarray, "2g+3 T d"]:

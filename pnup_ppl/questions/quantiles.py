@@ -13,9 +13,11 @@ from jaxtyping import Float
 from pnup_ppl.core import checks
 from pnup_ppl.core.arrays import Numeric, as_real, is_traced, namespace, nan_unless, safe_sqrt
 from pnup_ppl.core.errors import warn
+from pnup_ppl.integration.ensemble import refine
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
+from pnup_ppl.integration.store import FIRST_DRAWS, MOST_DRAWS
 from pnup_ppl.questions.conditions import require_positive_weights, require_solvable
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, MOST_DRAWS, Source
+from pnup_ppl.questions.draws.source import Source
 from pnup_ppl.questions.order_statistics import SampleQuantiles
 
 # These constants were chosen by judgement. tests/questions/test_quantiles.py holds the quantiles
@@ -39,7 +41,7 @@ class QuantileSample(NamedTuple):
     """Draws, with each state's largest scaled error of the quantiles that they were made for."""
 
     trajectories: Float[np.ndarray, "n T d"]
-    errors: Float[np.ndarray, "d"]
+    error: Float[np.ndarray, "d"]
     quantiles: SampleQuantiles
     """It has read the draws for the error, and so has little left to do for the answer."""
 
@@ -66,7 +68,7 @@ def at_levels(
         means = nan_unless((mixture.weights >= 0).all(), means)
         return of_mixture(mixture.weights, means, safe_sqrt(components.variances), q)
     found = draws_for(mixture, source, q)
-    return of_draws(found if shown is None else found._replace(errors=found.errors[shown]), q)
+    return of_draws(found if shown is None else found._replace(error=found.error[shown]), q)
 
 
 def central_interval(
@@ -118,25 +120,27 @@ def enough_draws(
     """
     tail = min(q.min(), 1 - q.max())
     size = FIRST_DRAWS
-    least_errors: np.ndarray | float = 0.0
-    quantiles = SampleQuantiles(q)
-    while True:
-        sample = draws(size)
-        errors = np.maximum(_standard_errors(sample, quantiles, q, heavy), least_errors)
-        reaches_tail = size * tail >= _TAIL_DRAWS
-        enough = (reaches_tail and errors.max() <= _TARGET_ERROR) or size >= MOST_DRAWS
-        if enough or not can_grow_to(2 * size):
-            return QuantileSample(trajectories=sample, errors=errors, quantiles=quantiles)
+    while size * tail < _TAIL_DRAWS and size < MOST_DRAWS and can_grow_to(2 * size):
         size *= 2
-        # The estimate is noisy itself, so a sudden fall is not believed.
-        least_errors = _FASTEST_FALL * errors if reaches_tail else 0.0
+    quantiles = SampleQuantiles(q)
+
+    def at_size(size: int) -> QuantileSample:
+        sample = draws(size)
+        return QuantileSample(sample, _standard_errors(sample, quantiles, q, heavy), quantiles)
+
+    def wants_more(size: int, found: QuantileSample) -> bool:
+        return (
+            size * tail >= _TAIL_DRAWS and size < MOST_DRAWS and found.error.max() > _TARGET_ERROR
+        )
+
+    return refine(at_size, wants_more, can_grow_to, size, _FASTEST_FALL)[1]
 
 
 def of_draws(found: QuantileSample, q: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k T d"]:
     """Estimate quantiles from what `enough_draws` found, with a warning if that is too little."""
     tail = min(q.min(), 1 - q.max())
     sample = found.trajectories
-    error = found.errors.max()
+    error = found.error.max()
     if len(sample) * tail < _TAIL_DRAWS:
         warn(
             f"q: a tail probability of {tail:.2g} is too small to estimate from {len(sample):,} "

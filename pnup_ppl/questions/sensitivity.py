@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.core import checks, compat
+from pnup_ppl.core import checks
 from pnup_ppl.core.errors import warn
 from pnup_ppl.integration.accuracy import has_faded, least_spread
+from pnup_ppl.integration.adaptive.grids import worthwhile_grids
 from pnup_ppl.integration.adaptive.polynomial import Polynomial
-from pnup_ppl.integration.adaptive.rule import Adaptive, worthwhile_grids
-from pnup_ppl.integration.adaptive.solve_cache import SolveCache
+from pnup_ppl.integration.adaptive.solves import Solves
 from pnup_ppl.integration.failures import warn_of_doubts
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
 from pnup_ppl.questions.conditions import require_solvable
@@ -33,6 +33,7 @@ _PROBE_PAIRS = 128
 """With one input, these solves only tell where it moves the state at all."""
 _BUDGET_PER_GRID_SOLVE = 4
 """The grids get a quarter of the solves, so that most are left for the pairs if none settles."""
+_MOST_GRID_SOLVES, _MOST_AXES = 50_000, 5
 _EFFORT_FOR_FADED = 3
 """Once all is settled but where the variance has faded, the solves may grow by this factor."""
 
@@ -51,7 +52,7 @@ def sobol_indices(
     max_solves = checks.integer(max_solves, "max_solves", 1)
     require_solvable(mixture, source)
     sampler = require_sampler(source, "sensitivity")
-    with sampler.tracking():
+    with sampler.task.solving():
         indices = _of_all_priors(mixture, sampler, tol, max_solves)
     _warn_of_error(indices.error, tol, mixture)
     return {
@@ -112,16 +113,16 @@ def _from_grids(sampler: Sampler, tol: float, max_solves: int) -> _GridResult:
     task = sampler.host_task
     priors = task.inputs.priors
     prior_of_axis = [i for i, prior in enumerate(priors) for _ in prior.law.variables()]
-    budget = min(max_solves // _BUDGET_PER_GRID_SOLVE, Adaptive().max_nodes)
-    cache = SolveCache(task, budget, per_time=True)
+    budget = min(max_solves // _BUDGET_PER_GRID_SOLVE, _MOST_GRID_SOLVES)
+    solves = Solves(task, budget, per_time=True)
     # The change from one grid to the next is no bound on the error, so leave it some room.
     target = tol / 2
     # A share lies between 0 and 1, so the first grid's change from this counts as unsettled.
     previous = np.array(2.0)
-    allowed_solves = cache.budget
+    allowed_solves = solves.budget
     settled = settled_nodes = None
-    with sampler.precision(), compat.eval_context():
-        for estimate in worthwhile_grids(cache, target):
+    with np.errstate(all="ignore"):  # An infinite error is reported as one.
+        for estimate in worthwhile_grids(solves, target, _MOST_AXES, check=lambda _: 0.0):
             if estimate.polynomial is None:
                 break
             varies = estimate.norm.varies
@@ -132,15 +133,15 @@ def _from_grids(sampler: Sampler, tol: float, max_solves: int) -> _GridResult:
             if (error * ~has_faded(estimate.moments.parametric) <= target).all():
                 first, total = shares
                 settled = SobolIndices(first=first, total=total, error=error)
-                settled_nodes = cache.batch(estimate.rows, estimate.weights)
+                settled_nodes = estimate.nodes
                 if error.max() <= target:
                     break
-                allowed_solves = min(allowed_solves, _EFFORT_FOR_FADED * cache.spent)
-            if cache.spent + estimate.next_cost > allowed_solves:
+                allowed_solves = min(allowed_solves, _EFFORT_FOR_FADED * solves.spent)
+            if solves.spent + estimate.next_cost > allowed_solves:
                 break
     if settled_nodes is not None:
         warn_of_doubts(settled_nodes, task.inputs, "nodes")
-    return _GridResult(settled, cache.spent)
+    return _GridResult(settled, solves.spent)
 
 
 def _shares(

@@ -9,15 +9,15 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.core import compat
 from pnup_ppl.integration.adaptive.rule import Adaptive
-from pnup_ppl.integration.scouting import SCOUTS_SHARE, TIGHTEST_RTOL
+from pnup_ppl.integration.ensemble import REFERENCE_DIGITS, tighten
+from pnup_ppl.integration.scouting import SCOUTS_SHARE
+from pnup_ppl.integration.store import FIRST_DRAWS
 from pnup_ppl.questions.draws.sampler import Sampler
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
+from pnup_ppl.questions.draws.source import Draws, Source
 from pnup_ppl.questions.functional import Functional
 from pnup_ppl.solvers.scout_solver import Scout
 
@@ -25,10 +25,6 @@ from pnup_ppl.solvers.scout_solver import Scout
 # that they give to closed forms.
 _PROBES = 128
 """The draws that are solved again to measure the error."""
-_TIGHTENING = 100
-"""Each tighter scout has a tolerance this many times smaller, and at most half the step."""
-_MOST_TIGHTENINGS = 4
-"""These lead from the default tolerance of 1e-4 to about what rounding allows."""
 _SHARE_OF_TOL = 0.5
 """Errors add in squares, so a bias of this share leaves 87 % of tol to the sampling."""
 _CLEARLY_MOVED = 10
@@ -51,29 +47,29 @@ def solved_within(tol: float | None, function: Functional, source: Source) -> So
     if not isinstance(scout, Scout):
         return Solved(source, np.zeros_like(std))
 
-    values, rough = draws.values[:_PROBES], draws.trajectories[:_PROBES]
-    for tightenings in range(_MOST_TIGHTENINGS + 1):
-        tighter = _tighter(scout, float(np.max(source.host_task.problem.times.span)))
-        task = source.host_task.with_solver(tighter, sized_for=FIRST_DRAWS)
-        with compat.eval_context():
-            solutions = task.solve_here(values)
-        fine = np.where(solutions.failed[:, None, None], rough, solutions.mean)
-        bias = _bias(function, values, rough, fine, std)
-        is_last = tightenings == _MOST_TIGHTENINGS or scout.rtol <= TIGHTEST_RTOL
-        if tol is None or not (bias > _SHARE_OF_TOL * tol).any() or is_last:
-            break
-        scout, rough = tighter, fine
-    if tightenings:
+    values, first = draws.values[:_PROBES], draws.trajectories[:_PROBES]
+    task = source.host_task
+
+    def solve(digits: float) -> Float[np.ndarray, "n T d"]:
+        if not digits:
+            return first
+        with task.solving():
+            solutions = task.with_solver(scout.tightened(digits, task.span)).solve_here(values)
+        return np.where(solutions.failed[:, None, None], first, solutions.mean)
+
+    def excess(rough: np.ndarray, fine: np.ndarray) -> float:
+        return (
+            0.0
+            if tol is None
+            else _bias(function, values, rough, fine, std).max() / (_SHARE_OF_TOL * tol)
+        )
+
+    digits, rough, fine = tighten(solve, excess, most=scout.digits_left - REFERENCE_DIGITS)
+    if digits:
         # The result keeps its own draws, so that no later answer depends on this question.
-        source = dataclasses.replace(source, chosen=source.solvers._replace(for_draws=scout))
-    return Solved(source, bias)
-
-
-def _tighter(scout: Scout, span: float) -> Scout:
-    """Return a scout that is more accurate whether rtol, atol or max_dt limits its steps."""
-    atol = jax.tree.map(lambda x: x / _TIGHTENING, scout.atol)
-    shorter = dataclasses.replace(scout, atol=atol, max_dt=scout.longest_step(span) / 2 or None)
-    return shorter.with_rtol(max(scout.rtol / _TIGHTENING, TIGHTEST_RTOL), least_sizes=())
+        solvers = source.solvers._replace(for_draws=scout.tightened(digits, task.span))
+        source = dataclasses.replace(source, chosen=solvers)
+    return Solved(source, _bias(function, values, rough, fine, std))
 
 
 def _bias(

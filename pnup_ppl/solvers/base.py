@@ -74,8 +74,6 @@ class Solver(abc.ABC):
     max_dt: float | None
     max_steps: int | None
     gradient: Mode
-    is_brief: bool = False
-    """Whether it has been seen to solve a chunk of its problem in a moment. See `on_threads`."""
 
     @abc.abstractmethod
     def summary(self) -> str:
@@ -130,10 +128,6 @@ class Solver(abc.ABC):
         self, mean: Float[np.ndarray, "T d"], variance: Float[np.ndarray, "T d"]
     ) -> Float[np.ndarray, "T d"]:
         """Return the size of the error that jumps from node to node with the choice of steps."""
-
-    def for_compiling(self) -> Self | None:
-        """Return a copy that compiles the same function but stops at once, if there is one."""
-        return None
 
     def for_nodes(self, ode: Ode, count: int) -> Solver:
         """Return the solver for so many nodes. Only the default one may choose another."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -25,7 +25,6 @@ from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver, default_max_steps
 from pnup_ppl.solvers.common.adaptive_steps import AdaptiveSteps
 from pnup_ppl.solvers.common.outputs import as_outputs, followed_by_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
-from pnup_ppl.solvers.common.stragglers import finishing_all, map_around_stragglers
 from pnup_ppl.solvers.filter.fixed_steps import FixedSteps
 from pnup_ppl.solvers.filter.grid import lay_out_grid
 from pnup_ppl.solvers.filter.kernel import KernelOptions, solve_chunk
@@ -39,10 +38,10 @@ from pnup_ppl.solvers.filter.method import FilterStepping
 from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.triangular import suits_reflections
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
-from pnup_ppl.solvers.scout_checks import mend_missed_switches, widened
 from pnup_ppl.solvers.native_loop.filter.method import FilterOptions
 from pnup_ppl.solvers.native_loop.solving import solve_nodes
 from pnup_ppl.solvers.scout.kernel import has_stiff_method
+from pnup_ppl.solvers.scout_checks import mend_missed_switches, widened
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.solvers.sensitivities.rule import Mode
 from pnup_ppl.system.ode import Ode
@@ -138,9 +137,6 @@ class OdeFilter(Solver):
     def has_own_accuracy(self) -> bool:
         return self.has_own_rtol or self.dt is not None
 
-    def for_compiling(self) -> Self | None:
-        return dataclasses.replace(self, max_steps=1) if self.dt is None else None
-
     def covariance_size(self, d: int) -> int:
         return d * d if self._linearisation.couples_states else d
 
@@ -178,10 +174,8 @@ class OdeFilter(Solver):
             )
             kernel = followed_by_outputs(of_state, ode, times)
             if not times.shared:
-                return in_one_batch(finishing_all(kernel), inputs, seeds)
-            if adaptive:
-                return map_around_stragglers(kernel, (inputs, seeds), footprint, chunking)
-            return map_in_chunks(finishing_all(kernel), (inputs, seeds), footprint, chunking)
+                return in_one_batch(kernel, inputs, seeds)
+            return map_in_chunks(kernel, (inputs, seeds), footprint, chunking)
 
         def run_without_failures(operands: tuple[Any, ...], inputs: Numeric) -> NodeSolutions:
             return run(operands, inputs).without_failures()

@@ -1,4 +1,4 @@
-"""Hold a filter's solutions against those of a tighter scout, which takes a small share of its time."""
+"""Hold a filter's solutions against a tighter scout, which takes a small share of its time."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float, UInt32
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import (
-    FEW_NODES_CHUNK,
     Chunking,
     Footprint,
     in_one_batch,
@@ -29,6 +28,11 @@ from pnup_ppl.solvers.sensitivities import rule
 from pnup_ppl.solvers.sensitivities.variation import Nodes
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
+
+TIGHTEST_RTOL = 1e-13
+"""Rounding allows little less."""
+_DIGITS_WITH_LEAST_SIZES = 1.5
+"""A scout that must be tightened further drops its least sizes, which may be to blame."""
 
 _ARRAYS_OF_A_STEP = 16
 """The arrays of d numbers that one step keeps at hand: its stages, and the interpolant."""
@@ -48,9 +52,6 @@ class Scout(Solver):
     gradient: rule.Mode = "auto"
     fallback: Solver | None = None
     """The solver that has the last word at the nodes where the scout is in trouble."""
-    if_stiff: Literal["switch", "give up"] = "switch"
-    """Whether to switch to the Rosenbrock method at a stiff node, or to leave such a node to the
-    fallback."""
     least_noise: tuple[float, ...] | float = 0.0
     """Each state's largest error over time, as far as a pilot run has measured it."""
     is_noise_measured: bool = False
@@ -59,14 +60,31 @@ class Scout(Solver):
     """The outputs are given once for each of these, one run of T rows after another. Each is
     delayed by that share of the interval after it. Any shift but zero needs a plain call, times
     that all nodes share, and no fallback."""
-    # It comes from a clock, and changes no number. So it must not tell two results apart.
-    is_brief: bool = dataclasses.field(default=False, compare=False)
 
     def summary(self) -> str:
         return f"scout(rtol={self.rtol:.1g})"
 
     def covariance_size(self, d: int) -> int:
         return 0
+
+    def tightened(self, digits: float, span: float) -> Self:
+        """Return a scout whose error is so many digits smaller, whatever limits its steps."""
+        if not digits:
+            return self
+        factor = 10.0**-digits
+        atol = (
+            None if self.atol is None else tuple(np.ravel(np.multiply(factor, self.atol)).tolist())
+        )
+        # The error of a step of the longest length falls as its fifth power.
+        shorter = dataclasses.replace(
+            self, atol=atol, max_dt=self.longest_step(span) * factor**0.2 or None
+        )
+        sizes = None if digits < _DIGITS_WITH_LEAST_SIZES else ()
+        return shorter.with_rtol(max(factor * self.rtol, TIGHTEST_RTOL), sizes)
+
+    @property
+    def digits_left(self) -> float:
+        return float(np.log10(self.rtol / TIGHTEST_RTOL))
 
     def nodes_per_call(self, problem: OdeProblem) -> int:
         return nodes_per_job(problem.ode, len(problem.times.ts))
@@ -134,8 +152,9 @@ class Scout(Solver):
         chunking: Chunking,
         watchlist: Watchlist | None = None,
     ) -> NodeSolutions:
-        if_stiff = on_the_way(ode) if self.if_stiff == "switch" else self.if_stiff
-        ends = solve_nodes(ode, limits, inputs, chunking, if_stiff=if_stiff, watchlist=watchlist)
+        ends = solve_nodes(
+            ode, limits, inputs, chunking, if_stiff=on_the_way(ode), watchlist=watchlist
+        )
         return ends.solutions
 
 
@@ -166,7 +185,6 @@ def _with_second_opinion(
     if not times.shared:
         own_times = times._replace(t0=times.t0[rows], ts=times.ts[:, rows])
         problem = dataclasses.replace(problem, times=own_times)
-    chunking = chunking._replace(sized_for=FEW_NODES_CHUNK)
     again = solver.solve(problem, inputs[rows], chunking=chunking)
     stiff = None if solutions.stiff is None else solutions.stiff[rows]
     as_scouted = again._replace(variance=None, covariance=None, diffusion=None, stiff=stiff)

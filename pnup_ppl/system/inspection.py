@@ -30,7 +30,6 @@ _STEP_FUNCTIONS = {"floor", "ceil", "round", "sign"}
 DISCONTINUOUS = _COMPARISONS | _STEP_FUNCTIONS | {"rem"}
 _EXTREMA = {"max", "min", "clamp"}
 _NOT_SMOOTH = DISCONTINUOUS | _EXTREMA | {"abs"}
-_SATURATING = {"tanh", "logistic", "erf", "erfc"}
 _NEVER_SWITCHES = {"eq", "ne", "is_finite", "bitcast_convert_type"}
 """These have discrete results too, but change at single points only, or at every point."""
 _SEARCH = "searchsorted"
@@ -48,11 +47,6 @@ class _Switch(NamedTuple):
 def has_roots(program: Program) -> bool:
     """Tell whether a function takes a root or a real power anywhere."""
     return uses(program.trace.jaxpr, _ROOTS)
-
-
-def has_thresholds(program: Program) -> bool:
-    """Tell whether a function can be flat on one side of a threshold, and move on the other."""
-    return uses(program.trace.jaxpr, _NOT_SMOOTH | _SATURATING)
 
 
 def has_forward_derivative(program: Program) -> bool:

@@ -140,15 +140,6 @@ class Ode:
         return inspection.reads_time(self.field_program)
 
     @property
-    def has_thresholds(self) -> bool:
-        """Whether the solution may be flat in an input on one side of some threshold."""
-        return (
-            self.has_restarts
-            or self.before is not None  # Another equilibrium may be reached beyond a threshold.
-            or any(map(inspection.has_thresholds, self.programs.values()))
-        )
-
-    @property
     def settling(self) -> Ode:
         """The system before t0. It shares this one's constants, so a gradient counts them once."""
         assert self.before is not None

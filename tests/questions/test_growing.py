@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.testing import assert_array_equal
-
 from pnup_ppl.questions.draws.growing import GrowingDraws
 
 

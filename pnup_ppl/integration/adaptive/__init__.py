@@ -1,14 +1,11 @@
-"""The default rule: it solves, estimates its error, and refines until that is small enough.
+"""How the default rule finds the moments. `integration/search.py` calls it.
 
-Read the files in this order:
-
-    1. `rule` decides which refinement runs, and for how long.
-    2. `solve_cache` holds the solves, in a `solution_store`, and gives each its `error_norm`.
-    3. `products` refines a `product_grid`, and `importance` does so for priors that are known
-       only by their density. A grid defines a `polynomial` in the functions of its `axes`.
-       `even_grids` take over where the response has too many periods.
-    4. `sparse` refines a `sparse_grid` of `differences`. Its `growth` follows the changes.
-    5. `sobol` doubles the number of `sobol_points`.
-    6. `tails` measures the errors where a state has decayed, and `far_draws` mends those that
-       the rule has left.
+rule.py        `Adaptive`, and the choice between grids and samples
+solves.py      the budget, and the `Estimate` that every refinement gives in its `error_norm.py`
+grids.py       which grids are tried, and for how long
+products.py    products of Gauss rules: `product_grid.py`, with a `polynomial.py` in the
+               functions of its `axes.py`. `even_grids.py` takes over for many periods
+sampling.py    Sobol points, plain or moved to where they gain most, with their `sums.py`
+far_tails.py   what lies beyond the reach of either
+tails.py       the errors that matter where a state has decayed, which `rough_tails.py` mends
 """

@@ -19,7 +19,7 @@ from jaxtyping import Bool
 
 from pnup_ppl.integration.adaptive.axes import Axis
 from pnup_ppl.integration.adaptive.product_grid import product_of, share_of_lightest
-from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache, has_holes
+from pnup_ppl.integration.adaptive.solves import Estimate, Solves, has_holes
 from pnup_ppl.integration.moments import Moments
 
 # These constants were chosen by judgement.
@@ -45,7 +45,7 @@ def first_cost(sizes: Sequence[int], even: Bool[np.ndarray, "m"]) -> int:
 
 
 def refine_evenly(
-    cache: SolveCache,
+    solves: Solves,
     axes: Sequence[Axis],
     sizes: Sequence[int],
     even: Bool[np.ndarray, "m"],
@@ -64,13 +64,12 @@ def refine_evenly(
             _even_rule(axis, n, number=len(history)) if is_even else axis.rule(size)
             for axis, size, is_even in zip(axes, sizes, even, strict=True)
         ]
-        grid = product_of(rules, cache.inputs, _LIGHTEST)
-        rows = cache.order(grid.points)
-        batch = cache.batch(rows, grid.weights)
+        grid = product_of(rules, solves.inputs, _LIGHTEST)
+        batch = solves.at(grid.points, grid.weights)
         if has_holes(batch):
             return
-        moments = cache.moments(batch)
-        norm = cache.error_norm(moments, batch)
+        moments = solves.moments(batch)
+        norm = solves.error_norm(moments, batch)
         error = norm.change_from(history, moments)
         if history and tol < norm(moments.distance(history[-1])) < UNRESOLVED:
             lingering += 1
@@ -78,8 +77,7 @@ def refine_evenly(
         beyond_reach = float(norm(share_of_lightest(batch, moments, _LIGHTEST)))
         n = math.ceil(_GROWTH * n)
         yield Estimate(
-            rows=rows,
-            weights=grid.weights,
+            nodes=batch,
             error=error + beyond_reach + other_error,
             method="equally spaced " + "×".join(map(str, grid.sizes)),
             moments=moments,

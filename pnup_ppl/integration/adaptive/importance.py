@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from pnup_ppl.integration.adaptive.axes import as_axes
 from pnup_ppl.integration.adaptive.product_grid import count_combinations, next_size, product_grid
-from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache, has_holes
+from pnup_ppl.integration.adaptive.solves import Estimate, Solves, has_holes
 from pnup_ppl.integration.moments import Moments
 from pnup_ppl.quadrature.rules import MAX_GAUSS_NODES
 
@@ -21,30 +21,28 @@ _FIRST_SIZE = 4
 """The nodes on each axis of the first grid."""
 
 
-def refine_by_importance(cache: SolveCache) -> Iterator[Estimate]:
+def refine_by_importance(solves: Solves) -> Iterator[Estimate]:
     """Yield finer and finer grids, or none if the inputs do not suit them."""
-    inputs = cache.inputs.by_importance(tabulated_too=False)
+    inputs = solves.inputs.by_importance(tabulated_too=False)
     axes = as_axes(inputs.variables())
     if axes is None or len(axes) > _MOST_AXES:
         return
     history: list[Moments] = []
     size = _FIRST_SIZE
     cost = count_combinations(axes, size)
-    while cost <= cache.left:
+    while solves.can_afford(cost):
         grid = product_grid(axes, [size] * len(axes), inputs)
-        rows = cache.order(grid.points, inputs)
-        batch = cache.batch(rows, grid.weights)
+        batch = solves.at(grid.points, grid.weights, inputs)
         if has_holes(batch):
             return
-        moments = cache.moments(batch)
-        norm = cache.error_norm(moments, batch)
+        moments = solves.moments(batch)
+        norm = solves.error_norm(moments, batch)
         error = norm.change_from(history, moments)
         history.append(moments)
         size = next_size(size)
-        cost = count_combinations(axes, size) if size <= MAX_GAUSS_NODES else cache.budget
+        cost = count_combinations(axes, size) if size <= MAX_GAUSS_NODES else solves.budget
         yield Estimate(
-            rows=rows,
-            weights=grid.weights,
+            nodes=batch,
             error=error,
             method=grid.name,
             moments=moments,

@@ -10,20 +10,13 @@ References:
 
 from __future__ import annotations
 
-import functools
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from pnup_ppl.execution.threads import cores, on_threads
 from pnup_ppl.integration.adaptive.axes import Axis
-
-_TERMS_AT_ONCE = 1024
-_POINTS_AT_ONCE = 256
-"""By judgement: such a block of terms at points fits the cache, and multiplies at full speed."""
 
 
 class Polynomial(NamedTuple):
@@ -39,27 +32,10 @@ class Polynomial(NamedTuple):
 
     def at(self, z: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n T d"]:
         """Return the values at the quantiles Φ(z)."""
-        sizes = self.degrees.max(axis=0, initial=0) + 1
-        tables = [axis.functions(z[:, i], sizes[i]).T for i, axis in enumerate(self.axes)]
-        values = np.empty((len(z), *self.coefficients.shape[1:]))
-        # Few of a term's factors have a degree above zero, and all others are 1, as in row 0.
-        rows = np.where(self.degrees > 0, self.degrees + sizes.cumsum() - sizes, 0)
-        most_factors = np.count_nonzero(rows, axis=1).max(initial=1)
-        factors = np.sort(rows, axis=1).T[-most_factors:]
-        table = np.concatenate(tables)
-        table[0] = 1
-
-        def fill(points: slice) -> None:
-            own = np.ascontiguousarray(table[:, points])
-            values[points] = 0
-            for start in range(0, len(rows), _TERMS_AT_ONCE):
-                terms = slice(start, start + _TERMS_AT_ONCE)
-                basis = functools.reduce(operator.imul, (own[x] for x in factors[:, terms]))
-                values[points] += np.tensordot(basis.T, self.coefficients[terms], 1)
-
-        blocks = [slice(i, i + _POINTS_AT_ONCE) for i in range(0, len(z), _POINTS_AT_ONCE)]
-        list(on_threads(fill, blocks, cores(), are_brief=True))
-        return values
+        basis = np.ones((len(z), len(self.degrees)))
+        for axis, scores, degrees in zip(self.axes, z.T, self.degrees.T, strict=True):
+            basis *= axis.functions(scores, degrees.max(initial=0) + 1)[:, degrees]
+        return np.tensordot(basis, self.coefficients, 1)
 
 
 def project(

@@ -12,7 +12,7 @@ References:
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +31,13 @@ from pnup_ppl.integration.adaptive.product_grid import (
     product_grid,
     share_of_lightest,
 )
-from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache, has_holes
+from pnup_ppl.integration.adaptive.solves import Estimate, Solves, has_holes
 from pnup_ppl.integration.failures import Batch
 from pnup_ppl.integration.moments import Moments
 from pnup_ppl.quadrature.rules import MAX_GAUSS_NODES
+
+Check = Callable[[Estimate], float]
+"""It gives a further sign of a grid's error."""
 
 
 class FirstSizes(NamedTuple):
@@ -59,6 +62,9 @@ _FIRST_SIZES = {
     1: (FirstSizes(11, 16), FirstSizes(5, 8), FirstSizes(3, 4)),
     2: (FirstSizes(5, 8), FirstSizes(3, 4)),
     3: (FirstSizes(4, 7), FirstSizes(3, 4)),
+    4: (FirstSizes(4, 5), FirstSizes(3, 4)),
+    5: (FirstSizes(3, 4),),
+    6: (FirstSizes(3, 4),),
 }
 """The choices by the number of continuous inputs. The later ones serve a tight budget."""
 _NUM_CHECKS = 32
@@ -89,37 +95,39 @@ def first_sizes(axes: Sequence[Axis], budget: float) -> FirstSizes | None:
 
 
 def refine_product(
-    cache: SolveCache, axes: Sequence[Axis], start: FirstSizes, tol: float
+    solves: Solves, axes: Sequence[Axis], start: FirstSizes, tol: float, check: Check
 ) -> Iterator[Estimate]:
     """Yield finer and finer grids. The caller must stop before `next_cost` exceeds the budget."""
-    coarse = product_grid(axes, [start.coarse] * len(axes), cache.inputs)
-    grid = product_grid(axes, [start.fine] * len(axes), cache.inputs)
-    coarse_rows = cache.order(coarse.points)
-    rows = cache.order(grid.points)
-    points = cache.sobol(_NUM_CHECKS)
-
-    previous = cache.batch(coarse_rows, coarse.weights)
-    batch = cache.batch(rows, grid.weights)
-    checks = cache.batch(points.rows, points.weights)
+    coarse = product_grid(axes, [start.coarse] * len(axes), solves.inputs)
+    grid = product_grid(axes, [start.fine] * len(axes), solves.inputs)
+    previous, batch = (solves.at(x.points, x.weights) for x in (coarse, grid))
+    checks, (z, _) = (
+        solves.judged(solves.first(_NUM_CHECKS)),
+        solves.ensemble.points(0, _NUM_CHECKS),
+    )
     if has_holes(previous) or has_holes(checks):
         return
-    previous_moments = cache.moments(previous)
+    previous_moments = solves.moments(previous)
     continuous = np.array([axis.is_continuous for axis in axes])
     growing = continuous
     grew_twice = np.zeros_like(continuous)
     previous_change = math.inf
     lightest = LIGHTEST
     while not has_holes(batch):
-        moments = cache.moments(batch)
-        norm = cache.error_norm(moments, previous, batch, checks)
+        moments = solves.moments(batch)
+        norm = solves.error_norm(moments, previous, batch, checks)
         polynomial = _fit(axes, grid, batch, moments)
         spectrum = _read_spectrum(polynomial, grid.sizes, norm)
-        misfits = checks.solutions.mean - moments.mean - polynomial.at(points.z)
+        misfits = checks.solutions.mean - moments.mean - polynomial.at(z)
         misfit = np.sqrt(sum_of_squares(misfits) / _NUM_CHECKS)
         hidden = float(norm(np.maximum(misfit - _EXPLAINED_TAILS * spectrum.tail, 0)))
         change = float(norm(moments.distance(previous_moments)))
         from_changes = _extrapolate_changes(previous_change, change)
         error = max(change, _spectral_error(spectrum, grew_twice, from_changes), hidden)
+
+        if error <= tol:  # Whatever lies beyond the outer nodes is hidden too.
+            hidden = max(hidden, check(Estimate(batch, error, grid.name, moments, norm, 0)))
+            error = max(error, hidden)
 
         # If no axis is to blame for the change, those that made it grow again to confirm it.
         unresolved = _unresolved_axes(spectrum, tol / continuous.sum())
@@ -130,7 +138,7 @@ def refine_product(
             growing = continuous
 
         tail_error = None
-        tails = cache.tail_norm(moments, norm, batch) if error <= tol else None
+        tails = solves.tail_norm(moments, norm, batch) if error <= tol else None
         if tails is not None:
             of_tails = _read_spectrum(polynomial, grid.sizes, tails)
             # The change is the closer estimate, but it speaks only for the axes that have grown.
@@ -145,14 +153,13 @@ def refine_product(
         if at_rim > _NOTABLE_RIM * tol:
             lightest = max(lightest * _DEEPENING, _LIGHTEST_EVER)
 
-        following = _next_grid(cache, axes, grid, growing, lightest)
-        next_cost = cache.budget if following is None else len(following.weights)
+        following = _next_grid(solves, axes, grid, growing, lightest)
+        next_cost = solves.budget if following is None else len(following.weights)
         has_many_periods = _is_last_gauss(grid, growing) and error > UNRESOLVED and at_rim <= tol
         if has_many_periods:
             next_cost = first_cost(grid.sizes, growing)
         yield Estimate(
-            rows=rows,
-            weights=grid.weights,
+            nodes=batch,
             error=error,
             method=grid.name,
             moments=moments,
@@ -163,7 +170,7 @@ def refine_product(
         )
         if has_many_periods:
             other_error = float(spectrum.axis_errors[~growing].sum())
-            yield from refine_evenly(cache, axes, grid.sizes, growing, other_error, tol)
+            yield from refine_evenly(solves, axes, grid.sizes, growing, other_error, tol)
         if following is None:
             return
         grew_twice = grew & growing
@@ -171,8 +178,7 @@ def refine_product(
         previous = batch
         previous_moments = moments
         grid = following
-        rows = cache.order(grid.points)
-        batch = cache.batch(rows, grid.weights)
+        batch = solves.at(grid.points, grid.weights)
 
 
 def _fit(axes: Sequence[Axis], grid: ProductGrid, batch: Batch, moments: Moments) -> Polynomial:
@@ -244,7 +250,7 @@ def _is_last_gauss(grid: ProductGrid, growing: Bool[np.ndarray, "m"]) -> bool:
 
 
 def _next_grid(
-    cache: SolveCache,
+    solves: Solves,
     axes: Sequence[Axis],
     grid: ProductGrid,
     growing: Bool[np.ndarray, "m"],
@@ -252,6 +258,8 @@ def _next_grid(
 ) -> ProductGrid | None:
     """Return the grid with more nodes on the growing axes, or None if it is too large to build."""
     sizes = [next_size(n) if grows else n for n, grows in zip(grid.sizes, growing, strict=True)]
-    if _is_last_gauss(grid, growing) or math.prod(sizes) > _MOST_COMBINATIONS_PER_NODE * cache.left:
+    if _is_last_gauss(grid, growing) or math.prod(sizes) > _MOST_COMBINATIONS_PER_NODE * min(
+        solves.left, solves.most_held
+    ):
         return None
-    return product_grid(axes, sizes, cache.inputs, lightest)
+    return product_grid(axes, sizes, solves.inputs, lightest)

@@ -7,6 +7,8 @@ covariances between states at the same time.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -27,8 +29,8 @@ _MOST_CORRELATED_INPUTS = 6
 """Up to this many inputs keep their covariances too. By judgement: that takes 15 more nodes."""
 _MOST_EMPHASIS = 1e4
 """A tail's mean is fitted relative to its own size down to its std over this. By judgement."""
-_ROWS_AT_ONCE = 1024
-"""This only bounds the memory."""
+_ROWS_AT_ONCE = 128
+"""So many stay in the cache."""
 
 
 class Targets:
@@ -36,7 +38,9 @@ class Targets:
 
     Args:
         rule: Its nodes, of which none has failed.
-        moments: Those of its states.
+        moments: Those of its states. A sample's come from more points than `rule` has, which then
+            give only the correlations.
+        of_inputs: Those of its inputs, as if they were the states at one time.
         unit: The unit of an error in each state. If it is infinite, that state is left out.
         most_pairs: With more covariances, a random sample of this many stands for all. They vary
             smoothly in time, and the sample is several times the number of weights to be fitted.
@@ -47,6 +51,7 @@ class Targets:
         self,
         rule: Batch,
         moments: Moments,
+        of_inputs: Moments,
         unit: Float[np.ndarray, "d"],
         most_pairs: int,
         tails: ErrorNorm | None,
@@ -54,9 +59,7 @@ class Targets:
         num_times, d = moments.mean.shape
         self._num_states = d
         self._inputs = _varying_inputs(rule)
-        values = rule.values[:, self._inputs]
-        input_mean = rule.weights @ values
-        input_variance = np.maximum(rule.weights @ (values - input_mean) ** 2, 0)
+        input_mean, input_variance = (x[0, self._inputs] for x in of_inputs[:2])
         input_unit = np.where(input_variance > 0, np.sqrt(input_variance), np.inf)
 
         self._mean = np.concatenate([moments.mean.ravel(), input_mean])
@@ -81,11 +84,19 @@ class Targets:
         self._pairs = _pairs(
             num_times, np.flatnonzero(np.isfinite(unit)), d, len(input_mean), most_pairs
         )
-        blocks = (slice(i, i + _ROWS_AT_ONCE) for i in range(0, len(values), _ROWS_AT_ONCE))
-        self._covariance = sum(
-            rule.weights[rows] @ self._products(self._deviations(rule.select(rows)))
-            for rows in blocks
-        )
+        sums: list[Any] = [0, 0, 0]
+        for start in range(0, len(rule.weights), _ROWS_AT_ONCE):
+            part = rule.select(slice(start, start + _ROWS_AT_ONCE))
+            x = self._deviations(part)
+            sums = [
+                total + part.weights @ terms
+                for total, terms in zip(sums, (x, x * x, self._products(x)), strict=True)
+            ]
+        shift, own_std = sums[0], np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0))
+        ratio = self._std / np.where(own_std > 0, own_std, np.inf)
+        self._covariance = (sums[2] - self._products(shift[None])[0]) * self._products(ratio[None])[
+            0
+        ]
 
     def some_quantities(self, most: int) -> Int[np.ndarray, "q"]:
         """Return the numbers of the inputs, and of up to `most` of the states that vary.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from pnup_ppl.integration.adaptive.far_draws import Tails
-from pnup_ppl.integration.adaptive.solve_cache import Estimate, SolveCache
-from pnup_ppl.integration.failures import Batch
-from pnup_ppl.integration.moments import Moments
+from pnup_ppl.integration.adaptive.rough_tails import Tails
+from pnup_ppl.integration.adaptive.solves import Estimate
+from pnup_ppl.integration.failures import Batch, joined
+from pnup_ppl.integration.moments import Moments, mixture_moments
 from pnup_ppl.integration.thinning.selection import Selection, selections
 from pnup_ppl.integration.thinning.targets import Targets
 
@@ -50,10 +50,9 @@ such a tail, that must not cost the other tails their accuracy."""
 
 
 class Thinned(NamedTuple):
-    """A rule made of solved nodes, with the scaled error that it adds to the whole rule's."""
+    """A rule made of solved nodes, with the scaled error that it adds to the estimate's."""
 
-    rows: Int[np.ndarray, "k"]
-    weights: Float[np.ndarray, "k"]
+    nodes: Batch
     moments: Moments
     """Those that it was made to keep."""
     loss: float
@@ -61,33 +60,38 @@ class Thinned(NamedTuple):
     """False if a decayed tail may have lost its relative accuracy."""
 
 
-def thin(
-    cache: SolveCache,
-    estimate: Estimate,
-    whole: Batch,
-    tails: Tails | None,
-    allowed: float,
-) -> Thinned:
-    """Return few nodes that keep the moments of the `whole` estimate, or all if no few do."""
-    moments, unit = estimate.moments, estimate.norm.scale
-    rule = whole.survivors()
-    rows = estimate.rows[~whole.solutions.failed]
-    is_signed = bool((rule.weights < 0).any())
-    is_corrected = tails is not None and tails.far_rows.size > 0
-    unthinned = Thinned(rows, rule.weights, moments, loss=0.0, keeps_tails=not is_corrected)
-    is_small = len(unit) <= _SMALL_SYSTEM
-    few_enough = _FEW_NODES_OF_A_SMALL_SYSTEM if is_small else _FEW_NODES
+def thin(estimate: Estimate, tails: Tails | None, others: list[Batch], allowed: float) -> Thinned:
+    """Return few nodes that keep the moments, or all of a grid if no few do.
+
+    `others` have further nodes to choose from, for moments that come from far out.
+    """
+    moments, rule = estimate.moments, estimate.nodes.survivors()
+    is_corrected = tails is not None and bool(tails.far_nodes)
+    own = (
+        mixture_moments(rule.weights, rule.solutions.mean, rule.solutions.variance)
+        if estimate.of_inputs
+        else moments
+    )
+    unthinned = Thinned(
+        rule, moments, float(estimate.norm(own.distance(moments))), not is_corrected
+    )
+
+    few_enough = (
+        _FEW_NODES_OF_A_SMALL_SYSTEM if moments.mean.shape[1] <= _SMALL_SYSTEM else _FEW_NODES
+    )
     if estimate.next_cost == 0:  # Users expect each value of a discrete input among the nodes.
         few_enough = MOST_NODES
-    may_stay = len(rows) <= few_enough and not (is_signed or is_corrected)
-    if may_stay or not np.isfinite(moments.variance).all():
+    if (len(rule.weights) <= few_enough and not is_corrected) or not np.isfinite(
+        moments.variance
+    ).all():
         return unthinned
 
     for kept in _fewer_and_fewer(tails):  # `tol` comes before the tails.
-        found = _fit(cache, rule, rows, moments, unit, kept, allowed)
-        if found.loss <= allowed and len(found.rows) <= MOST_NODES:
+        found = _fit(estimate, rule, kept, others, allowed)
+        if found.loss <= allowed and len(found.nodes.weights) <= MOST_NODES:
             break
-    return found._replace(keeps_tails=kept is tails) if found.loss <= allowed else unthinned
+    is_better = found.loss <= max(allowed, unthinned.loss)
+    return found._replace(keeps_tails=kept is tails) if is_better else unthinned
 
 
 def _fewer_and_fewer(tails: Tails | None) -> Iterator[Tails | None]:
@@ -102,77 +106,58 @@ def _fewer_and_fewer(tails: Tails | None) -> Iterator[Tails | None]:
 
 
 def _fit(
-    cache: SolveCache,
-    rule: Batch,
-    rows: Int[np.ndarray, "n"],
-    moments: Moments,
-    unit: Float[np.ndarray, "d"],
-    tails: Tails | None,
-    allowed: float,
+    estimate: Estimate, rule: Batch, tails: Tails | None, others: list[Batch], allowed: float
 ) -> Thinned:
-    """Return the best few nodes that some rounds find for the rule, whose nodes are `rows`."""
-    is_signed = bool((rule.weights < 0).any())
+    """Return the best few nodes that some rounds find."""
     # The nodes that it takes grow with the inputs, and so must all that they are fitted to.
-    num_inputs = max(len(cache.inputs.variables()), 2)
+    num_inputs = max(rule.values.shape[1], 2)
     wanted = min(_CANDIDATES_PER_INPUT * num_inputs, _CANDIDATES)
     fitted = min(_QUANTITIES_PER_INPUT * num_inputs, _CANDIDATES)
-    moments = moments if tails is None else tails.moments
-    targets = Targets(rule, moments, unit, most_pairs=fitted, tails=tails and tails.norm)
-    if is_signed:
-        candidates = _sobol_rows(cache, wanted)
-    else:
-        heaviest = np.argsort(-rule.weights, kind="stable")[:wanted]
-        is_heavy_enough = rule.weights[heaviest] >= _LIGHTEST_CANDIDATE
-        candidates = rows[heaviest][is_heavy_enough]
-    candidates = np.concatenate([candidates, _far_rows(targets, rule, rows, candidates, wanted)])
-    if tails is not None:
-        candidates = np.concatenate([candidates, tails.far_rows])
-    if not candidates.size:
-        candidates = rows[:wanted]
+    moments = estimate.moments if tails is None else tails.moments
+    values = rule.values[:, None]
+    of_inputs = estimate.of_inputs or mixture_moments(rule.weights, values, np.zeros_like(values))
+    targets = Targets(rule, moments, of_inputs, estimate.norm.scale, fitted, tails and tails.norm)
+
+    # Any first points of a sample are spread evenly.
+    order = (
+        np.arange(len(values)) if estimate.of_inputs else np.argsort(-rule.weights, kind="stable")
+    )
+    first = order[:wanted][
+        rule.weights[order[:wanted]] >= min(_LIGHTEST_CANDIDATE, rule.weights.max())
+    ]
+    rest = np.setdiff1d(order, first)
+    light = rest[rule.weights[rest] < _LIGHT]
+    if light.size:  # A light node is a candidate if it holds a notable share of some variance.
+        leverage = targets.leverage(rule.select(light))
+        ranking = np.argsort(-leverage)[:wanted]
+        first = np.concatenate([first, light[ranking][leverage[ranking] > _NOTABLE_LEVERAGE]])
+    candidates = joined([rule.select(first), *(tails.far_nodes if tails else [])])
+    reserves = None
+
     quantities = targets.some_quantities(fitted)
     aim = _AIM * allowed
-
     best = None
     for _ in range(_ROUNDS):
-        errors = targets.errors(_nodes(cache, candidates), quantities, aim)
+        errors = targets.errors(candidates, quantities, aim)
         chosen = _select(errors, aim, allowed)
-        nodes = _nodes(cache, candidates[chosen.rows])._replace(weights=chosen.weights)
+        nodes = candidates.select(chosen.rows)._replace(weights=chosen.weights)
         losses = targets.losses(nodes)
-        found = Thinned(candidates[chosen.rows], chosen.weights, moments, float(losses.max()))
+        found = Thinned(nodes, moments, float(losses.max()))
         if best is None or _rank(found, allowed) < _rank(best, allowed):
             best = found
-        if best.loss <= (aim + allowed) / 2 and len(best.rows) <= MOST_NODES:
+        if best.loss <= (aim + allowed) / 2 and len(best.nodes.weights) <= MOST_NODES:
             break
 
         residual = chosen.weights @ errors[chosen.rows]
         if abs(residual).max(initial=0) > aim or len(chosen.rows) > MOST_NODES:
-            others = rows
-            if is_signed:
-                others = np.union1d(rows, _sobol_rows(cache, len(candidates) + _CANDIDATES))
-            others = np.setdiff1d(others, candidates)
-            helpful = _most_helpful(cache, targets, others, quantities, aim, residual)
-            candidates = np.concatenate([candidates, helpful])
+            reserves = reserves or joined([rule.select(np.setdiff1d(order, first)), *others])
+            ranking = _by_helpfulness(reserves, targets, quantities, aim, residual)
+            candidates = joined([candidates, reserves.select(ranking[:_CANDIDATES])])
+            reserves = reserves.select(ranking[_CANDIDATES:])
         worst = np.argsort(-losses[:-1])[:fitted]
         quantities = np.union1d(quantities, worst[losses[worst] > aim / 2])
     assert best is not None
     return best
-
-
-def _far_rows(
-    targets: Targets,
-    rule: Batch,
-    rows: Int[np.ndarray, "n"],
-    candidates: Int[np.ndarray, "k"],
-    most: int,
-) -> Int[np.ndarray, "far"]:
-    """Return light nodes that are no candidates yet, but hold a notable share of some variance."""
-    light = np.flatnonzero((abs(rule.weights) < _LIGHT) & ~np.isin(rows, candidates))
-    if not light.size:
-        return light
-    leverage = targets.leverage(rule.select(light))
-    ranking = np.argsort(-leverage)[:most]
-    is_notable = leverage[ranking] > _NOTABLE_LEVERAGE
-    return rows[light][ranking][is_notable]
 
 
 def _select(errors: Float[np.ndarray, "n c"], aim: float, allowed: float) -> Selection:
@@ -193,35 +178,23 @@ def _select(errors: Float[np.ndarray, "n c"], aim: float, allowed: float) -> Sel
 def _rank(thinned: Thinned, allowed: float) -> tuple[bool, int, float]:
     """Order rules: first those within the allowed loss, and among them those with few nodes."""
     is_within = thinned.loss <= allowed
-    return not is_within, max(len(thinned.rows), MOST_NODES) if is_within else 0, thinned.loss
+    return (
+        not is_within,
+        max(len(thinned.nodes.weights), MOST_NODES) if is_within else 0,
+        thinned.loss,
+    )
 
 
-def _most_helpful(
-    cache: SolveCache,
+def _by_helpfulness(
+    nodes: Batch,
     targets: Targets,
-    rows: Int[np.ndarray, "n"],
     quantities: Int[np.ndarray, "q"],
     aim: float,
     residual: Float[np.ndarray, "c"],
 ) -> Int[np.ndarray, "k"]:
-    """Return the nodes whose errors point most directly against the residual."""
-    if len(rows) <= _CANDIDATES:
-        return rows
-    cosines = []
-    for block in np.split(rows, range(_CANDIDATES, len(rows), _CANDIDATES)):
-        errors = targets.errors(_nodes(cache, block), quantities, aim)
+    """Rank first the nodes whose errors point most directly against the residual."""
+    cosines = [np.zeros(0)]
+    for start in range(0, len(nodes.weights), _CANDIDATES):
+        errors = targets.errors(nodes.select(slice(start, start + _CANDIDATES)), quantities, aim)
         cosines.append(errors @ residual / np.sqrt(1 + (errors**2).sum(axis=1)))
-    return rows[np.argsort(np.concatenate(cosines))[:_CANDIDATES]]
-
-
-def _sobol_rows(cache: SolveCache, wanted: int) -> Int[np.ndarray, "k"]:
-    """Return Sobol points that could be solved, as many as the budget allows."""
-    count = min(wanted, cache.sobol_count + cache.left)
-    if not count:
-        return np.zeros(0, int)
-    _, rows = cache.sobol(count)
-    return rows[~cache.batch(rows, np.full(count, 1 / count)).solutions.failed]
-
-
-def _nodes(cache: SolveCache, rows: Int[np.ndarray, "k"]) -> Batch:
-    return cache.batch(rows, np.full(len(rows), 1 / len(rows)))
+    return np.argsort(np.concatenate(cosines))

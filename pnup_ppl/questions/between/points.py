@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import Legendre
 
-from pnup_ppl.core import compat
 from pnup_ppl.execution.threads import cores, on_threads
+from pnup_ppl.integration.store import FIRST_DRAWS
 from pnup_ppl.integration.task import Task
 from pnup_ppl.questions.draws.sampler import Sampler
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
+from pnup_ppl.questions.draws.source import Draws, Source
 from pnup_ppl.questions.draws.stored import StoredDraws
 from pnup_ppl.solvers.scout_solver import Scout
 
@@ -99,9 +99,9 @@ def solved(sampler: Sampler, draws: Draws, num_points: int) -> Points:
     Each solve has shifted output times, but as many as the draws have, so it compiles nothing. A
     Dask worker makes its own task, with the user's times. So these solves stay in this process.
     """
-    task = sampler.host_task.with_solver(sampler.solvers.for_draws, sized_for=FIRST_DRAWS)
+    task = sampler.host_task.with_solver(sampler.solvers.for_draws)
     shares = spacing(num_points).shares
-    with sampler.precision(), compat.eval_context():
+    with task.solving():
         if isinstance(task.solver, Scout):
             scout = dataclasses.replace(task.solver, shifts=tuple(shares[1:]), fallback=None)
             inner = dataclasses.replace(task, solver=scout).solve_here(draws.values)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import math
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -13,27 +14,22 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pnup_ppl.core import checks, compat
-from pnup_ppl.core.arrays import Numeric, static
+from pnup_ppl.core import checks
+from pnup_ppl.core.arrays import Numeric, make_read_only, static
 from pnup_ppl.core.errors import recording
-from pnup_ppl.core.precision import own_precision
 from pnup_ppl.core.seeds import generator
-from pnup_ppl.execution.chunks import join
-from pnup_ppl.execution.progress import tracking
 from pnup_ppl.integration.draw_solvers import DrawSolvers, after_fixed_rule
+from pnup_ppl.integration.ensemble import Ensemble, draw_scores
 from pnup_ppl.integration.failures import Batch, raise_if_unacceptable, warn_of_doubts
+from pnup_ppl.integration.store import FIRST_DRAWS
 from pnup_ppl.integration.task import Task
-from pnup_ppl.quadrature.host import in_double
-from pnup_ppl.quadrature.rules import from_normal
 from pnup_ppl.quadrature.sobol import sobol_run
 from pnup_ppl.quadrature.variables import reuse_factor
-from pnup_ppl.questions.draws.growing import GrowingDraws
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
+from pnup_ppl.questions.draws.source import Draws, Source
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 
-# The rules of a propagation use the first streams of its seed.
-_PAIR_STREAM, _INPUT_STREAM, _NOISE_STREAM = 99, 100, 101
+_PAIR_STREAM = 99
 
 
 @jax.tree_util.register_dataclass
@@ -46,8 +42,6 @@ class Sampler(Source):
     """Whether a filter that makes the draws must simulate its error. That doubles its cost."""
     chosen: DrawSolvers | None = static()
     """The solvers for the draws, unless they are still to be chosen."""
-    num_nodes: int = static()
-    """The size of the rule."""
 
     @functools.cached_property
     def host_task(self) -> Task:
@@ -58,24 +52,41 @@ class Sampler(Source):
     def solvers(self) -> DrawSolvers:
         if self.chosen is not None:
             return self.chosen
-        with self.precision(), compat.eval_context(), self.tracking():
-            return after_fixed_rule(self.host_task, self.num_nodes)
+        with self.task.solving():
+            return after_fixed_rule(self.host_task)
 
-    @property
-    def task_for_indices(self) -> Task:
-        return self.host_task.with_solver(self.solvers.for_indices, sized_for=FIRST_DRAWS)
+    @functools.cached_property
+    def ensemble(self) -> Ensemble:
+        """The default rule puts its own here, which has solved the first points already."""
+        task = self.host_task.with_solver(self.solvers.for_draws)
+        return Ensemble(task, error="drawn" if self.noisy else "ignored")
 
     def first(self, size: int) -> Draws:
         """Each doubling is solved once, so no answer depends on what was asked before it."""
-        self._check_memory(size)
-        return self._kept.first(size, self._solve_doubling)
+        if size not in self._given:
+            batch = self.ensemble.first(size)
+            for stop in (
+                x
+                for x in 2 ** np.arange(size.bit_length())
+                if x > max(self.sizes, default=FIRST_DRAWS // 2)
+            ):
+                run = batch.select(slice(max(self.sizes, default=0), stop))
+                with recording(self.warnings):
+                    self.judge(run.values, run.solutions)
+                self._given[int(stop)] = None
+        if (draws := self._given[size]) is None:
+            batch = self.ensemble.first(size)
+            batch = batch.survivors() if batch.solutions.failed.any() else batch
+            draws = self._given[size] = Draws(batch.values, batch.solutions.mean)
+            make_read_only(draws)
+        return draws
 
     def can_grow_to(self, size: int) -> bool:
         return True
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return self._kept.sizes
+        return tuple(self._given)
 
     def by_name(self, values: Float[Numeric, "*batch m"]) -> dict[str, Numeric]:
         return self.task.inputs.by_name(values)
@@ -95,17 +106,9 @@ class Sampler(Source):
 
     def draw_at(self, values: Float[np.ndarray, "n m"], rng: np.random.Generator) -> Draws:
         """Draw one trajectory from the mixture's own solver at each of the given inputs."""
-        return self._draw_into(self._room_for(len(values)), self.task.solver, values, rng)
-
-    def values_at(self, z: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n m"]:
-        """Return the inputs whose standard variables have these normal scores."""
-        inputs, dtype = self.host_task.inputs, self.task.problem.ode.dtype
-        if not inputs.size:
-            return np.empty((len(z), 0), dtype)
-        # The quantiles are taken in float64, whatever the precision of the solves.
-        points = from_normal(in_double(inputs.variables()), z).points
-        with self.precision():
-            return np.asarray(inputs.values(points.astype(dtype, copy=False)), dtype)
+        trajectories, outcomes = self._solve(values, self.task.solver, rng)
+        failed = self.judge(values, outcomes).solutions.failed
+        return Draws(values[~failed], trajectories[~failed])
 
     def solve_at(
         self, values: Float[np.ndarray, "n m"], solver: Solver, *, is_noisy: bool, is_judged: bool
@@ -113,22 +116,21 @@ class Sampler(Source):
         """Return a trajectory for each of any inputs, and which of the solves have failed."""
         # The noise depends on the inputs, so that two runs of draws do not share theirs.
         rng = generator(self.task.seed, zlib.crc32(values.tobytes())) if is_noisy else None
-        trajectories = self._room_for(len(values))
-        task = self.host_task.with_solver(solver, sized_for=FIRST_DRAWS)
-        outcomes = self._solve_all(task, values, rng, trajectories)
+        trajectories, outcomes = self._solve(values, solver, rng)
         if is_judged:
             self.judge(values, outcomes)
         return trajectories, outcomes.failed
 
     def components(self) -> Batch:
         """Return the whole solutions at the first Sobol points."""
-        values = self._sobol_values(0, FIRST_DRAWS)
+        count = len(self.host_task.inputs.variables())
+        values = self.host_task.values_at(draw_scores(count, 0, FIRST_DRAWS, self.task.seed))
         checks.memory(
             FIRST_DRAWS * len(self.task.problem.times.ts) * self.task.size**2,
             "The covariances of the mixture",
             "use fewer output times",
         )
-        with self.precision(), compat.eval_context(), self.tracking():
+        with self.task.solving():
             return self.judge(values, self.host_task.solve(values)).survivors()
 
     def crossed(
@@ -138,13 +140,12 @@ class Sampler(Source):
         inputs = self.host_task.inputs
         counts = [len(prior.law.variables()) for prior in inputs.priors]
         scores = crossed_scores(counts, priors, start, stop, self.task.seed)
-        values = np.stack([self.values_at(z) for z in scores])
+        values = np.stack([self.host_task.values_at(z) for z in scores])
         for part in np.split(values, (stop - start) // run, axis=1):
             rows = part.reshape(-1, inputs.size)
-            means = self._room_for(len(rows))
-            failed = self.judge(
-                rows, self._solve_all(self.task_for_indices, rows, None, means)
-            ).solutions.failed
+            means, failed = self.solve_at(
+                rows, self.solvers.for_indices, is_noisy=False, is_judged=True
+            )
             is_complete = ~failed.reshape(part.shape[:2]).any(axis=0)
             yield means.reshape(*part.shape[:2], *means.shape[1:])[:, is_complete]
 
@@ -156,59 +157,19 @@ class Sampler(Source):
         return jax.numpy.where(solutions.failed, 0, errors.T).T
 
     def precision(self) -> contextlib.AbstractContextManager[object]:
-        return own_precision(double=self.task.problem.ode.dtype == np.float64)
+        return self.task.precision()
 
-    def tracking(self) -> contextlib.AbstractContextManager[object]:
-        """Return a context in which all solves share one progress bar."""
-        return tracking(self.task.execution.progress)
-
-    def _solve_doubling(
-        self, start: int, stop: int, out: Float[np.ndarray, "n T d"]
-    ) -> Float[np.ndarray, "kept m"]:
-        rng = generator(self.task.seed, _NOISE_STREAM + stop)
-        with recording(self.warnings):
-            values = self._sobol_values(start, stop)
-            return self._draw_into(out, self.solvers.for_draws, values, rng).values
-
-    def _draw_into(
-        self,
-        out: Float[np.ndarray, "n T d"],
-        solver: Solver,
-        values: Float[np.ndarray, "n m"],
-        rng: np.random.Generator,
-    ) -> Draws:
-        """Return the draws that did not fail. Their trajectories are the first rows of `out`."""
-        outcomes = self._solve_all(self.host_task.with_solver(solver), values, rng, out)
-        failed = self.judge(values, outcomes).solutions.failed
-        if failed.any():
-            values = values[~failed]
-            out[: len(values)] = out[~failed]
-        return Draws(values=values, trajectories=out[: len(values)])
-
-    def _solve_all(
-        self,
-        task: Task,
-        values: Float[np.ndarray, "n m"],
-        rng: np.random.Generator | None,
-        out: Float[np.ndarray, "n T d"],
-    ) -> NodeSolutions:
-        """Write a trajectory for each row of `values` to `out`, and return how the solves ended."""
-        n = len(values)
-        seeds = None
-        if rng is not None and self.noisy and task.solver.kind == "filter":
-            seeds = rng.integers(2**32, size=(n, 2), dtype=np.uint32)
-        blocks = task.blocks(np.arange(n))
-
-        def outcomes() -> Iterator[NodeSolutions]:
-            start = 0
-            for solutions in task.map(_draw, blocks, values, seeds):
-                stop = start + len(solutions.status)
-                out[start:stop] = solutions.draw
-                start = stop
-                yield solutions._replace(draw=None)
-
-        with self.precision(), compat.eval_context(), self.tracking():
-            return join(outcomes(), n)
+    def _solve(
+        self, values: Float[np.ndarray, "n m"], solver: Solver, rng: np.random.Generator | None
+    ) -> tuple[Float[np.ndarray, "n T d"], NodeSolutions]:
+        task, n = self.host_task.with_solver(solver), len(values)
+        checks.memory(
+            n * math.prod(task.shape),
+            f"{n:,} trajectories",
+            "use fewer draws or fewer output times",
+        )
+        out = np.empty((n, *task.shape), task.problem.ode.dtype)
+        return out, task.solve_into(out, values, rng if self.noisy else None)
 
     def judge(self, values: Float[np.ndarray, "n m"], solutions: NodeSolutions) -> Batch:
         """Raise or warn of the failures among equally likely inputs, as the policy says."""
@@ -219,33 +180,9 @@ class Sampler(Source):
         return batch
 
     @functools.cached_property
-    def _kept(self) -> GrowingDraws:
-        return GrowingDraws(self.task.inputs.size, self._shape, self.task.problem.ode.dtype)
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        """The shape of one trajectory."""
-        return len(self.task.problem.times.ts), self.task.size
-
-    def _room_for(self, n: int) -> Float[np.ndarray, "n T d"]:
-        self._check_memory(n)
-        return np.empty((n, *self._shape), self.task.problem.ode.dtype)
-
-    def _sobol_values(self, start: int, stop: int) -> Float[np.ndarray, "n m"]:
-        """Return the inputs at a run of the result's Sobol points."""
-        count = len(self.host_task.inputs.variables())
-        return self.values_at(draw_scores(count, start, stop, self.task.seed))
-
-    def _check_memory(self, n: int) -> None:
-        floats = n * len(self.task.problem.times.ts) * self.task.size
-        checks.memory(floats, f"{n:,} trajectories", "use fewer draws or fewer output times")
-
-
-def draw_scores(count: int, start: int, stop: int, seed: Numeric) -> Float[np.ndarray, "n k"]:
-    """Return the normal scores of a run of a result's draws."""
-    if not count:
-        return np.empty((stop - start, 0))
-    return sobol_run(start, stop, count, seed, _INPUT_STREAM)
+    def _given(self) -> dict[int, Draws | None]:
+        """The sizes whose failures have been judged, with the draws of those asked for."""
+        return {}
 
 
 def crossed_scores(
@@ -270,10 +207,3 @@ def require_sampler(source: Source, purpose: str) -> Sampler:
             "holds no code. Call propagate again, and ask that result."
         )
     return source
-
-
-def _draw(task: Task, values: Float[np.ndarray, "n m"], seeds: np.ndarray | None) -> NodeSolutions:
-    solutions = task.solve_here(values, seeds)
-    return solutions.without_solutions()._replace(
-        draw=solutions.mean if solutions.draw is None else solutions.draw
-    )

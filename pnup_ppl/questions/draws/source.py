@@ -12,10 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pnup_ppl.core.arrays import Numeric
-
-FIRST_DRAWS = 4096
-MOST_DRAWS = 32768
-"""A question starts from the first number of draws, and by default doubles it up to the second."""
+from pnup_ppl.integration.store import FIRST_DRAWS
 
 
 class Draws(NamedTuple):

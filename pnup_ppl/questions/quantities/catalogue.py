@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
+from pnup_ppl.integration.store import FIRST_DRAWS
 from pnup_ppl.questions.conditions import require_solvable
 from pnup_ppl.questions.draws.sampler import Sampler
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, Source
+from pnup_ppl.questions.draws.source import Source
 from pnup_ppl.questions.quantities.estimates import PROBES, Estimate, solver_error
 from pnup_ppl.questions.quantities.measures import Measured, Recalled, StoredMeasure, read_request
 from pnup_ppl.questions.quantities.response import Mode

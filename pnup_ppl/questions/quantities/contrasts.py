@@ -13,7 +13,7 @@ from jaxtyping import Float
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.layout import Layout
 from pnup_ppl.core.precision import own_precision
-from pnup_ppl.questions.draws.source import FIRST_DRAWS
+from pnup_ppl.integration.store import FIRST_DRAWS
 from pnup_ppl.questions.functional import Functional
 from pnup_ppl.questions.quantities.estimates import solver_error
 from pnup_ppl.questions.quantities.pairing import pair, unpaired
@@ -64,7 +64,7 @@ class Contrast(Response):
             )
         return self._compared(first, second)
 
-    def run(self, start: int, stop: int, tightening: int) -> Evaluation:
+    def run(self, start: int, stop: int, tightening: float) -> Evaluation:
         if self.space is not None:
             return super().run(start, stop, tightening)
         # Stored draws cannot be moved, so they must happen to be at the same points.

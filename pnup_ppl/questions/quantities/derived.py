@@ -10,10 +10,11 @@ from jaxtyping import Float
 
 from pnup_ppl.core.form import Form
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
+from pnup_ppl.integration.store import FIRST_DRAWS
 from pnup_ppl.questions.between.bias import bias_between_outputs
 from pnup_ppl.questions.conditions import require_solvable
 from pnup_ppl.questions.draws.sampler import Sampler
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, Draws, Source
+from pnup_ppl.questions.draws.source import Draws, Source
 from pnup_ppl.questions.expectation import allowed_bias, finite_values, warn_of_sparse_outputs
 from pnup_ppl.questions.functional import Functional
 from pnup_ppl.questions.quantities.estimates import Estimate
@@ -23,7 +24,6 @@ from pnup_ppl.questions.quantities.response import (
     Response,
     Scores,
     Space,
-    tightened,
 )
 from pnup_ppl.solvers.scout_solver import Scout
 
@@ -47,7 +47,7 @@ class Trajectories(Response):
     def can_grow_to(self, size: int) -> bool:
         return self._source.can_grow_to(size)
 
-    def run(self, start: int, stop: int, tightening: int) -> Evaluation:
+    def run(self, start: int, stop: int, tightening: float) -> Evaluation:
         """The result's own draws serve if they are accurate enough, and then cost nothing."""
         if tightening:
             return super().run(start, stop, tightening)
@@ -62,8 +62,8 @@ class Trajectories(Response):
         assert isinstance(sampler, Sampler)
         solver = sampler.solvers.for_draws
         if isinstance(solver, Scout):
-            solver = tightened(solver, mode.tightening, float(sampler.host_task.problem.times.span))
-        inputs = sampler.values_at(z)
+            solver = solver.tightened(mode.tightening, sampler.host_task.span)
+        inputs = sampler.host_task.values_at(z)
         values = np.full((len(z), *self.form.table_shape), np.nan)
         failed = np.zeros(len(z), bool)
         block = max(_BLOCK_FLOATS // self._floats, 1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,10 @@ from jaxtyping import Bool, Float
 from pnup_ppl.core import checks
 from pnup_ppl.core.errors import warn
 from pnup_ppl.integration.accuracy import block_error
+from pnup_ppl.integration.ensemble import refine, tighten
+from pnup_ppl.integration.store import FIRST_DRAWS, MOST_DRAWS, Store
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, MOST_DRAWS, evenly_spread_rows
+from pnup_ppl.questions.draws.source import evenly_spread_rows
 from pnup_ppl.questions.quantiles import enough_draws, of_draws
 from pnup_ppl.questions.quantities.response import Evaluation, Mode, Response
 
@@ -21,7 +22,6 @@ from pnup_ppl.questions.quantities.response import Evaluation, Mode, Response
 # the errors that they give to closed forms. A share is one of the quantity's standard deviation.
 PROBES = 128
 """So many draws are solved again, a hundred times more tightly, to measure the solver's error."""
-_PROBE_TIGHTENING = 2
 _MOST_TIGHTENING = 6
 _SOLVERS_SHARE = 1e-3
 _SAMPLING_SHARE = 5e-3
@@ -53,22 +53,16 @@ class Estimate:
 
     def __init__(self, response: Response) -> None:
         self.response = response
-        self._runs: list[Evaluation] = []
-        self._lock = threading.RLock()
+        self._store = Store(response.form.table_shape, float, self._solve_run)
+        self._sizes: Any = None
         if response.space is None:
-            self.tightening, self.solver_error = 0, response.stored_error()
+            self.tightening, self.solver_error = 0.0, response.stored_error()
         else:
             self.tightening, self.solver_error = _tighten(response)
 
-        size = FIRST_DRAWS
-        moments = _moments(self.values(size))
-        while self._may_double(size) and self._would_gain(moments):
-            size *= 2
-            previous = moments.error
-            moments = _moments(self.values(size))
-            # The estimate is noisy itself, so do not believe a fall faster than 1/n.
-            moments = moments._replace(error=np.fmax(moments.error, previous / 2))
-
+        size, moments = refine(
+            lambda n: _moments(self.values(n)), self._would_gain, self._may_grow_to
+        )
         self._moments, self.num_draws = moments, len(self.values(size))
         self.mean, self.std, self.never = moments.mean, moments.std, moments.never
         self.error = np.hypot(moments.error * self.reuse_factor(size), self.solver_error)
@@ -80,23 +74,17 @@ class Estimate:
     @property
     def noise(self) -> Table:
         """The spread that may be the solver's doing alone."""
-        return np.nan_to_num(self.solver_error + _ROUNDING * self._runs[0].sizes)
+        return np.nan_to_num(self.solver_error + _ROUNDING * self._sizes)
 
     def all_draws(self) -> Evaluation:
         """Return the draws so far, with those that have failed."""
-        return _joined(self._runs)
+        return self._all_of(self._store.size)
 
     def first(self, size: int) -> Evaluation:
         """Return the draws at the first `size` Sobol points, less any that were dropped."""
         floats = size * math.prod(self.response.form.table_shape)
         checks.memory(floats, f"{size:,} draws", "use fewer draws or fewer output times")
-        count = round(math.log2(size / FIRST_DRAWS)) + 1
-        with self._lock:
-            while len(self._runs) < count:
-                stop = FIRST_DRAWS * 2 ** len(self._runs)
-                start = stop // 2 if self._runs else 0
-                self._runs.append(self.response.run(start, stop, self.tightening))
-        draws = _joined(self._runs[:count])
+        draws = self._all_of(size)
         return _rows_of(draws, ~draws.failed) if draws.failed.any() else draws
 
     def values(self, size: int) -> Float[np.ndarray, "n T k"]:
@@ -154,16 +142,29 @@ class Estimate:
                 "its error are unreliable. Its quantiles and exceedance do not depend on them."
             )
 
-    def _would_gain(self, moments: _Moments) -> bool:
+    def _would_gain(self, _: int, moments: _Moments) -> bool:
         """Further draws are in vain where the solver's error is the larger one."""
         target = np.fmax(self._allowed(moments, _SAMPLING_SHARE), self.solver_error)
         return bool((moments.error > target).any())
 
-    def _may_double(self, size: int) -> bool:
-        return size < MOST_DRAWS and self.response.can_grow_to(2 * size)
+    def _may_grow_to(self, size: int) -> bool:
+        return size <= MOST_DRAWS and self.response.can_grow_to(size)
+
+    def _all_of(self, size: int) -> Evaluation:
+        values, (inputs, failed) = self._store.first(size)
+        return Evaluation(dict(zip(self._names, inputs, strict=True)), values, failed, self._sizes)
+
+    def _solve_run(
+        self, start: int, stop: int, out: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        run = self.response.run(start, stop, self.tightening)
+        out[: len(run.values)] = run.values
+        if not start:
+            self._names, self._sizes = list(run.inputs), run.sizes
+        return list(run.inputs.values()), run.failed
 
     def _allowed(self, moments: _Moments, share: float, floor: float = _ROUNDING) -> Table:
-        return _allowed_error(moments, self._runs[0].sizes, share, floor)
+        return _allowed_error(moments, self._sizes, share, floor)
 
 
 def solver_error(
@@ -176,25 +177,22 @@ def solver_error(
     return np.where(counts, changes, 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
 
 
-def _tighten(response: Response) -> tuple[int, Table]:
+def _tighten(response: Response) -> tuple[float, Table]:
     """Return how far the solver must be tightened, and the error that it then makes."""
     assert response.space is not None
     z = response.space.sobol(0, FIRST_DRAWS)[:PROBES]
-    tightening = 0
-    rough = response.at(z, Mode(0))
-    while True:
-        fine = response.at(z, Mode(tightening + _PROBE_TIGHTENING))
-        error = solver_error(rough.values, fine.values)
+
+    def excess(rough: Evaluation, fine: Evaluation) -> float:
+        if (fine.failed & ~rough.failed).mean() > _MOST_LOST:
+            return 0.0
+        allowed = _allowed_error(_moments(fine.values), fine.sizes, _SOLVERS_SHARE)
         with np.errstate(divide="ignore", invalid="ignore"):
-            excess = error / _allowed_error(_moments(fine.values), fine.sizes, _SOLVERS_SHARE)
-        worst = np.fmax.reduce(excess, axis=None, initial=0.0)
-        is_lost = (fine.failed & ~rough.failed).mean() > _MOST_LOST
-        if worst <= 1 or is_lost or tightening >= _MOST_TIGHTENING:
-            return tightening, error
-        # The error is about proportional to rtol.
-        gain = 1 if worst <= 10 else _PROBE_TIGHTENING
-        tightening += gain
-        rough = fine if gain == _PROBE_TIGHTENING else response.at(z, Mode(tightening))
+            return np.fmax.reduce(
+                solver_error(rough.values, fine.values) / allowed, axis=None, initial=0.0
+            )
+
+    digits, rough, fine = tighten(lambda x: response.at(z, Mode(x)), excess, _MOST_TIGHTENING)
+    return digits, solver_error(rough.values, fine.values)
 
 
 def _allowed_error(moments: _Moments, sizes: Any, share: float, floor: float = _ROUNDING) -> Table:
@@ -225,17 +223,6 @@ def _made_finite(values: Float[np.ndarray, "n T k"]) -> Float[np.ndarray, "n T k
     known = np.where(is_finite, values, np.nan)
     low, high = (np.nan_to_num(pick.reduce(known, axis=0)) for pick in (np.fmin, np.fmax))
     return np.where(is_finite, values, np.where(values < 0, low, high))
-
-
-def _joined(runs: list[Evaluation]) -> Evaluation:
-    if len(runs) == 1:
-        return runs[0]
-    return Evaluation(
-        inputs={name: np.concatenate([x.inputs[name] for x in runs]) for name in runs[0].inputs},
-        values=np.concatenate([run.values for run in runs]),
-        failed=np.concatenate([run.failed for run in runs]),
-        sizes=runs[0].sizes,
-    )
 
 
 def _rows_of(draws: Evaluation, rows: Bool[np.ndarray, "n"] | np.ndarray) -> Evaluation:

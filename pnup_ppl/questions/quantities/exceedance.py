@@ -10,8 +10,9 @@ from jaxtyping import Float
 from pnup_ppl.core.errors import warn
 from pnup_ppl.core.seeds import generator
 from pnup_ppl.integration.accuracy import block_error
+from pnup_ppl.integration.ensemble import refine
+from pnup_ppl.integration.store import FIRST_DRAWS, MOST_DRAWS
 from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
-from pnup_ppl.questions.draws.source import FIRST_DRAWS, MOST_DRAWS
 from pnup_ppl.questions.quantities.estimates import Estimate, Table
 from pnup_ppl.questions.quantities.rare_events import probability_of_rare_event
 from pnup_ppl.questions.quantities.response import Mode, Scores
@@ -54,16 +55,11 @@ def exceedance(estimate: Estimate, levels: Table) -> Exceedance:
         return Exceedance(above.mean(axis=0), np.zeros(levels.shape))
     can_search = response.space is not None and is_rare.sum() <= _MOST_SEARCHES
 
-    size = FIRST_DRAWS
-    found = _counted(estimate, levels, size)
-    while size < MOST_DRAWS:
+    def wants_more(size: int, found: Exceedance) -> bool:
         target = _TARGET * np.sqrt(found.probability * (1 - found.probability))
-        is_open = (found.error > target) & ~(is_rare & can_search)
-        if not (is_open.any() and response.can_grow_to(2 * size)):
-            break
-        size *= 2
-        previous, found = found.error, _counted(estimate, levels, size)
-        found = found._replace(error=np.maximum(found.error, previous / 2))
+        return size < MOST_DRAWS and bool(((found.error > target) & ~(is_rare & can_search)).any())
+
+    size, found = refine(lambda n: _counted(estimate, levels, n), wants_more, response.can_grow_to)
 
     # The solver shifts the values by about this share of their spread.
     spread = np.where(estimate.std > 0, estimate.std, np.inf)

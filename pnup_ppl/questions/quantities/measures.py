@@ -9,20 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from pnup_ppl.core import checks, compat
+from pnup_ppl.core import checks
 from pnup_ppl.core.arrays import given_epsilon
 from pnup_ppl.core.form import Form
 from pnup_ppl.integration.gaussian_mixture import GaussianMixture
 from pnup_ppl.integration.scouting import first_scout
 from pnup_ppl.questions.draws.sampler import Sampler
-from pnup_ppl.questions.draws.source import FIRST_DRAWS
 from pnup_ppl.questions.quantities.response import (
     Evaluation,
     Mode,
     Response,
     Scores,
     Space,
-    tightened,
 )
 from pnup_ppl.solvers.base import default_max_steps
 from pnup_ppl.solvers.common.solutions import NodeSolutions
@@ -112,7 +110,7 @@ class Measured(Response):
     def of_each_kind(self, z: Scores, mode: Mode) -> dict[str, Evaluation]:
         """One solve takes all kinds of measure."""
         sampler, scout = self._sampler, self._scout
-        values = sampler.values_at(z)
+        values = sampler.host_task.values_at(z)
         if values.size:
             solutions = self._solve(values, mode)
         else:  # Nothing is uncertain, so one solve stands for all.
@@ -138,9 +136,9 @@ class Measured(Response):
     def _solve(self, values: Float[np.ndarray, "n m"], mode: Mode) -> NodeSolutions:
         sampler = self._sampler
         span = self._scout.until - float(sampler.host_task.problem.times.t0)
-        scout = tightened(self._scout, mode.tightening, span)
-        task = sampler.host_task.with_solver(scout, sized_for=FIRST_DRAWS)
-        with sampler.precision(), compat.eval_context(), sampler.tracking():
+        scout = self._scout.tightened(mode.tightening, span)
+        task = sampler.host_task.with_solver(scout)
+        with task.solving():
             solutions = task.solve(values)
         if mode.is_judged:
             sampler.judge(values, solutions)
@@ -217,7 +215,7 @@ class Recalled(Response):
     def is_heavy(self) -> bool:
         return self._is_heavy
 
-    def run(self, start: int, stop: int, tightening: int) -> Evaluation:
+    def run(self, start: int, stop: int, tightening: float) -> Evaluation:
         stored = self._stored
         if not self.can_grow_to(stop):
             raise ValueError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,13 +11,13 @@ from jaxtyping import Bool, Float, UInt32
 
 from pnup_ppl.core.form import Form
 from pnup_ppl.integration.adaptive.rule import Adaptive
-from pnup_ppl.integration.scouting import SCOUTS_SHARE, TIGHTEST_RTOL
+from pnup_ppl.integration.ensemble import draw_scores
+from pnup_ppl.integration.scouting import SCOUTS_SHARE
+from pnup_ppl.integration.store import FIRST_DRAWS
 from pnup_ppl.parameters.prior import Prior
 from pnup_ppl.quadrature.rules import from_normal
 from pnup_ppl.quadrature.variables import DrawIndex
-from pnup_ppl.questions.draws.sampler import Sampler, draw_scores
-from pnup_ppl.questions.draws.source import FIRST_DRAWS
-from pnup_ppl.solvers.scout_solver import Scout
+from pnup_ppl.questions.draws.sampler import Sampler
 
 Scores = Float[np.ndarray, "n K"]
 
@@ -75,8 +74,8 @@ class Space(NamedTuple):
 class Mode(NamedTuple):
     """How a response is evaluated."""
 
-    tightening: int = 0
-    """The solver's rtol is divided by ten so many times."""
+    tightening: float = 0
+    """The solver's rtol is so many digits smaller."""
     is_judged: bool = False
     """Whether failures raise or warn, as the result's policy says."""
     is_noisy: bool = False
@@ -103,7 +102,7 @@ class Response(abc.ABC):
     def at(self, z: Scores, mode: Mode) -> Evaluation:
         raise NotImplementedError
 
-    def run(self, start: int, stop: int, tightening: int) -> Evaluation:
+    def run(self, start: int, stop: int, tightening: float) -> Evaluation:
         """Return a run of the draws, whose sizes double as those of a `Source` do."""
         assert self.space is not None
         mode = Mode(tightening, is_judged=True, is_noisy=True)
@@ -129,15 +128,3 @@ class Response(abc.ABC):
                 "file holds no code. Call propagate again, and ask that result."
             )
         return self.space
-
-
-def tightened(scout: Scout, tightening: int, span: float) -> Scout:
-    """Return a scout that is more accurate whether rtol, atol or max_dt limits its steps."""
-    if not tightening:
-        return scout
-    factor = 10.0**-tightening
-    atol = None if scout.atol is None else tuple(np.ravel(np.multiply(factor, scout.atol)).tolist())
-    # The error of a step of the longest length falls as its fifth power.
-    max_dt = scout.longest_step(span) * factor ** (1 / 5) or None
-    shorter = dataclasses.replace(scout, atol=atol, max_dt=max_dt, is_brief=False)
-    return shorter.with_rtol(max(factor * scout.rtol, TIGHTEST_RTOL), least_sizes=())

@@ -34,16 +34,6 @@ from pnup_ppl.solvers.common.method import (
 from pnup_ppl.solvers.common.solutions import Status
 from pnup_ppl.system.times import Times
 
-# When to leave stragglers to a second pass. All three constants are by judgement: a straggler that
-# stays costs rounds of the whole chunk, and one that is left starts again from t0. See
-# `test_a_hard_node_does_not_take_its_chunk_along`, and `benchmarks/large_systems.py` for the times.
-_STRAGGLER_SHARE = 1 / 16
-"""A round is busy while more than this share of the chunk is under way."""
-_MIN_ROUNDS_RATIO = 1.25
-"""The last nodes are given until the rounds are this many times the busy ones."""
-_MAX_PROJECTED_ROUNDS_RATIO = 5
-"""After that, they are left if they are heading for this many times the busy rounds."""
-
 _MANY_JUMPS = 64
 """A restart looks through all jumps at all nodes. With more than these, a node waits at its break
 until half of the chunk does, so that one restart serves them all. By judgement: with fewer, a
@@ -120,7 +110,6 @@ class Carry(NamedTuple):
     watch: Watch | None
     status: Int[Array, "n"]
     rounds: Int[Array, ""]
-    busy_rounds: Int[Array, ""]
     """This stays last, because `fused` needs a result that ends in a computed integer."""
 
     @property
@@ -148,19 +137,9 @@ class Loop:
         self._lookout = Lookout(method.dynamics)
         self._waits_at_breaks = self._breaks.num_jumps > _MANY_JUMPS
 
-    def run(
-        self,
-        *,
-        may_leave_stragglers: Bool[Array, ""] | bool = False,
-        wanted: Bool[Array, "n"] | bool = True,
-    ) -> LoopEnd:
+    def run(self, *, wanted: Bool[Array, "n"] | bool = True) -> LoopEnd:
         """Solve the nodes that are `wanted`. The others end at once, with a failure's status."""
-
-        def leaves(carry: Carry) -> Bool[Array, ""]:
-            return may_leave_stragglers & self._only_stragglers_left(carry)
-
-        pauses = None if may_leave_stragglers is False else leaves
-        return self.end(self.resume(self.start(wanted), pauses))
+        return self.end(self.resume(self.start(wanted), None))
 
     def resume(self, state: LoopState, pauses: Callable[[Carry], Array] | None) -> LoopState:
         """Go on until all nodes have ended, or until `pauses` says so."""
@@ -214,7 +193,6 @@ class Loop:
             watch=first_watch(self._method.dynamics),
             status=jnp.where(valid, Status.UNFINISHED, Status.BAD_TIMES).astype(int),
             rounds=no_rounds,
-            busy_rounds=no_rounds,
         )
         return LoopState(carry=carry, slots=slots)
 
@@ -327,7 +305,6 @@ class Loop:
         status = self._status(position, control, has_landed=accepted & landing)
         if found is not None and trial.error_ratio is None:  # A fixed step cannot be rejected.
             status = jnp.where(found.finite, status, Status.NOT_FINITE)
-        busy = carry.active.sum() > _STRAGGLER_SHARE * len(old.t)
         return record, Carry(
             position=position,
             segment=segment,
@@ -336,7 +313,6 @@ class Loop:
             watch=watch,
             status=jnp.where(under_way, status, carry.status),
             rounds=carry.rounds + 1,
-            busy_rounds=carry.busy_rounds + busy,
         )
 
     def _propose(self, carry: Carry, under_way: Bool[Array, "n"]) -> tuple[Segment, Attempt]:
@@ -372,11 +348,3 @@ class Loop:
         # overrules any failure, except that of running out of steps before the end.
         overrules = (position.t >= self._times.end) | (failure != Status.OUT_OF_STEPS)
         return jnp.where(has_landed & overrules, after_landing, failure)
-
-    def _only_stragglers_left(self, carry: Carry) -> Bool[Array, ""]:
-        """Tell whether the slowest node, at its pace so far, needs far more rounds than most."""
-        progress = (carry.position.t - self._times.t0) / self._times.span
-        slowest = jnp.where(carry.active, progress, jnp.inf).min()
-        waited = carry.rounds > _MIN_ROUNDS_RATIO * carry.busy_rounds
-        far_behind = carry.rounds > _MAX_PROJECTED_ROUNDS_RATIO * carry.busy_rounds * slowest
-        return waited & far_behind

@@ -45,9 +45,7 @@ class Status(enum.IntEnum):
     BAD_SIGNAL = 13
     """The same between the output times, where a measure reads it."""
     UNFINISHED = 14
-    """Still under way, or set aside so that it does not hold up the other nodes."""
-    STIFF = 15
-    """Set aside by the scout's explicit method, for its Rosenbrock method."""
+    """Still under way."""
 
 
 class Move(NamedTuple):

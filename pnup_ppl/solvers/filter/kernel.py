@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from pnup_ppl.core.arrays import safe_sqrt
 from pnup_ppl.execution.compiling import compiled
@@ -49,7 +49,6 @@ def solve_chunk(
     stepping: FilterStepping,
     inputs: Float[Array, "n m"],
     seeds: UInt32[Array, "n 2"] | None,
-    may_leave_stragglers: Bool[Array, ""],
 ) -> NodeSolutions:
     """Put the parts together and solve. `seeds` asks for random trajectories."""
     keys = None if seeds is None else jax.random.wrap_key_data(seeds, impl="threefry2x32")
@@ -73,7 +72,7 @@ def solve_chunk(
         )
     else:
         method = FilterMethod(stepper, stepping, smooth=options.smooth)
-        result = method.run(may_leave_stragglers=may_leave_stragglers, joint=options.joint)
+        result = method.run(joint=options.joint)
     solutions = _calibrated_solutions(stepper, result, dense=options.linearisation.couples_states)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), solutions)
 

@@ -118,9 +118,9 @@ class FilterMethod:
             # With fixed steps, the outputs are those of the paper's filter.
             self._output = FilterOutput(stepper, continuous=isinstance(stepping, AdaptiveSteps))
 
-    def run(self, *, may_leave_stragglers: Bool[Array, ""], joint: bool) -> LoopResult:
+    def run(self, *, joint: bool) -> LoopResult:
         """Solve. If `joint`, the smoother also gives the joint law of its errors."""
-        end = Loop(self, self._stepping).run(may_leave_stragglers=may_leave_stragglers)
+        end = Loop(self, self._stepping).run()
         state, backward = end.position.state, end.memory.backward
         chain = None
         if joint:

@@ -255,13 +255,12 @@ class Controller:
         stalled = ~(self.dt >= where(may_slip, TINY**0.5, lanes.resolution(t)))
         is_stiff = self.stiff_steps >= TELLING_STIFF_STEPS
         is_stiff &= settings.end - t > STEPS_WORTH_A_JACOBIAN * lanes.h
-        lanes.is_stiff |= is_stiff & (settings.if_stiff > 0)
+        lanes.is_stiff |= is_stiff & (settings.may_turn_stiff > 0)
         is_out_of_steps = (self.attempts >= settings.max_steps) & (t < settings.end)
-        with self.code.when(stalled | is_stiff | is_out_of_steps):
+        with self.code.when(stalled | is_out_of_steps):
             # The step onto a break may be tiny, which says nothing of the steps after it.
             goes_on = ~lanes.at_break
             failures = [
-                (goes_on & is_stiff & (settings.if_stiff < 0), Status.STIFF),
                 (goes_on & stalled, Status.STEP_VANISHED),
                 (is_out_of_steps, Status.OUT_OF_STEPS),
             ]

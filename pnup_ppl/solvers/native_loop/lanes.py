@@ -58,8 +58,7 @@ class Settings(Record):
     atol_per_peak = Variable()
     """It gives the default atol, and is zero if the user has set one."""
     starts_stiff = Variable()
-    if_stiff = Variable()
-    """A node that proves stiff changes its method if this is 1, and ends if it is −1."""
+    may_turn_stiff = Variable()
     wants_peaks = Variable()
 
     @property

@@ -201,7 +201,7 @@ def _tables(
         "tail_rtol": min(TAIL_RTOL_PER_RTOL * rtol_of_tails, LOOSEST_TAIL_RTOL),
         "atol_per_peak": SMALLEST_SHARE_OF_PEAK * rtol_of_tails if atol is None else 0.0,
         "starts_stiff": if_stiff == "assume",
-        "if_stiff": {"switch": 1, "give up": -1}.get(if_stiff, 0),
+        "may_turn_stiff": if_stiff == "switch",
         "wants_peaks": stretch is not None,
     }
     fixed = np.atleast_2d((tolerances.rtol * tolerances.least_sizes if atol is None else atol).T)

@@ -27,7 +27,7 @@ from pnup_ppl.solvers.scout.formula import Formula, Gaps, Step
 from pnup_ppl.solvers.scout.rosenbrock import ROSENBROCK
 from pnup_ppl.solvers.scout.runge_kutta import RUNGE_KUTTA
 
-IfStiff = Literal["plod on", "give up", "switch", "assume"]
+IfStiff = Literal["plod on", "switch", "assume"]
 """What to do at a stiff node: keep to explicit steps, end as `STIFF`, or go on with Rosenbrock
 steps. The last choice takes those from the start."""
 

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from pnup_ppl.integration.adaptive.solve_cache import SolveCache
 from scipy import special, stats
 
 from pnup_ppl.core.seeds import as_seed
 from pnup_ppl.integration.adaptive.rule import refine
-from pnup_ppl.integration.adaptive.solve_cache import SolveCache
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.prior import read_prior
 from pnup_ppl.solvers.common.solutions import NodeSolutions

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-
 from pnup_ppl.integration.adaptive.solution_store import SolutionStore
+
 from pnup_ppl.integration.moments import is_broadcast_zero
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 

@@ -1,0 +1,307 @@
+"""Find the moments from Sobol points. They suit many inputs, and responses with kinks or jumps.
+
+A few samples of the same integral compete, and the one that promises to reach `tol` soonest is
+doubled. Each also checks the others, since a sequence can be wrong about an interaction in the same
+way in all of its blocks.
+
+- The *plain* sample is the result's own draws, so the questions get its solves for nothing.
+- The *rotated* one lays the first, and best, coordinates along the directions that move the
+  solutions most, as a linear fit finds them.
+- The *widened* one also stretches those directions. Its weights make the integrand vanish in the
+  tails, which a skewed response gains most from.
+- A *shifted* one has half of its points where `far_tails.py` has found a share of the variance.
+
+Only the first points of a sample are kept, and the rest leave their sums.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pnup_ppl.execution.chunks import join
+from pnup_ppl.execution.threads import cores, on_threads
+from pnup_ppl.integration.accuracy import FADED
+from pnup_ppl.integration.adaptive.far_tails import Guard
+from pnup_ppl.integration.adaptive.solves import Estimate, Solves, power_of_two_up_to
+from pnup_ppl.integration.adaptive.sums import Sums, Table
+from pnup_ppl.integration.ensemble import Ensemble, doublings
+from pnup_ppl.integration.failures import Batch
+from pnup_ppl.integration.proposal import Proposal
+from pnup_ppl.integration.store import FIRST_DRAWS, MOST_DRAWS
+from pnup_ppl.integration.task import Task
+from pnup_ppl.quadrature.rules import SOBOL_BLOCKS
+from pnup_ppl.quadrature.variables import reuse_factor
+from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
+
+# These constants were chosen by judgement. tests/integration/adaptive/test_honesty.py holds the
+# errors that they give to closed forms.
+
+_FIRST_STREAM = 80
+_RATE = 0.7
+"""A sample's error is expected to fall as n to the minus this power."""
+_PLAIN_DISCOUNT = 0.4
+"""While the questions would solve them too, the plain points count for only this share."""
+_AGREEMENT = 3
+"""A sample explains its distance from another up to this many times its own error."""
+_LUCK = 0.2
+"""`tol` is out of reach if the budget falls short even at a rate this much above the recent one."""
+_FITTED_POINTS, _FITTED_COLUMNS, _MOST_ROTATED = 1024, 256, 256
+_STRETCH, _MOST_STRETCH = 0.6, 0.9
+"""The leading direction grows by the first share. The second bounds the length of all shares
+together, since every widened direction adds to the variance of the weights."""
+_KEPT_SHARE = 8
+"""Thinning reads the correlations off one in so many points, which leaves them within its slack."""
+_KEPT_FLOATS = 2**23
+_POINTS_AT_ONCE = 2**15
+_FLOATS_AT_ONCE = 2**16
+"""So many stay in a core's cache while they are summed."""
+
+
+class Sample:
+    """It holds the `estimate` from its first `size` points."""
+
+    estimate: Estimate
+    errors: Table
+    """The unscaled errors behind the estimate's."""
+    _sums: Sums
+    _input_sums: Sums
+
+    def __init__(self, solves: Solves, ensemble: Ensemble, size: int, most_kept: int) -> None:
+        self._solves, self.ensemble, self._most_kept = solves, ensemble, max(most_kept, size)
+        first = solves.first(size, ensemble)
+        self._origin = np.asarray(solves.moments(first).mean, float)
+        self._input_origin = np.asarray(first.survivors().values[:1], float)
+        self._first_size, self.size = size, 0
+        self._trouble: Batch | None = None
+        self.history: list[float] = []
+        self._doublings = doublings(self._estimate, size)
+        self.double()
+
+    @property
+    def reach(self) -> Table:
+        """The largest distance of any point from the mean."""
+        return np.sqrt(self._sums.largest_square).reshape(self._origin.shape)
+
+    def double(self) -> None:
+        _, self.estimate = next(self._doublings)
+        self.history.append(self.estimate.error)
+
+    def _estimate(self, size: int) -> Estimate:
+        solves = self._solves
+        if self.size:
+            self._sums, self._input_sums = (
+                self._sums.in_first_half(),
+                self._input_sums.in_first_half(),
+            )
+        for start in range(self.size, size, _POINTS_AT_ONCE):
+            self._add(start, min(start + _POINTS_AT_ONCE, size), size)
+        self.size = size
+
+        moments, self.errors = self._sums.moments(self._origin)
+        kept = min(max(size // _KEPT_SHARE, self._first_size), self.ensemble.size)
+        nodes = self.ensemble.first(kept)
+        norm = solves.error_norm(moments, nodes)
+        error = reuse_factor(solves.inputs.variables(), size) * float(norm(self.errors))
+        return Estimate(
+            nodes=nodes,
+            error=error if size >= SOBOL_BLOCKS else math.inf,
+            method="Sobol points" if self.ensemble.is_movable.all() else "Monte Carlo",
+            moments=moments,
+            norm=norm,
+            next_cost=size,
+            of_inputs=self._input_sums.moments(self._input_origin)[0],
+            outcomes=None if (nodes.solutions.status != Status.SOLVED).any() else self._trouble,
+        )
+
+    def _add(self, start: int, stop: int, size: int) -> None:
+        """Take in a run of the first `size` points."""
+        solves, task = self._solves, self._solves.task
+        blocks = np.arange(start, stop) * SOBOL_BLOCKS // size
+        if stop <= self._most_kept:
+            batch = solves.first(stop, self.ensemble).select(slice(start, stop))
+            batch = batch._replace(weights=stop * batch.weights)
+
+            def sum_part(rows: np.ndarray) -> list[Sums]:
+                part = batch.select(slice(rows[0], rows[-1] + 1))
+                return _sums_of(part.solutions, part.weights, blocks[rows], self._origin)
+
+            shares = np.array_split(np.arange(stop - start), min(cores(), stop - start))
+            parts = [
+                x for part in on_threads(sum_part, shares, cores(), are_brief=True) for x in part
+            ]
+        else:
+            z, weights = self.ensemble.points(start, stop)
+            values, jobs = task.values_at(z), task.blocks(np.arange(stop - start))
+            work = functools.partial(_solve_and_sum, origin=self._origin)
+            outcomes, lists = zip(*task.map(work, jobs, values, weights, blocks), strict=True)
+            batch, parts = (
+                Batch(values, weights, join(outcomes, len(z))),
+                [x for part in lists for x in part],
+            )
+            solves.spent += len(z)
+
+        failed = batch.solutions.failed
+        if (batch.solutions.status != Status.SOLVED).any():
+            outcomes = batch.solutions.without_solutions()
+            self._trouble = solves.judged(
+                Batch(batch.values, batch.weights / len(failed), outcomes)
+            )
+        if parts:
+            values = batch.values[~failed, None]
+            inputs = Sums.of(batch.weights[~failed], blocks[~failed], values, self._input_origin)
+            self._sums = functools.reduce(Sums.merged, [self._sums, *parts] if start else parts)
+            self._input_sums = self._input_sums.merged(inputs) if start else inputs
+
+
+def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
+    """Return the first estimate within `tol`, or the best once that is out of reach."""
+    affordable = min(solves.ensemble.size + solves.left, solves.most_held)
+    size = power_of_two_up_to(min(max(affordable / 4, min(affordable, 256)), FIRST_DRAWS))
+    if not size:
+        return None
+    plain = Sample(solves, solves.ensemble, size, min(MOST_DRAWS, solves.most_held))
+    samples, most_kept = [plain], _KEPT_FLOATS // solves.task.floats_per_node
+
+    def enter(proposal: Proposal) -> None:
+        if solves.left >= 2 * size >= 2 * SOBOL_BLOCKS:
+            ensemble = solves.ensemble.moved(proposal, _FIRST_STREAM + len(samples))
+            samples.append(Sample(solves, ensemble, size, most_kept))
+
+    def further_cost(sample: Sample) -> float:
+        needed = sample.size * np.float64(errors[sample] / tol) ** (1 / _RATE)
+        is_shared = sample is plain and needed <= MOST_DRAWS
+        return (
+            (needed - sample.size) * (_PLAIN_DISCOUNT if is_shared else 1)
+            if errors[sample] > tol
+            else errors[sample] - tol
+        )
+
+    axes, stretches = _leading_directions(plain)
+    enter(Proposal(np.ones(len(stretches)), axes))
+    if (
+        min(x.estimate.error for x in samples) > tol * (MOST_DRAWS / size) ** _RATE / 2
+        and stretches.any()
+    ):
+        enter(Proposal(1 + stretches, axes))
+
+    is_guarded = False
+    while True:
+        errors = _checked_errors(samples, guard if is_guarded else None)
+        best = min(samples, key=further_cost)
+        if errors[best] > tol and _is_worth_doubling(best, errors[best], tol, solves.left):
+            best.double()
+            continue
+        if errors[best] > tol:
+            best = min(samples, key=errors.__getitem__)
+        centres = guard.explore(best.estimate, best.reach, tol)
+        if centres is not None:
+            with_origin = np.concatenate([np.zeros_like(centres), centres])
+            for directions in (None, _led_by(centres, solves.ensemble)):
+                enter(Proposal(np.ones(len(stretches)), directions, with_origin))
+        elif is_guarded or guard.error(best.estimate, best.reach) <= max(errors[best], tol):
+            break
+        is_guarded = True
+
+    found = best.estimate
+    tails = solves.tail_norm(found.moments, found.norm, found.nodes)
+    return found._replace(
+        error=errors[best], tail_error=None if tails is None else float(tails(best.errors))
+    )
+
+
+def _checked_errors(samples: list[Sample], guard: Guard | None) -> dict[Sample, float]:
+    """Raise each error to what the guard sees, and to any distance that another cannot explain."""
+    own = {
+        x: max(x.estimate.error, guard.error(x.estimate, x.reach) if guard else 0) for x in samples
+    }
+
+    def unexplained(one: Estimate, other: Sample) -> float:
+        explained = _AGREEMENT * own[other] * other.estimate.norm.scale
+        return float(one.norm(np.fmax(one.moments.distance(other.estimate.moments) - explained, 0)))
+
+    return {x: max(own[x], *(unexplained(x.estimate, other) for other in samples)) for x in samples}
+
+
+def _is_worth_doubling(sample: Sample, error: float, tol: float, left: int) -> bool:
+    """An answer that cannot converge still gets as many points as a question would take."""
+    if sample.size > left:
+        return False
+    if sample.size < MOST_DRAWS:
+        return True
+    recent = np.log2(np.float64(sample.history[-4]) / sample.history[-1]) / 3
+    rate = np.clip(np.nan_to_num(recent) + _LUCK, 0.5, 1)
+    return bool(error * (sample.size / power_of_two_up_to(sample.size + left)) ** rate <= tol)
+
+
+def _leading_directions(
+    plain: Sample,
+) -> tuple[Float[np.ndarray, "k k"] | None, Float[np.ndarray, "k"]]:
+    """Fit the terms of the means and the stds by linear functions of the scores.
+
+    Return the singular vectors of the slopes, and by how much to widen each.
+    """
+    found, is_movable = plain.estimate, plain.ensemble.is_movable
+    stretches = np.zeros(len(is_movable))
+    nodes = found.nodes.select(slice(_FITTED_POINTS))
+    scale = np.broadcast_to(found.norm.scale, found.moments.mean.shape).ravel()
+    std = found.moments.std.ravel() / scale
+    columns = np.random.default_rng(0).permutation(np.flatnonzero(std > 0))[:_FITTED_COLUMNS]
+    z = plain.ensemble.points(0, plain.size)[0][:_FITTED_POINTS, is_movable][
+        ~nodes.solutions.failed
+    ]
+    if not (columns.size and 0 < z.shape[1] <= min(_MOST_ROTATED, len(z) / 4)):
+        return None, stretches
+
+    values = nodes.survivors().solutions.mean.reshape(len(z), -1)[:, columns]
+    x = (values - found.moments.mean.ravel()[columns]) / scale[columns]
+    terms = np.nan_to_num(np.hstack([x, x * x / (2 * np.maximum(std[columns], FADED))]), posinf=0)
+    slopes = np.linalg.solve(z.T @ z, z.T @ (terms - terms.mean(axis=0)))
+    vectors, squares, _ = np.linalg.svd(slopes @ slopes.T)
+    shares = np.sqrt(squares / squares[0]) if squares[0] > 0 else squares
+    stretches[is_movable] = shares * min(_STRETCH, _MOST_STRETCH / max(np.linalg.norm(shares), 1))
+    return _embedded(vectors, is_movable), stretches
+
+
+def _led_by(
+    centres: Float[np.ndarray, "c k"], ensemble: Ensemble
+) -> Float[np.ndarray, "k k"] | None:
+    is_movable = ensemble.is_movable
+    if is_movable.sum() > _MOST_ROTATED:
+        return None
+    return _embedded(np.linalg.qr(centres[:, is_movable].T, "complete")[0], is_movable)
+
+
+def _embedded(vectors: np.ndarray, is_movable: np.ndarray) -> Float[np.ndarray, "k k"]:
+    axes = np.eye(len(is_movable))
+    axes[np.ix_(is_movable, is_movable)] = vectors
+    return axes
+
+
+def _sums_of(
+    solutions: NodeSolutions,
+    weights: Float[np.ndarray, "n"],
+    blocks: Int[np.ndarray, "n"],
+    origin: Table,
+) -> list[Sums]:
+    """Return the sums over the points that did not fail, unless there are none."""
+    means, variances = solutions.mean, solutions.variance
+    if solutions.failed.any():
+        means, variances, weights, blocks = (
+            x[~solutions.failed] for x in (means, variances, weights, blocks)
+        )
+    step = max(_FLOATS_AT_ONCE // origin.size, 8 * SOBOL_BLOCKS)
+    runs: Iterator[slice] = (slice(i, i + step) for i in range(0, len(means), step))
+    parts = (Sums.of(weights[run], blocks[run], means[run], origin, variances[run]) for run in runs)
+    return [functools.reduce(Sums.merged, parts)] if len(means) else []
+
+
+def _solve_and_sum(
+    task: Task, values: np.ndarray, weights: np.ndarray, blocks: np.ndarray, *, origin: Table
+) -> tuple[NodeSolutions, list[Sums]]:
+    solutions = task.solve_here(values)
+    return solutions.without_solutions(), _sums_of(solutions, weights, blocks, origin)
