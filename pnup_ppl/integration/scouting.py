@@ -25,7 +25,7 @@ from pnup_ppl.system import inspection
 _POINTS = 64
 _STREAM = 98
 """The stream of the seed from which the points come. No rule and no draw uses it."""
-SCOUTS_SHARE = 0.1
+SCOUTS_SHARE = 0.2
 """The scout's scaled error may be this share of tol. The same share of tol is its first rtol."""
 _LOOSEST_RTOL = 1e-3
 """Beyond this, the estimate of a step's error is itself unreliable."""

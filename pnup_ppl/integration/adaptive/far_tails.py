@@ -120,7 +120,7 @@ class Guard:
                 np.einsum("n,ntd,ntd->td", batch.weights, excess, excess) + 2 * reach * of_mean
             )
             errors.append(float(norm(np.maximum(of_mean, std_change(of_variance, moments.std)))))
-        return max(errors)
+        return max(errors) / 2  # It often comes from one point, and is then as uncertain as large.
 
     def explore(
         self, estimate: Estimate, reach: Table, tol: float
@@ -145,7 +145,7 @@ class Guard:
             centre = far.centre_of(far.weights() * np.maximum(squares - reach[entry] ** 2, 0))
         weights = far.weights().ravel()
         self._far.append(joined(far.rounds)._replace(weights=weights).select(weights > 0))
-        if not centre.any() or self.error(estimate, reach) <= tol / 2:
+        if not centre.any() or self.error(estimate, reach) <= tol / 4:
             return None
         self._centres.append(centre)
         return np.array(self._centres)

@@ -16,6 +16,8 @@ from pnup_ppl.quadrature.variables import Discrete
 _GRID_SHARE = 1 / 4
 _MOST_IN_VAIN = 12_500
 """Grids may spend that share of the budget, up to so many solves, however slowly they converge."""
+_MOST_IN_VAIN_ON_THREE = 1200
+"""With three inputs, widened Sobol points soon cost less than the next grid."""
 
 _RIVAL_FACTOR = 10
 _RIVAL_RATE = 0.75
@@ -48,16 +50,19 @@ def worthwhile_grids(
     solves: Solves, tol: float, most_axes: int, check: Check
 ) -> Iterator[Estimate]:
     """Yield finer and finer grids, until the rest of the budget is better kept for Sobol points."""
+    has_three = len(solves.inputs.variables()) == most_axes == 3
+    in_vain = min(
+        _GRID_SHARE * solves.budget, _MOST_IN_VAIN_ON_THREE if has_three else _MOST_IN_VAIN
+    )
     for number, grid in enumerate(_grids(solves, tol, most_axes, check)):
         yield grid
         spent = solves.spent + grid.next_cost
-        within_share = spent <= min(_GRID_SHARE * solves.budget, _MOST_IN_VAIN)
         rivals_sobol = (
             grid.error * min(solves.left, spent / _GRID_SHARE) ** _RIVAL_RATE <= _RIVAL_FACTOR
         )
         # The first grid's error does not yet show how fast the grids converge.
         if not (
-            solves.can_afford(grid.next_cost) and (within_share or rivals_sobol or number == 0)
+            solves.can_afford(grid.next_cost) and (spent <= in_vain or rivals_sobol or number == 0)
         ):
             return
 

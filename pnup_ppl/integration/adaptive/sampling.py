@@ -46,6 +46,8 @@ _RATE = 0.7
 """A sample's error is expected to fall as n to the minus this power."""
 _PLAIN_DISCOUNT = 0.4
 """While the questions would solve them too, the plain points count for only this share."""
+_RELUCTANCE = 2
+"""The errors are noisy, so a smaller sample must promise this much more to be taken up again."""
 _AGREEMENT = 3
 """A sample explains its distance from another up to this many times its own error."""
 _LUCK = 0.2
@@ -54,6 +56,8 @@ _FITTED_POINTS, _FITTED_COLUMNS, _MOST_ROTATED = 1024, 256, 256
 _STRETCH, _MOST_STRETCH = 0.6, 0.9
 """The leading direction grows by the first share. The second bounds the length of all shares
 together, since every widened direction adds to the variance of the weights."""
+_FEW_DIRECTIONS = 3
+"""Widening pays only if the directions together count for no more than so many leading ones."""
 _KEPT_SHARE = 8
 """Thinning reads the correlations off one in so many points, which leaves them within its slack."""
 _KEPT_FLOATS = 2**23
@@ -173,21 +177,24 @@ def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
             samples.append(Sample(solves, ensemble, size, most_kept))
 
     def further_cost(sample: Sample) -> float:
+        if errors[sample] <= tol:
+            return errors[sample] - tol
         needed = sample.size * np.float64(errors[sample] / tol) ** (1 / _RATE)
-        is_shared = sample is plain and needed <= MOST_DRAWS
-        return (
-            (needed - sample.size) * (_PLAIN_DISCOUNT if is_shared else 1)
-            if errors[sample] > tol
-            else errors[sample] - tol
-        )
+        if sample is plain and needed <= MOST_DRAWS:
+            return _PLAIN_DISCOUNT * (needed - sample.size)
+        is_largest = all(sample.size >= x.size for x in samples)
+        return (needed - sample.size) * (1 if is_largest else _RELUCTANCE)
 
     axes, stretches = _leading_directions(plain)
-    enter(Proposal(np.ones(len(stretches)), axes))
+    rotated, widened = Proposal(np.ones(len(stretches)), axes), Proposal(1 + stretches, axes)
+    has_few_directions = 0 < stretches.sum() <= _FEW_DIRECTIONS * _STRETCH
+    enter(widened if has_few_directions else rotated)
+
     if (
-        min(x.estimate.error for x in samples) > tol * (MOST_DRAWS / size) ** _RATE / 2
-        and stretches.any()
+        has_few_directions
+        and min(x.estimate.error for x in samples) > tol * (MOST_DRAWS / size) ** _RATE
     ):
-        enter(Proposal(1 + stretches, axes))
+        enter(rotated)
 
     is_guarded = False
     while True:
