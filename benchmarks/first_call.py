@@ -3,6 +3,7 @@
 The peer is the plain diffrax script, with one `jit` and `vmap`. Each clock starts before the first
 import. The first row ends at the 95 % bands. The second runs the README's own code, with its ArviZ
 summary, its peak and its plot, while the script only adds the probability that an output is high.
+The third starts once a first model has been answered, and times the same job for an edited one.
 """
 
 # A side must pay for its own imports, so this module imports only the standard library at its top.
@@ -40,7 +41,30 @@ def sir(t: Any, y: Any, p: Any) -> Any:
     return jnp.array([-p["beta"] * s * i, (p["beta"] * s - p["gamma"]) * i, p["gamma"] * i])
 
 
+def with_waning(t: Any, y: Any, p: Any) -> Any:
+    """The model before the edit."""
+    import jax.numpy as jnp
+
+    return sir(t, y, p) + 0.01 * y[2] * jnp.array([1, 0, -1])
+
+
 def our_bands() -> dict[str, Any]:
+    return moments_and_bands(our_result(sir)) | {"probability": None, "end": time.perf_counter()}
+
+
+def our_edit() -> dict[str, Any]:
+    for f in (with_waning, sir):
+        start, result = time.perf_counter(), our_result(f)
+        answers = moments_and_bands(result) | {"probability": result.peak(1).exceedance(PEAK)}
+    return answers | {"start": start, "end": time.perf_counter()}
+
+
+def script_edit() -> dict[str, Any]:
+    plain_script(with_waning)
+    return {"start": time.perf_counter()} | script_example()
+
+
+def our_result(f: Callable[..., Any]) -> Any:
     import jax.numpy as jnp
     import numpyro.distributions as dist
 
@@ -52,8 +76,7 @@ def our_bands() -> dict[str, Any]:
         "i0": dist.Beta(4, 396),
     }
     ts = jnp.linspace(0, 60, 61)
-    result = pnup.propagate(sir, lambda p: [1 - p["i0"], p["i0"], 0.0], ts, priors)
-    return moments_and_bands(result) | {"probability": None, "end": time.perf_counter()}
+    return pnup.propagate(f, lambda p: [1 - p["i0"], p["i0"], 0.0], ts, priors)
 
 
 def our_example() -> dict[str, Any]:
@@ -83,7 +106,7 @@ def script_example() -> dict[str, Any]:
     return answers | {"probability": probability, "end": time.perf_counter()}
 
 
-def plain_script() -> tuple[dict[str, Any], Any]:
+def plain_script(f: Callable[..., Any] = sir) -> tuple[dict[str, Any], Any]:
     """Return the moments and the bands, and the solutions behind them."""
     import jax
 
@@ -95,7 +118,7 @@ def plain_script() -> tuple[dict[str, Any], Any]:
 
     def solve(p: Any) -> Any:
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(sir),
+            diffrax.ODETerm(f),
             diffrax.Tsit5(),
             t0=0,
             t1=60,
@@ -127,6 +150,7 @@ class Job(NamedTuple):
 JOBS = {
     "bands": Job("from the first import to the bands", our_bands, script_bands),
     "example": Job("the README's whole example", our_example, script_example),
+    "edit": Job("an edited model, to the bands and a peak's risk", our_edit, script_edit),
 }
 SIDES = {side.__name__: side for job in JOBS.values() for side in (job.ours, job.script)}
 
@@ -135,7 +159,7 @@ def report(side: Side) -> None:
     """Run one side in this process, and print its time and its answers as JSON."""
     start = time.perf_counter()
     answers = side()
-    seconds = answers.pop("end") - start
+    seconds = answers.pop("end") - answers.pop("start", start)
     print(json.dumps({"seconds": seconds, "answers": answers}, default=lambda x: x.tolist()))
 
 

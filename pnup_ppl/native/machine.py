@@ -96,7 +96,18 @@ def _optimised(text: str, target: Target, context: Any) -> tuple[Any, Any]:
     options = llvm.create_pipeline_tuning_options(speed_level=1)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
+    if "presplitcoroutine" in text:  # Only a standard pipeline has the passes for code that pauses.
+        passes = builder.getModulePassManager()
+    else:
+        # The emitter has shared its values already. So the standard passes would double the time
+        # to compile, and gain nothing that `benchmarks/one_solve.py` can measure.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, builder)
     return module, machine
 
 
