@@ -145,9 +145,7 @@ class Task:
         sizes: tuple[int, ...] = _BLOCK_SIZES
         per_call = self.solver.nodes_per_call(self.problem)
         if per_call is not None and self._cluster is None:
-            # A block of one call is never copied, and every core should get one.
-            fair_share = min(per_call // self.subjects, len(rows) // cores())
-            most = min(most, max(fair_share, CHUNK_SIZES[-1]))
+            most = min(most, max(per_call // self.subjects, CHUNK_SIZES[-1]))
             sizes = (*sizes, most)
         size = max(n for n in sizes if n == 1 or n <= most)
         chunk_size = self.execution.chunking.size or 1
@@ -186,7 +184,7 @@ class Task:
                     progress.advance(len(rows) * self.subjects)
                     yield then(rows, result)
             elif len(blocks) >= fewest_for_threads and not chunking.devices:
-                yield from on_threads(here, blocks, cores())
+                yield from on_threads(here, blocks, cores(), are_brief=is_one_call)
             else:
                 yield from map(here, blocks)
 

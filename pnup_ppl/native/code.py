@@ -366,6 +366,23 @@ class Buffer:
         """Give every lane the entry at one index, or the last entry if that is beyond it."""
         return named(self._code.emitter.spread(self._scalar(index), Kind.REAL), Kind.REAL)
 
+    def run(self, start: Value) -> Node:
+        """Give the lanes the entries from one index on, or zero beyond the end."""
+        code, emitter = self._code, self._code.emitter
+        lanes = named(f"<{', '.join(f'i64 {i}' for i in range(code.width))}>", Kind.WHOLE)
+        is_inside = (code.spread(start) >= 0) & (lanes < code.spread(self.length - start))
+        address = emitter.pure(
+            f"getelementptr double, ptr {self._address}, {emitter.typed(start, Kind.INDEX)}"
+        )
+        vector = emitter.types[Kind.REAL]
+        return named(
+            emitter.put(
+                f"call {vector} @llvm.masked.load.v{code.width}f64.p0(ptr {address}, "
+                f"{emitter.typed(is_inside, Kind.TRUTH)}, {vector} zeroinitializer)"
+            ),
+            Kind.REAL,
+        )
+
     def index(self, index: Value, below: int) -> Node:
         """Read an entry as an index into an array of that length."""
         emitter = self._code.emitter

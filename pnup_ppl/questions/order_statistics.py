@@ -16,32 +16,31 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from pnup_ppl.execution.threads import cores, on_threads
+from pnup_ppl.questions import windows
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 # These constants were tuned on 32,768 draws of 22 and of 183 columns. They change no answer.
 _PILOT_DRAWS = 1024
-_WINDOW_REACH = 2
+_WINDOW_REACH = 2.5
 """A window reaches this many binomial standard deviations to each side of its level.
 
-It then misses about one column in ten of independent draws, and hardly any of Sobol points.
+It then misses about one column in forty of independent draws, and hardly any of Sobol points.
 """
+_ROOM = 2
+"""A window has room for this many times the draws that it expects."""
 _MOST_WINDOWS = 6
-_FEWEST_FOR_WINDOWS = 2**17
+_FEWEST_FOR_WINDOWS = 2**15
 """For more levels or fewer numbers than these, sorting everything is quicker."""
-_ROWS_TO_READ = 1024
 _ROWS_TO_TRANSPOSE = 256
 _COLUMNS_TO_SORT = 32
 """Blocks of these sizes stay in the processor's cache."""
 _FEWEST_FOR_THREADS = 2**20
 """With fewer numbers than this, starting threads costs more than it saves."""
-
-_MOST_IN_A_BYTE = 255
-"""NumPy adds and sorts bytes fastest, so columns are numbered and flags are counted in bytes."""
 
 
 class PartSummary(NamedTuple):
@@ -86,15 +85,17 @@ class SampleQuantiles:
 
     def _grouped(self, sample: np.ndarray) -> list[_ColumnGroup]:
         """Return the groups of columns, each with its share of this sample."""
-        table = sample.reshape(len(sample), -1)
+        table = np.ascontiguousarray(sample.reshape(len(sample), -1))
         windowed = len(self._q) <= _MOST_WINDOWS and table.size >= _FEWEST_FOR_WINDOWS
-        width = _MOST_IN_A_BYTE if windowed else _COLUMNS_TO_SORT
-        shares = np.array_split(table, math.ceil(table.shape[1] / width), axis=1)
         if not self._groups or windowed != self._windowed:
-            self._groups = [_ColumnGroup(draws, self._q, windowed=windowed) for draws in shares]
+            every, width = range(table.shape[1]), windows.MOST_COLUMNS
+            self._groups = [
+                _ColumnGroup(table, every[i : i + width], self._q, windowed=windowed)
+                for i in every[::width]
+            ]
             self._windowed = windowed
-        for group, draws in zip(self._groups, shares, strict=True):
-            group.draws = draws
+        for group in self._groups:
+            group.table = table
         return self._groups
 
 
@@ -103,32 +104,6 @@ def _map(function: Callable[[Job], Result], jobs: Sequence[Job], numbers: int) -
     if threads == 1 or numbers < _FEWEST_FOR_THREADS:
         return [function(job) for job in jobs]
     return list(on_threads(function, jobs, threads, are_brief=True))
-
-
-class _Window(NamedTuple):
-    """What a run of draws has around one quantile, in each of c columns."""
-
-    num_below: Int[np.ndarray, "c"]
-    num_inside: Int[np.ndarray, "c"]
-    inside: Float[np.ndarray, "c width"]
-    """The draws inside the window, in any order and padded with infinity."""
-
-
-class _Catch(NamedTuple):
-    """What one block of rows has around one quantile, before it is ordered by column."""
-
-    num_below: Int[np.ndarray, "c"]
-    values: Float[np.ndarray, "caught"]
-    columns: Int[np.ndarray, "caught"]
-
-
-class _Run(NamedTuple):
-    """What is kept of consecutive draws. The sums are of deviations from the very first draw."""
-
-    stop: int
-    sums: Float[np.ndarray, "c"]
-    squares: Float[np.ndarray, "c"]
-    windows: list[_Window]
 
 
 class _Ranks(NamedTuple):
@@ -143,64 +118,62 @@ class _ColumnGroup:
     """Some columns of the sample. Threads may work on rows that do not overlap."""
 
     def __init__(
-        self, draws: Float[np.ndarray, "n c"], q: Float[np.ndarray, "k"], *, windowed: bool
+        self,
+        table: Float[np.ndarray, "n all"],
+        columns: range,
+        q: Float[np.ndarray, "k"],
+        *,
+        windowed: bool,
     ) -> None:
-        self.draws = draws
-        self._q = q
-        self._edges = list(_window_edges(draws, q)) if windowed else []
-        self._runs: dict[int, _Run] = {}
-        """The runs that have been read, by their first row."""
+        self.table, self._columns, self._q = table, columns, q
+        self._edges = _window_edges(self._draws, q) if windowed else np.zeros((0, 2, len(columns)))
+        self._runs: dict[int, tuple[int, windows.Reading]] = {}
+        """The runs that have been read, by their first row, each with its stop."""
+
+    @property
+    def _draws(self) -> Float[np.ndarray, "n c"]:
+        return self.table[:, self._columns.start : self._columns.stop]
 
     def quantiles(self, start: int, stop: int) -> Float[np.ndarray, "k c"]:
-        draws = self.draws[start:stop]
+        draws = self._draws[start:stop]
         ranks = _hazen_ranks(self._q, len(draws))
-        if not self._edges:
-            return _by_sorting(draws, ranks)
-        runs = self.runs_within(start, stop)
-        neighbours = [
-            _select([run.windows[level] for run in runs], pair)
-            for level, pair in enumerate(np.column_stack([ranks.lower, ranks.upper]))
-        ]
-        lower, upper = np.stack(neighbours, axis=1)
-        quantiles = _between(lower, upper, ranks.fraction)
-        # A window misses if the pilot was unlucky, or if many draws are equal, as at t0.
-        has_nan = np.isnan(sum(run.squares for run in runs))
-        missed = np.flatnonzero(np.isnan(quantiles).any(axis=0) | has_nan)
+        quantiles = np.full((len(self._q), draws.shape[1]), np.nan)
+        if len(self._edges):
+            runs = self.runs_within(start, stop)
+            lower, upper = _select(runs, self._edges[:, 0], np.stack([ranks.lower, ranks.upper], 1))
+            has_nan = np.isnan(sum(run.squares for run in runs))
+            quantiles = np.where(has_nan, np.nan, _between(lower, upper, ranks.fraction))
+
+        missed = np.flatnonzero(np.isnan(quantiles).any(axis=0))
         for first in range(0, len(missed), _COLUMNS_TO_SORT):
             columns = missed[first : first + _COLUMNS_TO_SORT]
             quantiles[:, columns] = _by_sorting(draws[:, columns], ranks)
         return quantiles
 
     def std(self) -> Float[np.ndarray, "c"]:
-        n = len(self.draws)
+        n = len(self.table)
         runs = self.runs_within(0, n)
         mean = np.sum([run.sums for run in runs], axis=0) / n
         mean_square = np.sum([run.squares for run in runs], axis=0) / n
         return np.sqrt(np.maximum(mean_square - mean**2, 0))
 
-    def runs_within(self, start: int, stop: int) -> list[_Run]:
+    def runs_within(self, start: int, stop: int) -> list[windows.Reading]:
         """Return runs that make up these rows. After a doubling, half of them are known."""
         runs = []
         while start < stop:
-            if start not in self._runs or self._runs[start].stop > stop:
-                self._runs[start] = self._read(start, stop)
-            runs.append(self._runs[start])
-            start = runs[-1].stop
+            if start not in self._runs or self._runs[start][0] > stop:
+                self._runs[start] = stop, self._read(start, stop)
+            start, run = self._runs[start]
+            runs.append(run)
         return runs
 
-    def _read(self, start: int, stop: int) -> _Run:
-        sums = np.zeros(self.draws.shape[1])
-        squares = np.zeros_like(sums)
-        catches: list[list[_Catch]] = [[] for _ in self._edges]
-        for first in range(start, stop, _ROWS_TO_READ):
-            block = self.draws[first : min(first + _ROWS_TO_READ, stop)]
-            # Any one draw is near enough to the mean that the variance keeps its digits.
-            deviations = np.subtract(block, self.draws[0], dtype=float)
-            sums += np.einsum("nc->c", deviations)
-            squares += np.einsum("nc,nc->c", deviations, deviations)
-            for of_level, (low, high) in zip(catches, self._edges, strict=True):
-                of_level.append(_catch(block, low, high))
-        return _Run(stop=stop, sums=sums, squares=squares, windows=list(map(_window, catches)))
+    def _read(self, start: int, stop: int) -> windows.Reading:
+        share = (2 * _reach(self._q, _PILOT_DRAWS).max() + 3) / _PILOT_DRAWS
+        room = math.ceil(_ROOM * share * (stop - start))
+        # Any one draw is near enough to the mean that the variance keeps its digits.
+        return windows.read(
+            self.table[start:stop], self._columns, self._draws[0], self._edges, room
+        )
 
 
 def _hazen_ranks(q: Float[np.ndarray, "k"], n: int) -> _Ranks:
@@ -239,7 +212,7 @@ def _window_edges(
     pilot = _transposed(draws[:_PILOT_DRAWS])
     pilot.sort(axis=1)
     n = pilot.shape[1]
-    reach = _WINDOW_REACH * np.sqrt(n * q * (1 - q))
+    reach = _reach(q, n)
     ranks = np.column_stack([np.floor(n * q - reach) - 1, np.ceil(n * q + reach)]).astype(int)
     edges = pilot.T[np.clip(ranks, 0, n - 1)]
     edges[ranks < 0] = -np.inf
@@ -247,45 +220,21 @@ def _window_edges(
     return edges.astype(draws.dtype, order="C")
 
 
-def _catch(
-    block: Float[np.ndarray, "n c"], low: Float[np.ndarray, "c"], high: Float[np.ndarray, "c"]
-) -> _Catch:
-    """Keep the draws strictly between the edges, so that ties cannot fill the window."""
-    is_above_low = block > low
-    is_inside = block < high
-    is_inside &= is_above_low
-    rows, columns = np.divmod(np.flatnonzero(is_inside), block.shape[1])
-    return _Catch(
-        num_below=len(block) - _count(is_above_low),
-        values=block[rows, columns],
-        columns=columns.astype(np.uint8),
-    )
+def _reach(q: Float[np.ndarray, "k"], n: int) -> Float[np.ndarray, "k"]:
+    return _WINDOW_REACH * np.sqrt(n * q * (1 - q))
 
 
-def _window(catches: Sequence[_Catch]) -> _Window:
-    """Order by column what the blocks of a run have caught."""
-    num_below = np.sum([catch.num_below for catch in catches], axis=0)
-    values = np.concatenate([catch.values for catch in catches])
-    columns = np.concatenate([catch.columns for catch in catches])
-    num_inside = np.bincount(columns, minlength=len(num_below))
-    width = max(int(num_inside.max()), 1)
-    inside = np.full((len(num_below), width), np.inf)
-    inside[np.arange(width) < num_inside[:, None]] = values[np.argsort(columns, kind="stable")]
-    return _Window(num_below=num_below, num_inside=num_inside, inside=inside)
-
-
-def _select(windows: Sequence[_Window], ranks: Int[np.ndarray, "2"]) -> Float[np.ndarray, "2 c"]:
+def _select(
+    runs: Sequence[windows.Reading], lows: Float[np.ndarray, "k c"], ranks: Int[np.ndarray, "k 2"]
+) -> Float[np.ndarray, "2 k c"]:
     """Return the draws of these ranks among all the runs, or NaN where the window has missed."""
-    inside = np.concatenate([window.inside for window in windows], axis=1)
-    inside.sort(axis=1)
-    places = ranks[:, None] - sum(window.num_below for window in windows)
-    found = (places >= 0) & (places < sum(window.num_inside for window in windows))
-    return np.where(found, inside[np.arange(len(inside)), np.where(found, places, 0)], np.nan)
-
-
-def _count(flags: Bool[np.ndarray, "n c"]) -> Int[np.ndarray, "c"]:
-    """Count each column's flags, several times quicker than their plain sum does."""
-    counts = np.zeros(flags.shape[1], int)
-    for first in range(0, len(flags), _MOST_IN_A_BYTE):
-        counts += flags[first : first + _MOST_IN_A_BYTE].view(np.uint8).sum(axis=0, dtype=np.uint8)
-    return counts
+    inside = np.concatenate(
+        [run.inside[..., : max(run.num_inside.max(), 1)] for run in runs], axis=2
+    )
+    inside.sort(axis=2)
+    below, at_low, within = np.sum([run[2:5] for run in runs], axis=0)
+    has_all = np.all([run.num_inside <= run.inside.shape[2] for run in runs], axis=0)
+    places = ranks.T[..., None] - below - at_low
+    is_inside = (places >= 0) & (places < within) & has_all
+    picked = np.take_along_axis(inside[None], np.where(is_inside, places, 0)[..., None], 3)[..., 0]
+    return np.where(is_inside, picked, np.where((places < 0) & (places >= -at_low), lows, np.nan))

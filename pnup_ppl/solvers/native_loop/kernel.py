@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -33,7 +34,8 @@ class Kernel:
         self._stiff_hooks: Callable[[], dict[str, Any]] | None = None
         self._lock = threading.Lock()
         self._fuel = float(_FIRST_FUEL)
-        self.has_run = False
+        self.seconds_per_node = math.inf
+        """In the latest job. It decides how jobs are shared out, and changes no number."""
 
     def run(
         self, leaves: list[np.ndarray], tables: Mapping[str, np.ndarray], count: int
@@ -57,7 +59,7 @@ class Kernel:
                 workspace.give({"job": job, **tables, **hooks, **self.functions.given(leaves)})
                 return self._machine_code
 
-        machine_code = equip(with_stiff_steps=False)
+        machine_code, begun = equip(with_stiff_steps=False), time.perf_counter()
         while True:
             job[1], start = self._fuel, time.perf_counter()
             workspace.run(machine_code)
@@ -70,7 +72,7 @@ class Kernel:
                 growth = _SECONDS_OF_A_CALL / max(time.perf_counter() - start, 1e-9)
                 self._fuel = job[1] * min(growth, _MOST_GROWTH)
             yield int(read(Loop.num_started).min()) - workspace.num_lanes
-        self.has_run = True
+        self.seconds_per_node = (time.perf_counter() - begun) / max(count, self.code.width)
 
     def _compile_stiff_steps(self) -> None:
         systems = self._loop.systems

@@ -40,6 +40,8 @@ _JOB_BYTES = 16 * 2**20
 their outputs or moments are computed. By judgement."""
 _JOBS_PER_THREAD = 2
 """By judgement: more jobs share the work more evenly, and each costs some Python."""
+_SECONDS_FOR_A_THREAD = 1e-3
+"""Less work than this is done before a second thread has paid for waking it."""
 _NODES_FOR_A_PAUSE = 256
 """Code that pauses for Python keeps so many nodes in one job, since threads take turns there. By
 judgement."""
@@ -145,7 +147,8 @@ def _in_jobs(
     solve: Callable[[slice, Callable[[int], None]], None], n: int, most: int, kernel: Kernel
 ) -> None:
     threads, width = cores(), kernel.code.width
-    jobs = 1 if threads == 1 else _JOBS_PER_THREAD * threads
+    is_brief = n * kernel.seconds_per_node < _SECONDS_FOR_A_THREAD
+    jobs = 1 if threads == 1 or is_brief else _JOBS_PER_THREAD * threads
     if kernel.code.services:
         jobs = min(math.ceil(n / _NODES_FOR_A_PAUSE), threads)
     stride = min(width * math.ceil(n / (width * jobs)), most)
@@ -167,7 +170,9 @@ def _in_jobs(
     with tracking() as progress:
         progress.expect(n)
         # Once all is compiled, the calling thread can work too, and still notice Ctrl-C.
-        for _ in on_threads(run, range(0, n, stride), threads, are_brief=kernel.has_run):
+        for _ in on_threads(
+            run, range(0, n, stride), threads, are_brief=kernel.seconds_per_node < math.inf
+        ):
             pass
 
 
