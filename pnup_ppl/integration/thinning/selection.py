@@ -13,12 +13,14 @@ fitted anew (Chen, Billings and Luo, 1989), which takes fewer rows than followin
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import qr_delete
 from scipy.linalg.blas import dtrsv
+
+from pnup_ppl.execution.threads import cores, on_threads
 
 _INDEPENDENT = 1e-13
 """A row adds nothing if the chosen ones explain all but this share of its squared length.
@@ -47,7 +49,10 @@ class _Fit:
 
     def __init__(self, matrix: Float[np.ndarray, "n c"], most: int) -> None:
         self._matrix = np.vstack([matrix, np.zeros(matrix.shape[1])])
-        self._products = None if matrix.size <= _SMALL_MATRIX else self._matrix @ self._matrix.T
+        self._products: Any = None
+        if matrix.size > _SMALL_MATRIX:
+            shares = np.array_split(self._matrix, cores(), axis=1)
+            self._products = sum(on_threads(lambda x: x @ x.T, shares, cores(), are_brief=True))
         self._lengths = np.einsum("nc,nc->n", self._matrix, self._matrix) + 1
         self._coordinates = np.zeros((len(self._matrix), most), order="F")
         self._unexplained = self._lengths.copy()

@@ -5,25 +5,29 @@ a fine grid if there is one input or `matter` is given. That takes over a minute
 are stored. After changing a problem, run `python -m tests.integration.adaptive.suite`.
 """
 
+import dataclasses
 import functools
 import json
 from collections.abc import Callable
 from pathlib import Path
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from pnup_ppl.integration.adaptive.solve_cache import SolveCache
 from scipy import special, stats
 
 from pnup_ppl.core.seeds import as_seed
-from pnup_ppl.integration.adaptive.rule import refine
+from pnup_ppl.execution.progress import tracking
+from pnup_ppl.integration.adaptive.rule import find_moments
+from pnup_ppl.integration.adaptive.solves import Solves
+from pnup_ppl.integration.task import Task
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.prior import read_prior
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.filter_solvers import EK1
+from pnup_ppl.system.definition import define_problem
+from pnup_ppl.system.times import read_schedule, read_times
 
 TRUTHS_ERROR = 3e-5
 """Of the Sobol points behind the true moments."""
@@ -246,23 +250,29 @@ def true_error(name, mean, std):
     return (abs(np.array([mean, std]) - truth(name)) / truth(name)[1].max(axis=0)).max()
 
 
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ClosedForm(Task):
+    """A task whose solutions come from a formula."""
+
+    case: Case
+
+    def solve_here(self, values, seeds=None):
+        mean, zeros = solutions(self.case, values), np.zeros(len(values), int)
+        return NodeSolutions(mean, 0 * mean, None, None, zeros, zeros, zeros, None)
+
+
 def run_without_solver(name, tol, max_nodes, seed):
     """Refine on the closed form. Return the true error, the estimate, and the solves."""
     case = find(name)
-
-    def solve(values):
-        mean, zeros = solutions(case, values), np.zeros(len(values), int)
-        return NodeSolutions(mean, 0 * mean, None, None, zeros, zeros, zeros, None)
-
     inputs = Inputs(tuple(read_prior(prior, "x", "x") for prior, _ in case.priors))
-    options = {"noise": EK1(dt=1.0).noise, "seed": as_seed(seed), "on_failure": "raise"}
-    task = SimpleNamespace(
-        solve=solve, has_thresholds=True, inputs=inputs, floats_per_node=1, **options
-    )
-    cache = SolveCache(task, max_nodes)
-    found = refine(cache, tol)
-    moments = cache.moments(cache.batch(found.rows, found.weights))
-    return true_error(name, moments.mean, moments.std), found, cache.spent
+    num_times, d = truth(name).shape[1:]
+    times = read_times(*read_schedule(np.arange(num_times), None, ()))
+    problem = define_problem(lambda t, y, p: y, np.zeros(d), times, None, ())
+    problem = dataclasses.replace(problem, inputs=inputs)
+    solves = Solves(ClosedForm(problem, as_seed(seed), EK1(dt=1.0), "raise", case=case), max_nodes)
+    with tracking(False):
+        found, _ = find_moments(solves, tol)
+    return true_error(name, found.moments.mean, found.moments.std), found, solves.spent
 
 
 RESPONSES = {
