@@ -57,7 +57,7 @@ CALLS = {
     ),
     "pnup.Doses.observations": lambda self, compartment=None: ...,
     "pnup.Doses.covariate": lambda self, name: ...,
-    "pnup.Adaptive": lambda tol=1e-3, max_nodes=50_000: ...,
+    "pnup.Adaptive": lambda tol=1e-3, max_nodes=1_200_000: ...,
     "pnup.Gauss": lambda n: ...,
     "pnup.ImportanceGaussHermite": lambda n: ...,
     "pnup.SparseGrid": lambda level: ...,
@@ -66,6 +66,7 @@ CALLS = {
     "pnup.MonteCarlo": lambda n: ...,
     "pnup.QuasiMonteCarlo": lambda n: ...,
     "pnup.EK1": filter_options,
+    "pnup.SparseEK1": filter_options,
     "pnup.DiagonalEK1": filter_options,
     "pnup.EK0": filter_options,
     "pnup.Classical": (

@@ -51,10 +51,9 @@ class Chunking(NamedTuple):
     devices: tuple[Any, ...] = ()
 
     def size_for(self, nodes: int, footprint: Footprint) -> int:
-        """A size that the user has chosen is padded to only by more than the usual chunk."""
+        """A size that the user has chosen may be far more than the nodes need."""
         size = self.size or _automatic_size(footprint)
-        if nodes <= CHUNK_SIZES[-1]:
-            size = min(size, CHUNK_SIZES[-1]) if nodes > 1 else 1
+        size = min(size, 2 ** math.ceil(math.log2(max(nodes, CHUNK_SIZES[-1])))) if nodes > 1 else 1
         checks.memory(
             size * footprint.total_floats, f"chunk_size: {size:,} nodes at once", "use fewer"
         )

@@ -52,7 +52,7 @@ class Store(Generic[Record]):
         with self._lock:
             while (start := self.size) < size:
                 stop, filled = max(2 * start, min(size, FIRST_DRAWS)), self._num_rows[start]
-                self._reserve(size, filled)
+                self._reserve(max(size, stop), filled)
                 record = self._fill(start, stop, self._results[filled : filled + stop - start])
                 if start:
                     record = jax.tree.map(lambda *x: np.concatenate(x), self._record, record)

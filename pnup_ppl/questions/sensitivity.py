@@ -33,7 +33,7 @@ _PROBE_PAIRS = 128
 """With one input, these solves only tell where it moves the state at all."""
 _BUDGET_PER_GRID_SOLVE = 4
 """The grids get a quarter of the solves, so that most are left for the pairs if none settles."""
-_MOST_GRID_SOLVES, _MOST_AXES = 50_000, 5
+_MOST_GRID_SOLVES = 50_000
 _EFFORT_FOR_FADED = 3
 """Once all is settled but where the variance has faded, the solves may grow by this factor."""
 
@@ -122,7 +122,7 @@ def _from_grids(sampler: Sampler, tol: float, max_solves: int) -> _GridResult:
     allowed_solves = solves.budget
     settled = settled_nodes = None
     with np.errstate(all="ignore"):  # An infinite error is reported as one.
-        for estimate in worthwhile_grids(solves, target, _MOST_AXES, check=lambda _: 0.0):
+        for estimate in worthwhile_grids(solves, target, check=lambda _: 0.0):
             if estimate.polynomial is None:
                 break
             varies = estimate.norm.varies

@@ -28,9 +28,9 @@ def listen(event, *_, **details):
         signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
 
 def run():
-    return pnup.propagate(lambda t, y, k: -k * y, 1.0, [0, 1], dist.Uniform(0, 1))
+    return pnup.propagate(lambda t, y, k: -k * y, 1.0, [0, 1], dist.Uniform(0, 1), solver=in_xla)
 
-sent = []
+sent, in_xla = [], pnup.EK1(dt=0.05)
 signal.signal(signal.SIGALRM, stop)
 jax.monitoring.register_event_duration_secs_listener(listen)
 """
@@ -61,7 +61,7 @@ def test_the_exit_waits_for_running_jobs_but_not_for_compiled_code():
     from pnup_ppl.execution import exiting, threads
 
     threads._GRACE_SECONDS = exiting._PATIENCE_SECONDS = 0
-    all_started = threading.Barrier(4)
+    all_started = threading.Barrier(3)
 
     def work(kind):
         all_started.wait()
@@ -74,9 +74,8 @@ def test_the_exit_waits_for_running_jobs_but_not_for_compiled_code():
         time.sleep(0.2)
         sys.stdout.write(kind + "\\n")
 
-    with threads.meanwhile(lambda: work("meanwhile"), after=0):
-        list(threads.on_threads(work, ["fails", "compiles", "runs for ever"], 3))
+    list(threads.on_threads(work, ["fails", "compiles", "runs for ever"], 3))
     """
     process = run_script(script)
     assert process.returncode == 3, process.stderr
-    assert sorted(process.stdout.split()) == ["compiles", "meanwhile"]
+    assert sorted(process.stdout.split()) == ["compiles"]

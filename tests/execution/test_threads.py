@@ -5,7 +5,7 @@ import threading
 import jax
 import pytest
 
-from pnup_ppl.execution.threads import meanwhile, on_threads
+from pnup_ppl.execution.threads import on_threads
 
 
 def test_later_calls_start_no_further_threads():
@@ -36,26 +36,3 @@ def test_brief_jobs_keep_their_order_and_their_errors():
     assert [next(results), next(results)] == [0.5, 1]
     with pytest.raises(ZeroDivisionError):
         next(results)
-
-
-def test_a_job_that_is_waited_for_in_time_never_starts():
-    started = []
-    with meanwhile(lambda: started.append(True), after=60) as wait:
-        wait()
-    assert not started
-
-
-def test_an_error_waits_for_the_job_and_hides_the_jobs_own():
-    started, failing, ended = threading.Event(), threading.Event(), []
-
-    def job():
-        started.set()
-        failing.wait(60)
-        ended.append(True)
-        raise KeyError
-
-    with pytest.raises(ValueError, match="the caller's"), meanwhile(job, after=0):
-        assert started.wait(60)
-        failing.set()
-        raise ValueError("the caller's")
-    assert ended

@@ -89,7 +89,7 @@ def test_drop_conditions_moments_and_quantiles_on_the_solvable_inputs():
 
 
 def test_drop_still_raises_when_nothing_is_left():
-    with pytest.raises(pnup.SolverError, match="1,024 of 1,024 nodes"):
+    with pytest.raises(pnup.SolverError, match=r"with total weight 1\."):
         pnup.propagate(root, 1, TS, {"k": dist.Uniform(-2, -1)}, solver=FINE, on_failure="drop")
 
 

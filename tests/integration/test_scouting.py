@@ -142,7 +142,7 @@ def test_a_stiff_model_whose_states_start_at_zero():
 
 
 @pytest.mark.slow
-def test_a_large_stiff_system_is_left_to_the_solver_that_was_chosen_for_it():
+def test_the_scout_serves_a_large_stiff_system_too():
     rates = np.r_[0, np.full(299, 1e6)]
     result = pnup.propagate(
         lambda t, y, p: -p * y + rates * (1 - y),
@@ -151,5 +151,5 @@ def test_a_large_stiff_system_is_left_to_the_solver_that_was_chosen_for_it():
         dist.Normal(1, 0.1),
         solver=pnup.DiagonalEK1(),
     )
-    assert result.num_filter_solves == result.num_solves
+    assert result.num_filter_solves < result.num_solves
     assert_allclose([result.mean[:, 0], result.std[:, 0]], decay_moments(1, 0.1), atol=1e-5)

@@ -63,7 +63,7 @@ def test_the_loop_and_its_stiff_steps_are_generated_for_arm(kernels, monkeypatch
     for module in (kernel, linear):
         monkeypatch.setattr(module, "compile_text", modules.append)
     ode = define_problem(pursuit, np.zeros(2), read_times(TS, None, ()), dist.LogNormal(0, 1)).ode
-    built, _ = cache.kernel_for(kernel.Kernel, ode, kernel.Variant(1, True, False))
+    built, _ = cache.kernel_for(kernel.Kernel, ode, kernel.Variant(1, True, False, None))
     built._loop.systems.compile()
     assert len(modules) == 3
     for text in modules:

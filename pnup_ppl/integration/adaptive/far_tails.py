@@ -37,7 +37,9 @@ _GUARDS_SHARE = 1 / 8
 _FEWEST_POINTS = 32
 """The guard takes at most that share of the budget, and is left out below this many points."""
 _MOST_RANKS = 64
-_MOST_REGIONS = 3
+_MOST_REGIONS = 4
+_WITHIN_REGION = 0.5
+"""A point belongs to a region if it lies this share of the way to its centre, or further."""
 MOST_ROUNDS = 8
 _FARTHEST = 8.0
 """No centre lies more standard deviations out. Nobody believes a prior beyond that."""
@@ -109,11 +111,11 @@ class Guard:
         """The solved points, in samples whose weights each stand for the whole prior."""
         return [x for x in (self._wide[0], *self._far) if x.weights.sum() > 0] if self._size else []
 
-    def error(self, estimate: Estimate, reach: Table) -> float:
+    def error(self, estimate: Estimate, reach: Table, batches: list[Batch] | None = None) -> float:
         """Return the scaled error from solutions that lie further from the mean than `reach`."""
         moments, errors = estimate.moments, [0.0]
         norm = self._solves.error_norm(moments, estimate.nodes, *self.batches)
-        for batch in self.batches:
+        for batch in batches or self.batches:
             excess = np.maximum(abs(batch.solutions.mean - moments.mean) - reach, 0)
             of_mean = np.tensordot(batch.weights, excess, 1)
             of_variance = (
@@ -145,7 +147,7 @@ class Guard:
             centre = far.centre_of(far.weights() * np.maximum(squares - reach[entry] ** 2, 0))
         weights = far.weights().ravel()
         self._far.append(joined(far.rounds)._replace(weights=weights).select(weights > 0))
-        if not centre.any() or self.error(estimate, reach) <= tol / 4:
+        if not centre.any() or self.error(estimate, reach, self._far[-1:]) <= tol / 4:
             return None
         self._centres.append(centre)
         return np.array(self._centres)
@@ -162,6 +164,9 @@ class Guard:
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the time and state that the ranks suspect most, and where its extremes lie."""
         (batch, z), moments = self._wide, estimate.moments
+        for centre in self._centres:
+            is_elsewhere = z @ centre < _WITHIN_REGION * (centre @ centre)
+            batch, z = batch.select(is_elsewhere), z[is_elsewhere]
         if len(z) < _MOST_RANKS:
             return None
         norm = self._solves.error_norm(moments, estimate.nodes, *self.batches)

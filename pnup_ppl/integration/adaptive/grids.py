@@ -17,7 +17,11 @@ _GRID_SHARE = 1 / 4
 _MOST_IN_VAIN = 12_500
 """Grids may spend that share of the budget, up to so many solves, however slowly they converge."""
 _MOST_IN_VAIN_ON_THREE = 1200
-"""With three inputs, widened Sobol points soon cost less than the next grid."""
+"""With three inputs or more, widened Sobol points soon cost less than the next grid."""
+
+_TIGHT_TOL = 5e-5
+"""That holds down to this tol, below which a sixth input gets a grid too. The error of a grid falls
+much faster than theirs."""
 
 _RIVAL_FACTOR = 10
 _RIVAL_RATE = 0.75
@@ -39,22 +43,23 @@ AGREEMENT = 3
 """A grid agrees with a better estimate if it lies within this many times the error."""
 
 
-def best_grid(solves: Solves, tol: float, most_axes: int, check: Check) -> Estimate | None:
+def best_grid(solves: Solves, tol: float, check: Check) -> Estimate | None:
     """Return the first grid within `tol`, or else the last that is worth its solves, if any."""
-    grids = worthwhile_grids(solves, tol, most_axes, check)
+    grids = worthwhile_grids(solves, tol, check)
     grid = _first_within(tol, grids)
     return _with_tails(grid, grids, solves, tol) if grid is not None and grid.error <= tol else grid
 
 
-def worthwhile_grids(
-    solves: Solves, tol: float, most_axes: int, check: Check
-) -> Iterator[Estimate]:
+def worthwhile_grids(solves: Solves, tol: float, check: Check) -> Iterator[Estimate]:
     """Yield finer and finer grids, until the rest of the budget is better kept for Sobol points."""
-    has_three = len(solves.inputs.variables()) == most_axes == 3
+    has_three = (
+        sum(not isinstance(x, Discrete) for x in solves.inputs.variables()) >= 3
+        and tol > _TIGHT_TOL
+    )
     in_vain = min(
         _GRID_SHARE * solves.budget, _MOST_IN_VAIN_ON_THREE if has_three else _MOST_IN_VAIN
     )
-    for number, grid in enumerate(_grids(solves, tol, most_axes, check)):
+    for number, grid in enumerate(_grids(solves, tol, check)):
         yield grid
         spent = solves.spent + grid.next_cost
         rivals_sobol = (
@@ -62,12 +67,13 @@ def worthwhile_grids(
         )
         # The first grid's error does not yet show how fast the grids converge.
         if not (
-            solves.can_afford(grid.next_cost) and (spent <= in_vain or rivals_sobol or number == 0)
+            solves.can_afford(grid.next_cost)
+            and (spent <= in_vain or rivals_sobol or (number == 0 and not has_three))
         ):
             return
 
 
-def _grids(solves: Solves, tol: float, most_axes: int, check: Check) -> Iterator[Estimate]:
+def _grids(solves: Solves, tol: float, check: Check) -> Iterator[Estimate]:
     """Return the refinement that suits the inputs. It is empty if none does."""
     variables = solves.inputs.variables()
     discrete = [variable for variable in variables if isinstance(variable, Discrete)]
@@ -81,7 +87,7 @@ def _grids(solves: Solves, tol: float, most_axes: int, check: Check) -> Iterator
     start = first_sizes(
         axes, min(_FIRST_GRID_SHARE * solves.left, solves.most_held, 4 * _MOST_IN_VAIN)
     )
-    if start is None or len(variables) - len(discrete) > most_axes:
+    if start is None or len(variables) - len(discrete) > (6 if tol <= _TIGHT_TOL else 5):
         return iter([])
     return refine_product(solves, axes, start, tol, check)
 

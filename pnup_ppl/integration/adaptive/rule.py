@@ -14,9 +14,9 @@ from pnup_ppl.integration.adaptive.solves import Estimate, Solves
 
 MOST_NODES = 100_000_000
 
-_TIGHT_TOL = 5e-5
-"""Grids serve up to three inputs. Below this tol they serve up to six, since their error falls much
-faster than that of Sobol points."""
+_GRIDS_REACH = 1.5
+"""A Gauss rule integrates a smooth tail beyond its outer nodes too. By judgement, a solution
+belongs to that until it is this many times as far from the mean as any of theirs."""
 _MEANINGFUL_ERROR = 0.1
 """A grid with a larger error has not begun to converge, so that error means little."""
 
@@ -52,9 +52,9 @@ def find_moments(solves: Solves, tol: float) -> tuple[Estimate, Guard]:
     def beyond(grid: Estimate) -> float:
         solutions = grid.nodes.survivors().solutions.mean
         ends = np.stack([solutions.min(axis=0), solutions.max(axis=0)])
-        return guard.error(grid, abs(ends - grid.moments.mean).max(axis=0))
+        return guard.error(grid, _GRIDS_REACH * abs(ends - grid.moments.mean).max(axis=0))
 
-    best = best_grid(solves, tol, most_axes=3 if tol > _TIGHT_TOL else 6, check=beyond)
+    best = best_grid(solves, tol, check=beyond)
     if best is not None and best.next_cost == 0:  # It lists all values, and is exact.
         return best, guard
     if best is not None and best.polynomial is None and best.error <= tol:

@@ -17,6 +17,7 @@ Only the first points of a sample are kept, and the rest leave their sums.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -31,6 +32,7 @@ from pnup_ppl.integration.adaptive.solves import Estimate, Solves, power_of_two_
 from pnup_ppl.integration.adaptive.sums import Sums, Table
 from pnup_ppl.integration.ensemble import Ensemble, doublings
 from pnup_ppl.integration.failures import Batch
+from pnup_ppl.integration.moments import Moments
 from pnup_ppl.integration.proposal import Proposal
 from pnup_ppl.integration.store import FIRST_DRAWS, MOST_DRAWS
 from pnup_ppl.integration.task import Task
@@ -58,6 +60,9 @@ _STRETCH, _MOST_STRETCH = 0.6, 0.9
 together, since every widened direction adds to the variance of the weights."""
 _FEW_DIRECTIONS = 3
 """Widening pays only if the directions together count for no more than so many leading ones."""
+_FAR_FROM_TOL = 8
+_ORDINARY_STDS = 3
+"""If the first error is that many times tol, the tails beyond so many stds are suspected."""
 _KEPT_SHARE = 8
 """Thinning reads the correlations off one in so many points, which leaves them within its slack."""
 _KEPT_FLOATS = 2**23
@@ -76,7 +81,11 @@ class Sample:
     _input_sums: Sums
 
     def __init__(self, solves: Solves, ensemble: Ensemble, size: int, most_kept: int) -> None:
-        self._solves, self.ensemble, self._most_kept = solves, ensemble, max(most_kept, size)
+        self._solves, self.ensemble, self._most_kept = (
+            solves,
+            ensemble,
+            max(power_of_two_up_to(most_kept), size),
+        )
         first = solves.first(size, ensemble)
         self._origin = np.asarray(solves.moments(first).mean, float)
         self._input_origin = np.asarray(first.survivors().values[:1], float)
@@ -90,6 +99,13 @@ class Sample:
     def reach(self) -> Table:
         """The largest distance of any point from the mean."""
         return np.sqrt(self._sums.largest_square).reshape(self._origin.shape)
+
+    @property
+    def is_shifted(self) -> bool:
+        return self.ensemble.proposal is not None and self.ensemble.proposal.centres is not None
+
+    def of_inputs(self) -> tuple[Moments, Table]:
+        return self._input_sums.moments(self._input_origin)
 
     def double(self) -> None:
         _, self.estimate = next(self._doublings)
@@ -118,7 +134,7 @@ class Sample:
             moments=moments,
             norm=norm,
             next_cost=size,
-            of_inputs=self._input_sums.moments(self._input_origin)[0],
+            of_inputs=self.of_inputs()[0],
             outcomes=None if (nodes.solutions.status != Status.SOLVED).any() else self._trouble,
         )
 
@@ -171,9 +187,11 @@ def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
     plain = Sample(solves, solves.ensemble, size, min(MOST_DRAWS, solves.most_held))
     samples, most_kept = [plain], _KEPT_FLOATS // solves.task.floats_per_node
 
+    streams = itertools.count(_FIRST_STREAM)
+
     def enter(proposal: Proposal) -> None:
         if solves.left >= 2 * size >= 2 * SOBOL_BLOCKS:
-            ensemble = solves.ensemble.moved(proposal, _FIRST_STREAM + len(samples))
+            ensemble = solves.ensemble.moved(proposal, next(streams))
             samples.append(Sample(solves, ensemble, size, most_kept))
 
     def further_cost(sample: Sample) -> float:
@@ -196,7 +214,23 @@ def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
     ):
         enter(rotated)
 
-    is_guarded = False
+    def explore(best: Sample) -> bool:
+        """Shift samples to the tails, if those hold what `best` has missed or is unsure of."""
+        unshifted = [x for x in samples if not x.is_shifted]
+        reach = np.max([x.reach for x in unshifted], axis=0)
+        latest, least = best, max(tol, best.estimate.error / 2)
+        if best.estimate.error > tol:
+            reach = np.minimum(reach, _ORDINARY_STDS * best.estimate.moments.std)
+        while (centres := guard.explore(latest.estimate, reach, least)) is not None:
+            samples[:], with_origin = unshifted, np.concatenate([np.zeros_like(centres), centres])
+            for directions in (None, _led_by(centres, solves.ensemble)):
+                enter(Proposal(rotated.widths, directions, with_origin))
+            latest = min(samples[-2:], key=lambda x: x.estimate.error)
+            least = max(tol, latest.estimate.error / 2)
+        return latest is not best
+
+    best = min(samples, key=lambda x: x.estimate.error)
+    is_guarded = best.estimate.error > _FAR_FROM_TOL * tol and explore(best)
     while True:
         errors = _checked_errors(samples, guard if is_guarded else None)
         best = min(samples, key=further_cost)
@@ -205,20 +239,27 @@ def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
             continue
         if errors[best] > tol:
             best = min(samples, key=errors.__getitem__)
-        centres = guard.explore(best.estimate, best.reach, tol)
-        if centres is not None:
-            with_origin = np.concatenate([np.zeros_like(centres), centres])
-            for directions in (None, _led_by(centres, solves.ensemble)):
-                enter(Proposal(np.ones(len(stretches)), directions, with_origin))
-        elif is_guarded or guard.error(best.estimate, best.reach) <= max(errors[best], tol):
+        if not explore(best) and (
+            is_guarded or guard.error(best.estimate, best.reach) <= max(errors[best], tol)
+        ):
             break
         is_guarded = True
 
-    found = best.estimate
+    found = best.estimate._replace(of_inputs=_best_of_inputs(best, plain, tol))
     tails = solves.tail_norm(found.moments, found.norm, found.nodes)
     return found._replace(
         error=errors[best], tail_error=None if tails is None else float(tails(best.errors))
     )
+
+
+def _best_of_inputs(best: Sample, plain: Sample, tol: float) -> Moments:
+    """A rotation neglects the inputs that move little, while plain points are even along each.
+
+    The others keep the moments that agree with the states', since thinning must meet both.
+    """
+    (own, own_errors), (other, errors) = best.of_inputs(), plain.of_inputs()
+    is_neglected = (errors < own_errors) & (own.distance(other) > tol / 2 * own.std)
+    return Moments(*(np.where(is_neglected, *pair) for pair in zip(other, own, strict=True)))
 
 
 def _checked_errors(samples: list[Sample], guard: Guard | None) -> dict[Sample, float]:

@@ -1,4 +1,4 @@
-"""The scout in machine code, which serves every plain call. Each SIMD lane solves one node.
+"""The scout and the adaptive EK1 in machine code, for plain calls. Each SIMD lane solves a node.
 
 The classes here do not solve anything. Their methods run once, and write the instructions of a
 kernel; see `native/code.py`. A model gets only the parts that it needs.
@@ -12,7 +12,8 @@ Read the files in this order.
     functions.py     the user's functions, lowered or called out
     field.py         the slope as the steps see it
     formulas.py      the Runge–Kutta step and the Rosenbrock step
-    linear.py        the Jacobian and the linear systems of the latter
+    linear.py        the linear systems of the latter, with a matrix from `jacobians.py`
+    filter/          the filter's step, which may take their place
     control.py       the tolerance, and the length of the steps
     regrowth.py      the doubt about a state that grows back from below its tolerance
     lookout.py       smooth pulses between the ends of a step
@@ -22,6 +23,7 @@ Read the files in this order.
     sliding.py       a state that rests on such a threshold
     events.py        where an event fires
     firing.py        what it does there
+    errors.py        what a break does to a filter's errors
     schedule.py      the jumps and doses of each node as a table
     jumps.py         the walk through that table
     outputs.py       the solution at the output times

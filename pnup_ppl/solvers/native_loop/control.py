@@ -84,10 +84,12 @@ class Tolerance:
         return rules.MARGIN_IN_ATOL * (self._default(i) + self._fixed[i])
 
     def small_size(self, i: Value) -> Value:
-        """Return the size below which a state has few correct digits."""
-        return rules.SMALL_STATE_IN_ATOL * (
-            smaller(self._default(i), self._floor(i)) + self._fixed[i]
-        )
+        """Return the size below which a state has few correct digits.
+
+        One that has stayed near zero may be fed by another's noise, so it borrows a size.
+        """
+        floor = larger(self._floor(i), limits.DEEPEST_TAIL * self.fallback_size)
+        return rules.SMALL_STATE_IN_ATOL * (smaller(self._default(i), floor) + self._fixed[i])
 
     def is_small(self, i: Value) -> Value:
         """A state that has never been larger is still rising from zero, and is accurate."""

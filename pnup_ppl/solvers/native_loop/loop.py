@@ -22,6 +22,7 @@ from pnup_ppl.solvers.native_loop.events import EventSearch
 from pnup_ppl.solvers.native_loop.field import Field
 from pnup_ppl.solvers.native_loop.filter.method import Filter, FilterOptions
 from pnup_ppl.solvers.native_loop.filter.outputs import FilterOutputs
+from pnup_ppl.solvers.native_loop.filter.regrowth import FilterRegrowth
 from pnup_ppl.solvers.native_loop.firing import Firing
 from pnup_ppl.solvers.native_loop.formulas import explicit_step, stiff_step
 from pnup_ppl.solvers.native_loop.functions import Functions
@@ -76,7 +77,10 @@ class Loop:
             Filter(lanes, field, self._tolerance, variant.filter) if variant.filter else None
         )
         errors = self.filter.errors if self.filter else None
-        self._regrowth = Regrowth(lanes, self._tolerance, field)
+        parts = lanes, self._tolerance, field
+        self._regrowth = (
+            FilterRegrowth(*parts, self.filter.covariance) if self.filter else Regrowth(*parts)
+        )
         self._lookout = Lookout(lanes, choices, self._tolerance)
         self._switches = SwitchSearch(lanes, choices, field) if has_switches else None
         self._jumps = Jumps(lanes, field, errors) if variant.has_jumps else None

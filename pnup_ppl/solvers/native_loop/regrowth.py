@@ -41,7 +41,9 @@ class Regrowth:
         code, lanes, tolerance, weights = self.code, self._lanes, self._tolerance, self._weights
         before, after = code.local(0.0), code.local(0.0)
         for i in code.range(lanes.d, unrolled=1):
-            weights[i] = weight = where(tolerance.is_small(i), 1.0 / tolerance.small_size(i), 0.0)
+            # Beside a state that has fallen, one that is still rising may be as inaccurate.
+            limit = tolerance.small_size(i)
+            weights[i] = weight = where(abs(lanes.y[i]) < limit, 1.0 / limit, 0.0)
             old, new = weight * lanes.y[i], weight * lanes.new_y[i]
             before.value += old * old
             after.value += new * new

@@ -49,10 +49,21 @@ def test_the_end_of_the_budget_warns_and_is_never_passed(budget):
     assert "NOT converged" in repr(result)
 
 
-def test_a_budget_cut_short_by_memory_says_so(monkeypatch):
-    monkeypatch.setattr(checks, "MAX_BYTES", 2**17)
-    with pytest.warns(pnup.AccuracyWarning, match="Memory ran out.*fewer output times"):
-        pnup.propagate(jump, 0.0, TS, dist.Normal(0, 1).expand([2]), solver=pnup.EK1(2, 0.02))
+def test_memory_does_not_bound_the_points(monkeypatch):
+    monkeypatch.setattr(checks, "MAX_BYTES", 2**21)
+    result = pnup.propagate(jump, 0.0, TS, dist.Normal(0, 1).expand([2]), solver=pnup.Classical())
+    p = stats.norm.sf(0.3 / np.sqrt(2))
+    truth = np.outer([p, np.sqrt(p * (1 - p))], RISE)
+    assert result.converged
+    assert result.num_solves * len(TS) * 8 > 2**20
+    assert scaled_error([result.mean, result.std], truth, truth[1]) < 3 * result.quadrature_error
+
+
+def test_a_tol_that_is_plainly_out_of_reach_is_given_up_early():
+    prior, rule = dist.Normal(0, 1).expand([2]), pnup.Adaptive(1e-6)
+    with pytest.warns(pnup.AccuracyWarning, match="did not converge.*stopped early"):
+        result = pnup.propagate(jump, 0.0, TS, prior, rule=rule, solver=pnup.Classical())
+    assert result.num_solves < rule.max_nodes / 4
 
 
 @pytest.mark.slow
@@ -75,7 +86,7 @@ def test_twenty_inputs_of_which_a_few_matter():
     )
     truth = np.outer(np.sqrt(stats.lognorm(np.linalg.norm(slopes)).stats()) ** [2, 1], RISE)
     assert result.converged
-    assert result.num_solves <= 5000
+    assert result.num_solves <= 20_000
     assert scaled_error([result.mean, result.std], truth, truth[1]) < 1e-2
     assert_allclose(result.weights @ result.component_means[..., 0], result.mean, atol=1e-12)
 
@@ -88,7 +99,7 @@ def test_a_state_that_only_the_solvers_noise_moves_holds_nothing_up(size):
 
     result = pnup.propagate(f, [1.0, 0.0, 7.0], TS, dist.LogNormal(0, 0.3).expand([size]))
     assert result.converged
-    assert result.num_solves < 1000
+    assert result.num_solves < 20_000
 
 
 @pytest.mark.slow

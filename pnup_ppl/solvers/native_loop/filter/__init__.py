@@ -6,6 +6,7 @@
     blocks.py        that of `SparseEK1`, with one block for each state
     triangular.py    the orthogonal triangularisation that both use
     saddle_point.py  the sparse linear system of the latter
+    regrowth.py      the doubt about a state that grows back from below its tolerance
     outputs.py       the mean and the covariance at the output times
 
 The loops over states are not unrolled, so the time to compile does not grow with the system.

@@ -89,7 +89,7 @@ class BlockCovariance(Covariance):
         for i in self.states():
             inverse = 1.0 / self._c[i]
             system.set_state(i, self._b[i] * inverse, self.residual[i] * inverse)
-            for entry, j in self._rows.of(i):
+            for entry, j in self.rows.of(i):
                 system.add(entry, -self.jacobian[entry] * (self._a[j] * inverse))
         system.solve()
 

@@ -73,7 +73,7 @@ class Covariance(abc.ABC):
 
     def row(self, state: Value) -> Iterator[tuple[Value, Value]]:
         """Yield each entry of a row of h·J, and its column."""
-        return ((self.jacobian[entry], j) for entry, j in self._rows.of(state))
+        return ((self.jacobian[entry], j) for entry, j in self.rows.of(state))
 
     def times(self, state: Value, vector: Callable[[Value], Value]) -> Value:
         """Return one entry of h·J·vector."""
@@ -84,7 +84,7 @@ class Covariance(abc.ABC):
 
     def write_tables(self) -> None:
         """This must come first in the module."""
-        self._rows = Rows(self.code, self.pattern)
+        self.rows = Rows(self.code, self.pattern)
 
 
 class DenseCovariance(Covariance):

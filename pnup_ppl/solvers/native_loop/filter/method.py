@@ -199,7 +199,6 @@ class Filter:
         code, lanes, covariance, y = self.code, self._lanes, self.covariance, self._predicted
         allowed, eps = self._tolerance.of_step(largest), lanes.eps
         least, floor, checksum = code.local(math.inf), code.local(0.0), code.local(0.0)
-        has_small = code.local(False)
 
         def size(i: Value) -> Value:
             return larger(abs(lanes.y[i]), abs(y[i]))
@@ -222,11 +221,7 @@ class Filter:
                 larger(abs(y[i]) / weight, floor.value),
             )
             checksum.value += slope + y[i] + terms.value
-            has_small.value |= self._tolerance.is_small(i)
-        lanes.is_finite, self._tolerance.has_small_states = (
-            is_finite(checksum.value),
-            has_small.value,
-        )
+        lanes.is_finite = is_finite(checksum.value)
         for i in covariance.states():
             inflow, weight = code.local(0.0), lanes.tolerance[i]
             with code.when(self._is_at_rest[i] > 0):
