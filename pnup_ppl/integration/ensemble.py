@@ -163,6 +163,10 @@ def tighten(
     while True:
         rough = solve(digits)
         ratio = excess(rough, fine)
+        if digits and 0 < ratio < _AIM / 3:  # It has fallen faster, so fewer digits may do.
+            fewer = max(digits + math.log10(ratio / _AIM), digits / 2)
+            if excess(looser := solve(fewer), fine) <= 1:
+                return Tightening(fewer, looser, fine)
         if not ratio > 1 or digits >= most:
             return Tightening(digits, rough, fine)
         digits = min(digits + min(math.log10(ratio / _AIM), _MOST_DIGITS_AT_ONCE), most)

@@ -121,6 +121,8 @@ def run_pilot(task: Task, tol: float) -> Pilot | None:
         found = _compare(solutions.mean[usable], reference.mean[usable], target)
         ratio = float(_ratio(found.error, target * found.unit + found.rounding).max())
         noise = tuple(np.minimum(found.error, target * found.unit).tolist())
+        if pilot is not None and pilot.settled and ratio > 1:
+            return ratio
         pilot = Pilot(
             scout=dataclasses.replace(
                 scout, fallback=task.solver, least_noise=noise, is_noise_measured=True

@@ -216,7 +216,7 @@ class Task:
         """The size of one node's mean, variance, covariance and inputs."""
         ode = self.problem.ode
         covariance = self.solver.covariance_size(ode.result_size)
-        if covariance and ode.has_outputs:  # Outputs mix the states, whatever the filter.
+        if covariance and ode.has_outputs and self.solver.correlates_outputs:
             covariance = ode.result_size**2
         per_time = 2 * self.size + self.subjects * covariance
         return len(self.problem.times.ts) * per_time + self.inputs.size

@@ -74,6 +74,8 @@ class Solver(abc.ABC):
     max_dt: float | None
     max_steps: int | None
     gradient: Mode
+    correlates_outputs: ClassVar[bool] = True
+    """Whether outputs get a full covariance, even if the states have none."""
 
     @abc.abstractmethod
     def summary(self) -> str:

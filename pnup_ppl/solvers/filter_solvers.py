@@ -362,6 +362,7 @@ class SparseEK1(OdeFilter):
     """
 
     _linearisation = FullJacobian
+    correlates_outputs = False
 
     def covariance_size(self, d: int) -> int:
         return d

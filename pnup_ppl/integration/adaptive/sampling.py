@@ -44,6 +44,7 @@ from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 # errors that they give to closed forms.
 
 _FIRST_STREAM = 80
+_FEWEST_TO_SHARE = 256
 _RATE = 0.7
 """A sample's error is expected to fall as n to the minus this power."""
 _PLAIN_DISCOUNT = 0.4
@@ -180,8 +181,15 @@ class Sample:
 
 def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
     """Return the first estimate within `tol`, or the best once that is out of reach."""
-    affordable = min(solves.ensemble.size + solves.left, solves.most_held)
-    size = power_of_two_up_to(min(max(affordable / 4, min(affordable, 256)), FIRST_DRAWS))
+    affordable = solves.ensemble.size + solves.left
+    # The first size leaves room for the other samples, unless the budget is too small for any.
+    size = power_of_two_up_to(
+        min(
+            max(affordable / 4, min(affordable, _FEWEST_TO_SHARE)),
+            FIRST_DRAWS,
+            max(solves.most_held, 1),
+        )
+    )
     if not size:
         return None
     plain = Sample(solves, solves.ensemble, size, min(MOST_DRAWS, solves.most_held))

@@ -34,7 +34,8 @@ _CANDIDATES = 1536
 round. With more to choose from, fewer nodes do."""
 _QUANTITIES_PER_INPUT = 48
 """So many quantities are fitted, and so many covariances. The other quantities are only checked."""
-_ROUNDS = 4
+_FEWEST_QUANTITIES = 256
+_ROUNDS = 6
 _LOOK_AHEAD = 6
 _NEARLY_EXACT = 1e-3
 """So many further nodes are tried, and kept if they leave only this share of the aim."""
@@ -134,7 +135,7 @@ def _fit(
     candidates = joined([rule.select(first), *(tails.far_nodes if tails else [])])
     reserves = None
 
-    quantities = targets.some_quantities(fitted)
+    quantities = targets.some_quantities(max(fitted, _FEWEST_QUANTITIES))
     aim = _AIM * allowed
     best = None
     for _ in range(_ROUNDS):

@@ -48,6 +48,8 @@ class Estimates(NamedTuple):
 
 class Tolerance:
     fallback_size = Variable()
+    largest_start = Variable()
+    """The largest size of any state at any break."""
     has_small_states = Variable(Kind.TRUTH)
     """Whether any state `is_small` at the start of the step."""
     is_limited = Variable(Kind.TRUTH)
@@ -63,7 +65,7 @@ class Tolerance:
     def start(self) -> None:
         self._lanes.read_row("atol", self._fixed)
         self.noise.assign(0.0)
-        self.fallback_size = 1.0
+        self.fallback_size, self.largest_start = 1.0, 0.0
 
     def restart(self) -> None:
         """Take in a state that a break has changed. See `lower_fallback_size`."""
@@ -74,6 +76,7 @@ class Tolerance:
             with self.code.where(equal(peak, 0.0) & (size > 0)):
                 self.fallback_size = smaller(size, self.fallback_size)
             lanes.peak[i] = larger(abs(y), peak)
+            self.largest_start = larger(abs(y), self.largest_start)
 
     def at_rest(self, i: Value) -> Value:
         """Return the tolerance of the present state, without regard to any tail."""
@@ -88,8 +91,10 @@ class Tolerance:
 
         One that has stayed near zero may be fed by another's noise, so it borrows a size.
         """
-        floor = larger(self._floor(i), limits.DEEPEST_TAIL * self.fallback_size)
-        return rules.SMALL_STATE_IN_ATOL * (smaller(self._default(i), floor) + self._fixed[i])
+        least = larger(
+            smaller(self._default(i), self._floor(i)), limits.DEEPEST_TAIL * self.largest_start
+        )
+        return rules.SMALL_STATE_IN_ATOL * (least + self._fixed[i])
 
     def is_small(self, i: Value) -> Value:
         """A state that has never been larger is still rising from zero, and is accurate."""
