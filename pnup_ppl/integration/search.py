@@ -173,7 +173,12 @@ def _find_and_thin(task: Task, tol: float, budget: int, counts: Counts) -> _Foun
     tails = best_tails(solves, estimate, tol)
     counts[task.solver.kind] += solves.spent
     allowed_loss = _room_after(estimate.error, tol)
-    thinned = thin(estimate, tails, guard.batches if estimate.of_inputs else [], allowed_loss)
+    thinned = thin(
+        estimate,
+        tails,
+        [*guard.batches, *estimate.extremes] if estimate.of_inputs else [],
+        allowed_loss,
+    )
     if thinned.loss > allowed_loss:  # That is reported, and no fault of the solver that comes next.
         allowed_loss += thinned.loss
     if tails is not None and not (tails.is_settled and thinned.keeps_tails):

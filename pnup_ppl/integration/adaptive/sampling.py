@@ -31,7 +31,7 @@ from pnup_ppl.integration.adaptive.far_tails import Guard
 from pnup_ppl.integration.adaptive.solves import Estimate, Solves, power_of_two_up_to
 from pnup_ppl.integration.adaptive.sums import Sums, Table
 from pnup_ppl.integration.ensemble import Ensemble, doublings
-from pnup_ppl.integration.failures import Batch
+from pnup_ppl.integration.failures import Batch, joined
 from pnup_ppl.integration.moments import Moments
 from pnup_ppl.integration.proposal import Proposal
 from pnup_ppl.integration.store import FIRST_DRAWS, MOST_DRAWS
@@ -92,6 +92,7 @@ class Sample:
         self._input_origin = np.asarray(first.survivors().values[:1], float)
         self._first_size, self.size = size, 0
         self._trouble: Batch | None = None
+        self._extremes: list[Batch] = []
         self.history: list[float] = []
         self._doublings = doublings(self._estimate, size)
         self.double()
@@ -135,6 +136,7 @@ class Sample:
             moments=moments,
             norm=norm,
             next_cost=size,
+            extremes=tuple(self._extremes),
             of_inputs=self.of_inputs()[0],
             outcomes=None if (nodes.solutions.status != Status.SOLVED).any() else self._trouble,
         )
@@ -158,12 +160,17 @@ class Sample:
         else:
             z, weights = self.ensemble.points(start, stop)
             values, jobs = task.values_at(z), task.blocks(np.arange(stop - start))
-            work = functools.partial(_solve_and_sum, origin=self._origin)
-            outcomes, lists = zip(*task.map(work, jobs, values, weights, blocks), strict=True)
+            work = functools.partial(
+                _solve_and_sum, origin=self._origin, variance=self.estimate.moments.variance
+            )
+            outcomes, lists, extremes = zip(
+                *task.map(work, jobs, values, weights, blocks), strict=True
+            )
             batch, parts = (
                 Batch(values, weights, join(outcomes, len(z))),
                 [x for part in lists for x in part],
             )
+            self._extremes.append(joined(extremes))
             solves.spent += len(z)
 
         failed = batch.solutions.failed
@@ -357,7 +364,21 @@ def _sums_of(
 
 
 def _solve_and_sum(
-    task: Task, values: np.ndarray, weights: np.ndarray, blocks: np.ndarray, *, origin: Table
-) -> tuple[NodeSolutions, list[Sums]]:
-    solutions = task.solve_here(values)
-    return solutions.without_solutions(), _sums_of(solutions, weights, blocks, origin)
+    task: Task,
+    values: np.ndarray,
+    weights: np.ndarray,
+    blocks: np.ndarray,
+    *,
+    origin: Table,
+    variance: Table,
+) -> tuple[NodeSolutions, list[Sums], Batch]:
+    """Also keep the most extreme point. Thinning needs such, if they hold some of a variance."""
+    solutions = task.solve_here(values)._replace(covariance=None)
+    sums, rows = _sums_of(solutions, weights, blocks, origin), np.flatnonzero(~solutions.failed)
+    if sums:
+        column = np.argmax(
+            sums[0].largest_square / np.where(variance > 0, variance, np.inf).ravel()
+        )
+        distances = abs(solutions.mean.reshape(len(values), -1)[rows, column] - origin.flat[column])
+        rows = rows[[distances.argmax()]]
+    return solutions.without_solutions(), sums, Batch(values, weights, solutions).select(rows)
