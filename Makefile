@@ -56,7 +56,7 @@ bench: $(VENV)/.with-test $(VENV)/.with-bench
 	$(BIN)/python benchmarks/fixed_step.py
 	$(BIN)/python benchmarks/work_precision.py --figure docs/work-precision.png
 	$(BIN)/python benchmarks/large_systems.py
-	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/calibration.py $(if $(MODELS),--models "$(MODELS)")
 	PYTHONPATH=. $(BIN)/python benchmarks/quadrature.py
 	PYTHONPATH=. $(BIN)/python benchmarks/inference.py $(if $(MODELS),--models "$(MODELS)")
 	$(BIN)/python benchmarks/first_draw.py

@@ -7,7 +7,10 @@ SciPy at rtol 1e-13. Above 1 the solver is overconfident. A standard deviation c
 
 from __future__ import annotations
 
+import argparse
 import warnings
+from collections.abc import Callable
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +46,7 @@ STIFF = {
 }
 VARIANTS = {
     "EK1": (pnup.EK1, {}),
+    "SparseEK1": (pnup.SparseEK1, {}),
     "smooth=True": (pnup.EK1, {"smooth": True}),
     "order=2": (pnup.EK1, {"order": 2}),
     "DiagonalEK1": (pnup.DiagonalEK1, {}),
@@ -60,7 +64,34 @@ def ratio(problem: Problem, truth: np.ndarray, solver: pnup.EK1) -> str:
     return rounded(value) + ("*" if solution.coarse else "")
 
 
+def sparse_beside_dense(name: str, propagate: Callable[..., pnup.Mixture]) -> None:
+    """Solve the default rule's nodes with both filters, and with a far tighter scout."""
+    cells = []
+    for solver in (pnup.EK1(), pnup.SparseEK1()):
+        result = propagate(solver=solver, progress=False)
+        task = result._source.host_task.with_solver(pnup.Classical(rtol=1e-10))
+        with task.solving():
+            errors = result.component_means - task.solve(result._mixture.values).mean
+        error, std = (
+            np.sqrt(np.tensordot(result.weights, x, 1)).max(axis=0)
+            for x in (errors**2, result.component_variances)
+        )
+        cells += [
+            f"{result.num_steps:,}",
+            rounded(
+                (
+                    error
+                    / np.maximum(std, 1e-12 * abs(result.component_means).max(axis=(0, 1)) + 1e-300)
+                ).max()
+            ),
+        ]
+    print_row(name, *cells)
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=Path, help="a folder with a folder for each PEtab model")
+    models = parser.parse_args().models
     begin("scipy")
     warnings.simplefilter("ignore", pnup.AccuracyWarning)
     print("Entries are for rtol = 1e-3 / 1e-6 / 1e-9. A star marks a solve that warned.")
@@ -69,17 +100,29 @@ def main() -> None:
         truth = reference(problem, "Radau" if name in STIFF else "DOP853")
         cells = [
             " / ".join(ratio(problem, truth, kind(rtol=rtol, **options)) for rtol in TOLERANCES)
-            if kind is pnup.EK1 or name in NOT_STIFF
+            if kind in (pnup.EK1, pnup.SparseEK1) or name in NOT_STIFF
             else ""
             for kind, options in VARIANTS.values()
         ]
         print_row(name, *cells)
 
-    print_header("system", "steps", "largest error over range")
+    print_header("system", "EK1: steps", "error over range", "SparseEK1: steps", "error over range")
     for name, problem in STIFF.items():
-        solution, truth = pnup.solve(*problem), reference(problem)
-        error = error_by_range(solution.mean, truth)
-        print_row(name, f"{solution.num_steps:,}", f"{error:.0e}")
+        solutions = (pnup.solve(*problem, solver=x) for x in (pnup.EK1(), pnup.SparseEK1()))
+        cells = [
+            (f"{x.num_steps:,}", f"{error_by_range(x.mean, reference(problem)):.0e}")
+            for x in solutions
+        ]
+        print_row(name, *cells[0], *cells[1])
+
+    if models is not None:
+        import petab_models
+
+        print_header(
+            "the default rule", "EK1: steps", "error ÷ std", "SparseEK1: steps", "error ÷ std"
+        )
+        for name, folder in petab_models.model_folders(models).items():
+            sparse_beside_dense(name, petab_models.Model(folder).propagate)
 
 
 if __name__ == "__main__":

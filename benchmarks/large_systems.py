@@ -1,4 +1,4 @@
-"""How time and memory grow with the number of states, and what one hard node costs a batch.
+"""How time and memory grow with the number of states.
 
 The system is Lorenz-96 over one unit of time, with 51 outputs and 4 nodes for its forcing. Each row
 runs in a new process. Its peak resident memory, imports and compilation included, is read before
@@ -13,7 +13,6 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from common import (
     adaptive_probdiffeq,
@@ -62,30 +61,6 @@ def measure_size(name: str, size: int) -> None:
     )  # fmt: skip
 
 
-def measure_hard_node(nodes: int, factor: float) -> None:
-    """An oscillator whose frequency is `factor` times as high at one node."""
-
-    def f(t: jax.Array, y: jax.Array, p: dict[str, jax.Array]) -> list[jax.Array]:
-        frequency = 10 * jnp.where(p["u"] > p["above"], factor, 1)
-        return [frequency * y[1], -frequency * y[0]]
-
-    def batch(above: float) -> pnup.Mixture:
-        params = {"u": dist.Uniform(0, 1), "above": above}
-        return pnup.propagate(f, [1, 0], ts, params, rule=pnup.QuasiMonteCarlo(nodes))
-
-    ts = np.linspace(0, 1, 11)
-    runs = [
-        lambda: batch(1.0),
-        lambda: batch(1 - 1 / nodes),
-        lambda: pnup.solve(f, [1, 0], ts, {"u": 1.0, "above": 0.0}),
-    ]
-    steps = [run().num_steps for run in runs]
-    easy, mixed, alone = median_times(runs, 3.0)
-    print_row(
-        f"{nodes:,}", f"{steps[1] / steps[0]:.0f}×", f"{mixed / easy:.1f}×", f"{alone / easy:.1f}×"
-    )
-
-
 def main() -> None:
     begin("probdiffeq")
     print_header(
@@ -94,9 +69,6 @@ def main() -> None:
     )  # fmt: skip
     for name, size in ROWS:
         subprocess.run([sys.executable, __file__, name, str(size)], check=True)
-    print_header("nodes", "steps of the hard node", "time of the batch", "time of that node alone")
-    for nodes, factor in [(1024, 10), (1024, 100), (8192, 100)]:
-        measure_hard_node(nodes, factor)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from tests.integration.adaptive import suite
 from tests.support import MOMENT_CASES, moment_problem, scaled_error
 
 TOL, SEEDS = 1e-3, 10
-SETTINGS = (1e-2, 50_000), (1e-3, 50_000), (1e-3, 500)
+SETTINGS = (1e-2, pnup.Adaptive().max_nodes), (1e-3, pnup.Adaptive().max_nodes), (1e-3, 500)
 
 
 def error_of(name: str, **options: Any) -> tuple[float, pnup.Mixture]:

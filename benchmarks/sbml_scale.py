@@ -25,11 +25,9 @@ from common import begin, peak_memory, print_header, print_row, rounded, timed
 
 import pnup_ppl as pnup
 
-SIZES = (25, 50, 100, 250)
+SIZES = (25, 100, 250, 500)
 NUM_UNCERTAIN = 10
 SPREAD = 0.1
-MOST_FOR_THE_FILTER = 50
-"""Its cost grows with the cube of the species, so a larger model would take most of an hour."""
 TS = np.linspace(0, 20, 41)
 NUM_OUTPUTS = 5
 POINTS = 8192
@@ -83,11 +81,10 @@ def network(num_species: int) -> str:
     return libsbml.writeSBMLToString(document)
 
 
-def ours(path: Path, solver: str) -> list[str]:
+def ours(path: Path) -> list[str]:
     reading, model = timed(lambda: pnup.read_sbml(path))
     priors = {x: dist.LogNormal(np.log(v), SPREAD) for x, v in uncertain(model.params).items()}
-    options = {"solver": pnup.Classical()} if solver == "Classical()" else {}
-    times = job_times(lambda: model.propagate(TS, priors, outputs=outputs(model), **options))
+    times = job_times(lambda: model.propagate(TS, priors, outputs=outputs(model)))
     return [rounded(reading), *times, f"{peak_memory() / 1e6:,.0f}"]
 
 
@@ -104,7 +101,7 @@ def published(folder: Path) -> list[str]:
     # The peer's set-up runs JAX, so it has a process of its own and warms nothing up for us.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
         event, solving = other.submit(roadrunner_peer.event_and_seconds, folder).result()
-    job = whole_job.our_job(model.propagate, event, solver=pnup.Classical())
+    job = whole_job.our_job(model.propagate, event)
     first, again = (timed(job)[0] for _ in range(2))
     our_first, its_first = reading + first, loading + solving
     return list(map(rounded, (first - again, our_first, its_first, its_first / our_first)))
@@ -155,9 +152,7 @@ def growth_table(sizes: list[int]) -> None:
         for size in sizes:
             path = Path(folder, f"network{size}.xml")
             path.write_text(network(size))
-            if size <= MOST_FOR_THE_FILTER:
-                print_row(size, "the default", *in_new_process(ours, path, "the default"))
-            print_row(size, "Classical()", *in_new_process(ours, path, "Classical()"))
+            print_row(size, "the default", *in_new_process(ours, path))
             print_row(size, "libroadrunner", *in_new_process(peer, path))
 
 

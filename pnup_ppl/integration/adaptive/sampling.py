@@ -45,6 +45,8 @@ from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 
 _FIRST_STREAM = 80
 _FEWEST_TO_SHARE = 256
+_MONTE_CARLO_MARGIN = 2
+"""Blocks overstate the error of Sobol points, but not that of stored draws. So those aim lower."""
 _RATE = 0.7
 """A sample's error is expected to fall as n to the minus this power."""
 _PLAIN_DISCOUNT = 0.4
@@ -199,6 +201,8 @@ def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
     )
     if not size:
         return None
+    if not solves.ensemble.is_movable.all():
+        tol /= _MONTE_CARLO_MARGIN
     plain = Sample(solves, solves.ensemble, size, min(MOST_DRAWS, solves.most_held))
     samples, most_kept = [plain], _KEPT_FLOATS // solves.task.floats_per_node
 
