@@ -1,6 +1,6 @@
 """Example systems for tests, tutorials and benchmarks.
 
-The first five are those of Yao, Tronarp and Bosch (2025), with time spans of our own.
+The first five systems are those of Yao, Tronarp and Bosch (2025), with time spans of our own.
 """
 
 from __future__ import annotations
@@ -91,6 +91,17 @@ def van_der_pol(prior: Uncertainty = gaussian) -> Problem:
         return speed, p["a"] * (1 - position**2) * speed - position
 
     return Problem(f, prior([5.0, 5.0], 2.0), np.linspace(0, 10, 11), {"a": 0.05})
+
+
+def oral_dose() -> Problem:
+    """Return the manual's running example: 100 mg of a drug, followed for eight hours."""
+
+    def f(t: Any, y: Any, p: Any) -> Any:
+        absorbed = p["ka"] * y["gut"]
+        return {"gut": -absorbed, "blood": absorbed - p["ke"] * y["blood"]}
+
+    per_hour = {"ka": dist.LogNormal(0.0, 0.3), "ke": dist.LogNormal(-1.5, 0.3)}
+    return Problem(f, {"gut": 100.0, "blood": 0.0}, np.linspace(0, 8, 33), per_hour)
 
 
 def sir() -> Problem:
