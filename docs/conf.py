@@ -14,7 +14,13 @@ import pnup_ppl
 project, release = "pnup_ppl", pnup_ppl.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/**.md", "tutorials/*.ipynb", "tests/reference/README.md"]
+include_patterns = [
+    "README.md",
+    "CHANGELOG.md",
+    "docs/**.md",
+    "tutorials/*.ipynb",
+    "tests/reference/README.md",
+]
 exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]

@@ -176,7 +176,7 @@ def _find_and_thin(task: Task, tol: float, budget: int, counts: Counts) -> _Foun
     thinned = thin(
         estimate,
         tails,
-        [*guard.batches, *estimate.extremes] if estimate.of_inputs else [],
+        [*guard.batches, *estimate.reserves] if estimate.of_inputs else [],
         allowed_loss,
     )
     if thinned.loss > allowed_loss:  # That is reported, and no fault of the solver that comes next.

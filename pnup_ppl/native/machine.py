@@ -100,7 +100,7 @@ def _optimised(text: str, target: Target, context: Any) -> tuple[Any, Any]:
         passes = builder.getModulePassManager()
     else:
         # The emitter has shared its values already. So the standard passes would double the time
-        # to compile, and gain nothing that `benchmarks/one_solve.py` can measure.
+        # to compile, for solves that are only 5 to 10 % faster.
         passes = llvm.create_new_module_pass_manager()
         passes.add_always_inliner_pass()
         passes.add_sroa_pass()

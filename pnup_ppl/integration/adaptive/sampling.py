@@ -128,7 +128,7 @@ class Sample:
 
         moments, self.errors = self._sums.moments(self._origin)
         kept = min(max(size // _KEPT_SHARE, self._first_size), self.ensemble.size)
-        nodes = self.ensemble.first(kept)
+        nodes, stored = self.ensemble.first(kept), self.ensemble.first(min(size, self._most_kept))
         norm = solves.error_norm(moments, nodes)
         error = reuse_factor(solves.inputs.variables(), size) * float(norm(self.errors))
         return Estimate(
@@ -138,7 +138,7 @@ class Sample:
             moments=moments,
             norm=norm,
             next_cost=size,
-            extremes=tuple(self._extremes),
+            reserves=(stored.select(slice(kept, None)), *self._extremes),
             of_inputs=self.of_inputs()[0],
             outcomes=None if (nodes.solutions.status != Status.SOLVED).any() else self._trouble,
         )

@@ -41,8 +41,8 @@ class Estimate(NamedTuple):
     """A sample's moments of the inputs, since its `nodes` are too few to give them."""
     outcomes: Batch | None = None
     """Points of a sample that show its failures, if its `nodes` have none."""
-    extremes: tuple[Batch, ...] = ()
-    """Further points of a sample, which lie far from its mean."""
+    reserves: tuple[Batch, ...] = ()
+    """Further points of a sample: those that are stored, and the extremes of the rest."""
 
 
 class Solves:

@@ -36,6 +36,8 @@ _QUANTITIES_PER_INPUT = 48
 """So many quantities are fitted, and so many covariances. The other quantities are only checked."""
 _FEWEST_QUANTITIES = 256
 _ROUNDS = 6
+_STUCK = 0.99
+"""A round that leaves the loss within this factor of the best so far is the last."""
 _LOOK_AHEAD = 6
 _NEARLY_EXACT = 1e-3
 """So many further nodes are tried, and kept if they leave only this share of the aim."""
@@ -144,14 +146,21 @@ def _fit(
         nodes = candidates.select(chosen.rows)._replace(weights=chosen.weights)
         losses = targets.losses(nodes)
         found = Thinned(nodes, moments, float(losses.max()))
+        is_stuck = (
+            best is not None and allowed < _STUCK * best.loss < found.loss < best.loss / _STUCK
+        )
         if best is None or _rank(found, allowed) < _rank(best, allowed):
             best = found
+        if is_stuck:
+            break
         if best.loss <= (aim + allowed) / 2 and len(best.nodes.weights) <= MOST_NODES:
             break
 
         residual = chosen.weights @ errors[chosen.rows]
         if abs(residual).max(initial=0) > aim or len(chosen.rows) > MOST_NODES:
-            reserves = reserves or joined([rule.select(np.setdiff1d(order, first)), *others])
+            if reserves is None:
+                reserves = joined([rule.select(np.setdiff1d(order, first)), *others])
+                reserves = reserves.select(~reserves.solutions.failed)
             ranking = _by_helpfulness(reserves, targets, quantities, aim, residual)
             candidates = joined([candidates, reserves.select(ranking[:_CANDIDATES])])
             reserves = reserves.select(ranking[_CANDIDATES:])
