@@ -11,6 +11,7 @@ way in all of its blocks.
   tails, which a skewed response gains most from.
 - A *shifted* one has half of its points where `far_tails.py` has found a share of the variance.
 
+If all others are too noisy to check the plain sample, a twin with another scrambling does it.
 Only the first points of a sample are kept, and the rest leave their sums.
 """
 
@@ -208,10 +209,14 @@ def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
 
     streams = itertools.count(_FIRST_STREAM)
 
+    def new_sample(proposal: Proposal) -> Sample | None:
+        if not solves.left >= 2 * size >= 2 * SOBOL_BLOCKS:
+            return None
+        return Sample(solves, solves.ensemble.moved(proposal, next(streams)), size, most_kept)
+
     def enter(proposal: Proposal) -> None:
-        if solves.left >= 2 * size >= 2 * SOBOL_BLOCKS:
-            ensemble = solves.ensemble.moved(proposal, next(streams))
-            samples.append(Sample(solves, ensemble, size, most_kept))
+        if (sample := new_sample(proposal)) is not None:
+            samples.append(sample)
 
     def further_cost(sample: Sample) -> float:
         if errors[sample] <= tol:
@@ -250,8 +255,13 @@ def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
 
     best = min(samples, key=lambda x: x.estimate.error)
     is_guarded = best.estimate.error > _FAR_FROM_TOL * tol and explore(best)
+    twin = None
+    if min((x.estimate.error for x in samples[1:]), default=0) > _AGREEMENT * plain.estimate.error:
+        twin = new_sample(Proposal(rotated.widths))
     while True:
         errors = _checked_errors(samples, guard if is_guarded else None)
+        if twin is not None and errors[plain] <= tol:
+            errors[plain] = max(errors[plain], _half_the_distance(plain, twin, solves))
         best = min(samples, key=further_cost)
         if errors[best] > tol and _is_worth_doubling(best, errors[best], tol, solves.left):
             best.double()
@@ -292,6 +302,14 @@ def _checked_errors(samples: list[Sample], guard: Guard | None) -> dict[Sample, 
         return float(one.norm(np.fmax(one.moments.distance(other.estimate.moments) - explained, 0)))
 
     return {x: max(own[x], *(unexplained(x.estimate, other) for other in samples)) for x in samples}
+
+
+def _half_the_distance(plain: Sample, twin: Sample, solves: Solves) -> float:
+    """At equal sizes, one of the two errs by at least this much."""
+    while twin.size < plain.size and twin.size <= solves.left:
+        twin.double()
+    distance = plain.estimate.moments.distance(twin.estimate.moments)
+    return float(plain.estimate.norm(distance)) * twin.size / plain.size / 2
 
 
 def _is_worth_doubling(sample: Sample, error: float, tol: float, left: int) -> bool:

@@ -40,6 +40,12 @@ def test_equally_spaced_grids_do_not_agree_on_a_jump_at_the_median(x64):
     assert error < 3 * found.error
 
 
+@pytest.mark.parametrize("seed", [0, 5, 9])
+def test_an_error_that_all_blocks_of_a_sequence_share_is_seen(seed, x64):
+    error, found, _ = suite.run_without_solver("interaction of four in eight", 1e-3, 10**6, seed)
+    assert error < 3 * found.error <= 3e-3
+
+
 @pytest.mark.slow
 def test_the_estimate_is_honest_on_random_problems(x64):
     runs = []
