@@ -43,20 +43,25 @@ AGREEMENT = 3
 """A grid agrees with a better estimate if it lies within this many times the error."""
 
 
-def best_grid(solves: Solves, tol: float, check: Check) -> Estimate | None:
+def best_grid(solves: Solves, tol: float, check: Check, extra: float = 0) -> Estimate | None:
     """Return the first grid within `tol`, or else the last that is worth its solves, if any."""
-    grids = worthwhile_grids(solves, tol, check)
+    grids = worthwhile_grids(solves, tol, check, extra)
     grid = _first_within(tol, grids)
     return _with_tails(grid, grids, solves, tol) if grid is not None and grid.error <= tol else grid
 
 
-def worthwhile_grids(solves: Solves, tol: float, check: Check) -> Iterator[Estimate]:
-    """Yield finer and finer grids, until the rest of the budget is better kept for Sobol points."""
+def worthwhile_grids(
+    solves: Solves, tol: float, check: Check, extra: float = 0
+) -> Iterator[Estimate]:
+    """Yield finer and finer grids, until the rest of the budget is better kept for Sobol points.
+
+    They may spend an `extra` number of solves in vain.
+    """
     has_three = (
         sum(not isinstance(x, Discrete) for x in solves.inputs.variables()) >= 3
         and tol > _TIGHT_TOL
     )
-    in_vain = min(
+    in_vain = extra + min(
         _GRID_SHARE * solves.budget, _MOST_IN_VAIN_ON_THREE if has_three else _MOST_IN_VAIN
     )
     for number, grid in enumerate(_grids(solves, tol, check)):

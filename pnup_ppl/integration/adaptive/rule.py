@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 
 import numpy as np
 
 from pnup_ppl.core import checks
+from pnup_ppl.core.errors import SolverError
 from pnup_ppl.integration.adaptive.far_tails import Guard
 from pnup_ppl.integration.adaptive.grids import AGREEMENT, best_grid
 from pnup_ppl.integration.adaptive.sampling import best_sample
@@ -17,6 +19,8 @@ MOST_NODES = 100_000_000
 _GRIDS_REACH = 1.5
 """A Gauss rule integrates a smooth tail beyond its outer nodes too. By judgement, a solution
 belongs to that until it is this many times as far from the mean as any of theirs."""
+_LAST_RESORT = 25_000
+"""The solves that grids get once Sobol points have failed. It is chosen by judgement."""
 _MEANINGFUL_ERROR = 0.1
 """A grid with a larger error has not begun to converge, so that error means little."""
 
@@ -54,13 +58,23 @@ def find_moments(solves: Solves, tol: float) -> tuple[Estimate, Guard]:
         ends = np.stack([solutions.min(axis=0), solutions.max(axis=0)])
         return guard.error(grid, _GRIDS_REACH * abs(ends - grid.moments.mean).max(axis=0))
 
-    best = best_grid(solves, tol, check=beyond)
+    def checked_grid(extra: float = 0) -> Estimate | None:
+        grid = best_grid(solves, tol, beyond, extra)
+        if grid is not None and grid.next_cost and grid.polynomial is None and grid.error <= tol:
+            return grid._replace(error=max(grid.error, beyond(grid)))
+        return grid
+
+    best = grid = checked_grid()
     if best is not None and best.next_cost == 0:  # It lists all values, and is exact.
         return best, guard
-    if best is not None and best.polynomial is None and best.error <= tol:
-        best = best._replace(error=max(best.error, beyond(best)))
     if best is None or best.error > tol:
-        best = _better(best, best_sample(solves, guard, tol))
+        sample = best_sample(solves, guard, tol)
+        if grid is not None and sample is not None and sample.error > tol and solves.left:
+            # A smooth response with heavy tails defeats Sobol points, so the grids may go on.
+            with contextlib.suppress(SolverError):  # Their outer nodes need not be solvable.
+                finer = checked_grid(solves.spent + min(solves.left, _LAST_RESORT))
+                grid = finer if finer is not None and finer.error < grid.error else grid
+        best = _better(grid, sample)
     # No error is claimed below the solver's noise, unless that noise is itself near tol.
     noise = float((best.norm.noise / best.norm.scale).max())
     return best._replace(error=max(best.error, min(noise, tol / 2))), guard

@@ -46,6 +46,12 @@ def test_an_error_that_all_blocks_of_a_sequence_share_is_seen(seed, x64):
     assert error < 3 * found.error <= 3e-3
 
 
+@pytest.mark.parametrize("seed", [6, 7])
+def test_grids_go_on_where_sobol_points_fail(seed, x64):
+    error, found, _ = suite.run_without_solver("zero at small rules' nodes", 1e-3, 10**6, seed)
+    assert max(error, found.error) <= 1e-3
+
+
 @pytest.mark.slow
 def test_the_estimate_is_honest_on_random_problems(x64):
     runs = []
