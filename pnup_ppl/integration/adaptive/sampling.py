@@ -241,7 +241,9 @@ def best_sample(solves: Solves, guard: Guard, tol: float) -> Estimate | None:
     def explore(best: Sample) -> bool:
         """Shift samples to the tails, if those hold what `best` has missed or is unsure of."""
         unshifted = [x for x in samples if not x.is_shifted]
-        reach = np.max([x.reach for x in unshifted], axis=0)
+        # A sample that has hit a rare event by luck does not cover it, and its error shows that.
+        coarsest = _FAR_FROM_TOL * max(tol, min(x.estimate.error for x in unshifted))
+        reach = np.max([x.reach for x in unshifted if not x.estimate.error > coarsest], axis=0)
         latest, least = best, max(tol, best.estimate.error / 2)
         if best.estimate.error > tol:
             reach = np.minimum(reach, _ORDINARY_STDS * best.estimate.moments.std)
