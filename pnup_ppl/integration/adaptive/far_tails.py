@@ -200,9 +200,11 @@ def _common_direction(hits: Scores) -> Float[np.ndarray, "k"]:
     stands_out = np.sqrt((hits**2).mean(axis=0)) > WIDTH * (
         1 + _STANDARD_ERRORS / np.sqrt(2 * len(hits))
     )
-    if stands_out.any():
+    least = np.zeros(len(hits))
+    if stands_out.any():  # In these few coordinates, a right angle means another region.
         hits = hits * stands_out
-    hits = hits[hits @ hits[0] > 0]
+        least = _WITHIN_REGION * np.linalg.norm(hits, axis=1) * np.linalg.norm(hits[0])
+    hits = hits[hits @ hits[0] > least]
     mean = hits.mean(axis=0)
     noise = np.count_nonzero(mean) * WIDTH**2 / len(hits)
     return mean * np.sqrt(np.clip(1 - noise / (mean @ mean), 0.5, 1))
