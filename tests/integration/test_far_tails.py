@@ -14,9 +14,9 @@ SCOUT = pnup.Classical()
 pytestmark = pytest.mark.filterwarnings("ignore:Adaptive did not converge")
 
 
-def std_of(slope, size):
+def std_of(slope, size, key=0):
     prior = dist.Normal(0, 1).expand([size])
-    result = pnup.propagate(lambda t, y, p: slope(p), 0.0, [0, 1.0], prior, solver=SCOUT)
+    result = pnup.propagate(lambda t, y, p: slope(p), 0.0, [0, 1.0], prior, solver=SCOUT, key=key)
     return result.std[-1], result.quadrature_error
 
 
@@ -35,6 +35,15 @@ def test_a_rare_jump_that_makes_the_variance(name, size):
     event, chance = EVENTS[name]
     std, error = std_of(lambda p: p[-1] + 1e5 * event(p), size)
     assert_allclose(std, np.sqrt(1 + 1e10 * chance), rtol=min(0.05, max(4 * error, 1e-3)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [8, 40])
+@pytest.mark.parametrize("name", ["either input", "three together", "the sum of all"])
+def test_a_rare_jump_is_found_under_any_key(name, size):
+    event, chance = EVENTS[name]
+    stds = [std_of(lambda p: p[-1] + 1e5 * event(p), size, key)[0] for key in range(1, 13)]
+    assert_allclose(stds, np.sqrt(1 + 1e10 * chance), rtol=0.1)
 
 
 @pytest.mark.parametrize("size", [6, 30])

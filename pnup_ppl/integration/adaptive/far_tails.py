@@ -37,6 +37,8 @@ _GUARDS_SHARE = 1 / 8
 _FEWEST_POINTS = 32
 """The guard takes at most that share of the budget, and is left out below this many points."""
 _MOST_RANKS = 64
+_FEWEST_HITS = 16
+"""With fewer points in the region, a round starts again from another guess."""
 _MOST_REGIONS = 4
 _WITHIN_REGION = 0.5
 """A point belongs to a region if it lies this share of the way to its centre, or further."""
@@ -82,6 +84,20 @@ class FarSample:
     def centre_of(self, shares: Float[np.ndarray, "rounds n"]) -> Float[np.ndarray, "k"]:
         centre = np.tensordot(shares, self._points) / max(shares.sum(), np.finfo(float).tiny)
         return _within_reach(centre * self._ensemble.is_movable)
+
+    def steadied(
+        self, centre: Float[np.ndarray, "k"], values: Float[np.ndarray, "rounds n"]
+    ) -> Float[np.ndarray, "k"]:
+        """A centre that rests on fewer points than it has coordinates is mostly noise.
+
+        Then keep only its part along the slope of the last round's values, which needs no weights.
+        """
+        if _effective_size(self.weights() * values) >= len(centre) or not values[-1].any():
+            return centre
+        slope = np.average(self._points[-1], axis=0, weights=values[-1]) - self.centres[-1]
+        slope *= self._ensemble.is_movable
+        is_clear = slope @ slope > 2 * len(centre) / _effective_size(values[-1])
+        return slope * (slope @ centre) / (slope @ slope) if is_clear else centre
 
     def covers(self, centre: Float[np.ndarray, "k"]) -> bool:
         """In many dimensions, a centre is known only up to the noise of its many coordinates."""
@@ -139,12 +155,17 @@ class Guard:
         if hint is None:
             return None
         self._num_explored += 1
-        entry, centre = hint
+        entry, guesses = hint
         far = FarSample(solves, solves.ensemble.wide)
+        untried = (x for x in guesses if not far.covers(x))
+        centre = next(untried, guesses[0])
         while far.can_grow and not far.covers(centre):
             far.add(centre)
             squares = (far.values(entry)[..., 0] - estimate.moments.mean[entry]) ** 2
-            centre = far.centre_of(far.weights() * np.maximum(squares - reach[entry] ** 2, 0))
+            excess = np.maximum(squares - reach[entry] ** 2, 0)
+            centre = far.steadied(far.centre_of(far.weights() * excess), excess)
+            if np.count_nonzero(excess) < _FEWEST_HITS:
+                centre = next(untried, centre)
         weights = far.weights().ravel()
         self._far.append(joined(far.rounds)._replace(weights=weights).select(weights > 0))
         if not centre.any() or self.error(estimate, reach, self._far[-1:]) <= tol / 4:
@@ -161,8 +182,8 @@ class Guard:
 
     def _hint(
         self, estimate: Estimate, reach: Table, tol: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return the time and state that the ranks suspect most, and where its extremes lie."""
+    ) -> tuple[np.ndarray, list[np.ndarray]] | None:
+        """Return the time and state that the ranks suspect most, and guesses at its region."""
         (batch, z), moments = self._wide, estimate.moments
         for centre in self._centres:
             is_elsewhere = z @ centre < _WITHIN_REGION * (centre @ centre)
@@ -192,7 +213,8 @@ class Guard:
         rank, column = np.unravel_index(effects.argmax(), effects.shape)
         entry = (np.cumsum(where).reshape(where.shape) == column + 1) & where
         hits = z[np.argsort(-squares[:, entry][:, 0])[: rank + 1]]
-        return entry, _within_reach(_common_direction(hits) * self._solves.ensemble.is_movable)
+        guesses = _common_direction(hits), hits[hits @ hits[0] > 0].mean(axis=0), hits[0]
+        return entry, [_within_reach(x * self._solves.ensemble.is_movable) for x in guesses]
 
 
 def _common_direction(hits: Scores) -> Float[np.ndarray, "k"]:
@@ -208,6 +230,11 @@ def _common_direction(hits: Scores) -> Float[np.ndarray, "k"]:
     mean = hits.mean(axis=0)
     noise = np.count_nonzero(mean) * WIDTH**2 / len(hits)
     return mean * np.sqrt(np.clip(1 - noise / (mean @ mean), 0.5, 1))
+
+
+def _effective_size(weights: np.ndarray) -> float:
+    shares = weights / max(weights.sum(), np.finfo(float).tiny)
+    return 1 / max(float((shares**2).sum()), np.finfo(float).tiny)
 
 
 def _within_reach(centre: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k"]:
