@@ -21,7 +21,6 @@ class Axis:
         self._variable = variable
         self._projections: dict[int, np.ndarray] = {}
         self.is_continuous = isinstance(variable, Continuous)
-        self.is_symmetric = isinstance(variable, Continuous) and variable.symmetric
 
     def size(self, n: int) -> int:
         """Return the number of nodes in `rule(n)`."""
