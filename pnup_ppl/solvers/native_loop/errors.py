@@ -19,7 +19,7 @@ class Errors:
 
     def __init__(self, lanes: Lanes, root: Array, columns: int) -> None:
         self._lanes, self._code, self._root, self._columns = lanes, lanes.code, root, columns
-        self._delays = lanes.code.array(columns)
+        self._delays, self._size = lanes.code.array(columns), lanes.code.scratch(1)
         self._direction = lanes.functions.argument(), lanes.functions.argument(lanes.d)
 
     def start(self) -> None:
@@ -46,13 +46,17 @@ class Errors:
         self.start()
 
     def _each(self, derivative: Function) -> Iterator[Value]:
+        """Skip the columns of zeros, which are most. A derivative may be a slow call of XLA."""
         dt, dy = self._direction
         for column in self._code.range(self._columns, unrolled=1):
             dt[0] = self._lanes.settings.pace * self._delays[column]
+            self._size[0] = abs(dt[0])
             for i in self._code.range(len(dy), unrolled=1):
                 dy[i] = self._root[i * self._columns + column]
-            derivative()
-            yield column
+                self._size[0] += abs(dy[i])
+            with self._code.when(~(self._size[0] <= 0)):
+                derivative()
+                yield column
 
     def _move(self, slopes: Array, sign: float) -> None:
         for i in self._code.range(self._lanes.d, unrolled=1):
