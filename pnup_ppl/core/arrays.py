@@ -40,6 +40,16 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, compat.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def without_derivatives(tree: Tree) -> Tree:
+    """Stop the gradient of the traced leaves, and leave the others as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def as_jax_would(x: Any) -> np.ndarray:
+    """Return a NumPy array of the type that JAX's present mode gives a concrete value."""
+    return np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x)))
+
+
 def is_key(x: Any) -> bool:
     """Tell whether something is a typed random key, as from `jax.random.key`, or its type."""
     is_array = isinstance(x, (jax.Array, compat.ShapedArray))

@@ -83,6 +83,28 @@ def register_linear_rules(
     mlir.register_lowering(primitive, mlir.lower_fun(lower_to, multiple_results=True))
 
 
+def register_native_rules(
+    primitive: Primitive,
+    *,
+    on_cpu: Callable[..., Any],
+    elsewhere: Callable[..., Any],
+    batch: Callable[..., Any],
+    differentiate: Callable[..., Any],
+) -> None:
+    """Do the same for a primitive with several results, which works in 64 bits in either mode."""
+
+    def lower(function: Callable[..., Any], context: Any, *operands: Any, **options: Any) -> Any:
+        with jax.enable_x64(True):
+            return mlir.lower_fun(function, multiple_results=True)(context, *operands, **options)
+
+    batching.primitive_batchers[primitive] = batch
+    ad.primitive_jvps[primitive] = differentiate
+    for platform, function in (("cpu", on_cpu), (None, elsewhere)):
+        mlir.register_lowering(
+            primitive, functools.partial(lower, function), platform, cacheable=False
+        )
+
+
 def register_cast(primitive: Primitive) -> None:
     """Teach JAX a primitive that only changes its operand's type, from option `old` to `new`."""
 
@@ -188,6 +210,11 @@ def is_double_globally() -> bool:
 def is_zero_tangent(tangent: Any) -> bool:
     """Tell whether JAX passed a symbolic zero to the derivative rule of a primitive."""
     return isinstance(tangent, ad.Zero)
+
+
+def zero_tangent(value: Any) -> Any:
+    """Return such a zero for a result of that rule."""
+    return ad.Zero(jax.typeof(value).to_tangent_aval())
 
 
 def instantiate_zeros(tangent: Any) -> jax.Array:

@@ -17,9 +17,10 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from pnup_ppl.native import pausing
+from pnup_ppl.native import jets, pausing
+from pnup_ppl.native.arrays import Array, Buffer, Local
 from pnup_ppl.native.emitter import Emitter, named
-from pnup_ppl.native.graph import Kind, Node, Value, apply, equal, kind_of, larger, smaller, where
+from pnup_ppl.native.graph import Kind, Node, Value, apply, equal
 from pnup_ppl.native.instructions import SCALAR_TYPES, float_mode, scalar_constant
 from pnup_ppl.native.machine import ENTRY, Target, host
 
@@ -48,7 +49,19 @@ class Code:
     mask: Value
     """The lanes that a store changes."""
 
-    def __init__(self, width: int | None = None, target: Target | None = None) -> None:
+    def __init__(
+        self,
+        width: int | None = None,
+        target: Target | None = None,
+        *,
+        parts: jets.Parts = jets.NO_DERIVATIVES,
+        has_adjoints: bool = False,
+    ) -> None:
+        self.parts = parts
+        self.has_adjoints = has_adjoints
+        """These two say what an array holds beside its values, if it is `carried`."""
+        self.state: list[int] = []
+        """The places of all that `array` has given out, but for adjoints."""
         self.target = target or host()
         self.width = width or self.target.width
         self.size = 0
@@ -113,15 +126,21 @@ class Code:
         pausing.suspend(self.emitter)
         self.request[0] = 0.0
 
-    def array(self, length: int, kind: Kind = Kind.REAL) -> Array:
-        return Array(self, self._allocate(length), length, kind, is_masked=True)
+    def array(self, length: int, kind: Kind = Kind.REAL, *, carried: bool = False) -> Array:
+        """Return an array for what each lane must remember."""
+        array = self.scratch(length, kind, carried=carried).masked()
+        self.state += range(array.start, array.start + len(array.by_part()) * length)
+        return array
 
-    def scratch(self, length: int, kind: Kind = Kind.REAL) -> Array:
+    def scratch(self, length: int, kind: Kind = Kind.REAL, *, carried: bool = False) -> Array:
         """Return an array whose stores ignore the mask, which is quicker."""
-        return Array(self, self._allocate(length), length, kind, is_masked=False)
+        if not (carried and len(self.parts) > 1):
+            return Array(self, self._allocate(length), length, kind, is_masked=False)
+        start = self._allocate((len(self.parts) + self.has_adjoints) * length)
+        return Array(self, start, length, kind, is_masked=False, stride=length)
 
-    def local(self, value: Value) -> Local:
-        return Local(self, value)
+    def local(self, value: Value, *, carried: bool = False) -> Local:
+        return Local(self, value, self.parts if carried else jets.NO_DERIVATIVES)
 
     def buffer(self, name: str) -> Buffer:
         return Buffer(self, self._listed(name))
@@ -258,160 +277,3 @@ class Code:
 
     def _listed(self, name: str) -> int:
         return self.directory.setdefault(name, 2 * len(self.directory))
-
-
-class Array:
-    """Vectors in the workspace. An index is an int, or comes from `Code.range` over its length."""
-
-    def __init__(self, code: Code, start: Value, length: int, kind: Kind, is_masked: bool) -> None:
-        self._code = code
-        self.start = start
-        self.kind = kind
-        self._length = length
-        self._is_masked = is_masked
-
-    def __len__(self) -> int:
-        return self._length
-
-    def __getitem__(self, index: Value) -> Node:
-        return named(self._code.emitter.load(self._address(index), self.kind), self.kind)
-
-    def __setitem__(self, index: Value, value: Value) -> None:
-        if self._is_masked and self._code.mask is not True:
-            # Without the fence, LLVM makes a masked store, which is slow on processors with AVX2.
-            old = apply("fenced", self[index]) if self.kind is Kind.REAL else self[index]
-            value = Node("where", (self._code.mask, value, old), self.kind)
-        self._code.emitter.store(self._address(index), value, self.kind)
-
-    def part(self, start: Value, length: int) -> Array:
-        return Array(self._code, self.start + start, length, self.kind, self._is_masked)
-
-    def masked(self) -> Array:
-        """Return the same vectors, with stores that keep to the mask."""
-        return Array(self._code, self.start, self._length, self.kind, is_masked=True)
-
-    def unmasked(self) -> Array:
-        return Array(self._code, self.start, self._length, self.kind, is_masked=False)
-
-    def assign(self, source: Array | Value) -> None:
-        """Copy another array, or fill this one with a value."""
-        for i in self._code.range(self._length):
-            self[i] = source[i] if isinstance(source, Array) else source
-
-    def leaves(self) -> list[Node]:
-        """Return nodes that load the entries only once a routine needs them."""
-        return [Node("cell", (), self.kind, self.start + i) for i in range(self._length)]
-
-    def _address(self, index: Value) -> str:
-        if isinstance(index, int) and not 0 <= index < self._length:
-            raise IndexError(f"index {index} in an array of {self._length} vectors")
-        return self._code.emitter.cell(self.start + index)
-
-
-class Variable:
-    """One vector in the workspace, as an attribute of a class whose instances have a `code`."""
-
-    def __init__(self, kind: Kind = Kind.REAL) -> None:
-        self._kind = kind
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._key = f"_cell_of_{name}"
-
-    def __get__(self, instance: Any, owner: type | None = None) -> Any:
-        return self if instance is None else self.cell(instance)[0]
-
-    def __set__(self, instance: Any, value: Value) -> None:
-        self.cell(instance)[0] = value
-
-    def place(self, instance: Any, cell: Array) -> None:
-        """Let an instance use a given vector, such as one row of a larger array."""
-        vars(instance)[self._key] = cell
-
-    def cell(self, instance: Any) -> Array:
-        if self._key not in vars(instance):
-            vars(instance)[self._key] = instance.code.array(1, self._kind)
-        return vars(instance)[self._key]
-
-
-class Local:
-    """A value that changes within one routine, and can so stay in a register."""
-
-    def __init__(self, code: Code, value: Value) -> None:
-        self._code, self._kind, self._mask = code, kind_of(value), code.mask
-        self._address = code.emitter.local(code.emitter.types[Kind.REAL])
-        self.value = value
-
-    @property
-    def value(self) -> Value:
-        return named(self._code.emitter.load(self._address, self._kind), self._kind)
-
-    @value.setter
-    def value(self, value: Value) -> None:
-        if self._code.mask is not self._mask:
-            value = where(self._code.mask, value, self.value)
-        self._code.emitter.store(self._address, value, self._kind)
-
-
-class Buffer:
-    """A flat array of float64 that is given when the code runs. It is never empty."""
-
-    def __init__(self, code: Code, word: int) -> None:
-        self._code, self._word = code, word
-
-    @property
-    def length(self) -> Node:
-        return named(self._code.emitter.listed(self._word + 1, "i64"), Kind.INDEX)
-
-    def shared(self, index: Value) -> Node:
-        """Give every lane the entry at one index, or the last entry if that is beyond it."""
-        return named(self._code.emitter.spread(self._scalar(index), Kind.REAL), Kind.REAL)
-
-    def run(self, start: Value) -> Node:
-        """Give the lanes the entries from one index on, or zero beyond the end."""
-        code, emitter = self._code, self._code.emitter
-        lanes = named(f"<{', '.join(f'i64 {i}' for i in range(code.width))}>", Kind.WHOLE)
-        is_inside = (code.spread(start) >= 0) & (lanes < code.spread(self.length - start))
-        address = emitter.pure(
-            f"getelementptr double, ptr {self._address}, {emitter.typed(start, Kind.INDEX)}"
-        )
-        vector = emitter.types[Kind.REAL]
-        return named(
-            emitter.put(
-                f"call {vector} @llvm.masked.load.v{code.width}f64.p0(ptr {address}, "
-                f"{emitter.typed(is_inside, Kind.TRUTH)}, {vector} zeroinitializer)"
-            ),
-            Kind.REAL,
-        )
-
-    def index(self, index: Value, below: int) -> Node:
-        """Read an entry as an index into an array of that length."""
-        emitter = self._code.emitter
-        whole = emitter.put(f"call i64 @llvm.fptoui.sat.i64.f64(double {self._scalar(index)})")
-        clamped = emitter.put(f"call i64 @llvm.umin.i64(i64 {whole}, i64 {below - 1})")
-        return named(clamped, Kind.INDEX)
-
-    def __getitem__(self, index: Value) -> Node:
-        """Read each lane's own entry. The index is clamped."""
-        inside = larger(smaller(index, self._code.spread(self.length - 1)), 0)
-        return named(self._code.emitter.gather(self._address, inside, Kind.REAL), Kind.REAL)
-
-    def __setitem__(self, index: Value, value: Value) -> None:
-        """Write each lane's own entry, unless the lane is masked or its index is out of bounds."""
-        code, emitter = self._code, self._code.emitter
-        is_inside = (index >= 0) & (index < code.spread(self.length))
-        emitter.line(
-            f"call void @llvm.masked.scatter.v{code.width}f64.v{code.width}p0"
-            f"({emitter.typed(value, Kind.REAL)}, {emitter.addresses(self._address, index)}, "
-            f"{emitter.typed(code.mask & is_inside, Kind.TRUTH)})"
-        )
-
-    @property
-    def _address(self) -> str:
-        return self._code.emitter.listed(self._word, "ptr")
-
-    def _scalar(self, index: Value) -> str:
-        emitter = self._code.emitter
-        wanted, last = (emitter.typed(x, Kind.INDEX) for x in (index, self.length - 1))
-        inside = emitter.pure(f"call i64 @llvm.umin.i64({wanted}, {last})")
-        address = emitter.pure(f"getelementptr double, ptr {self._address}, i64 {inside}")
-        return emitter.put(f"load double, ptr {address}")

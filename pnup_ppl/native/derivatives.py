@@ -14,7 +14,7 @@ from typing import TypeAlias
 
 from pnup_ppl.native import graph
 from pnup_ppl.native.functions import FUNCTIONS
-from pnup_ppl.native.graph import Kind, Node, Value
+from pnup_ppl.native.graph import Jet, Kind, Node, Value
 from pnup_ppl.native.refusal import Budget, NotLowered
 
 MOST_NEW_NODES = 100_000
@@ -30,7 +30,7 @@ def derivatives(
 
     The seeds {y_i: {i: 1.0}} give the sparse Jacobian, and {y_i: {0: v_i}} the derivative along v.
     """
-    forward = _Pass(seeds, Budget(MOST_NEW_NODES))
+    forward = Pass(seeds, Budget(MOST_NEW_NODES))
     return [dict(forward.tangents_of(result)) for result in results]
 
 
@@ -41,7 +41,7 @@ def repeated_derivatives(
 
     The rates may depend on the arguments. One pass serves all, so that they share their terms.
     """
-    forward = _Pass({node: {0: rate} for node, rate in rates.items()}, Budget(MOST_NEW_NODES))
+    forward = Pass({node: {0: rate} for node, rate in rates.items()}, Budget(MOST_NEW_NODES))
     found: list[Value] = []
     for _ in range(count):
         results = [forward.tangents_of(result).get(0, 0.0) for result in results]
@@ -52,6 +52,11 @@ def repeated_derivatives(
 def without_slopes(value: Value) -> Node:
     """Return the same value, with a derivative of zero."""
     return graph.with_slopes(value, tuple)
+
+
+def with_slopes_of(value: Value, other: Value) -> Value:
+    """Return `value` with the derivatives of `other`, of which it is a rounded or clamped form."""
+    return graph.with_slopes(_as_real(value), lambda: [(other, 1.0)])
 
 
 def with_rule(
@@ -91,11 +96,14 @@ class _Rule:
         return operations
 
 
-class _Pass:
-    """The tangents found so far, for one set of seeds."""
+class Pass:
+    """The tangents found so far, for one set of seeds. With `of_jets`, every `Jet` is one too."""
 
-    def __init__(self, seeds: Mapping[Node, Tangents], budget: Budget) -> None:
+    def __init__(
+        self, seeds: Mapping[Node, Tangents], budget: Budget, *, of_jets: bool = False
+    ) -> None:
         self.found = dict(seeds)
+        self._of_jets = of_jets
         self.budget = budget
         self._slopes: dict[Node, Sequence[tuple[Value, Value]]] = {}
         self._applied: dict[_Rule, Callable[[int], Tangents]] = {}
@@ -108,7 +116,7 @@ class _Pass:
             node = stack[-1]
             if node in self.found:
                 stack.pop()
-            elif pending := self._pending(self._sources(node)):
+            elif pending := self._pending(self.sources(node)):
                 stack += pending
             else:
                 self.found[stack.pop()] = self._differentiate(node)
@@ -121,7 +129,7 @@ class _Pass:
     def _known(self, value: Value) -> Tangents:
         return self.found.get(value, {})
 
-    def _sources(self, node: Node) -> Sequence[Value]:
+    def sources(self, node: Node) -> Sequence[Value]:
         """Return the values whose tangents make up those of a node."""
         if node.op != "with_slopes":
             return () if node.op in _STEPS else node.operands
@@ -133,18 +141,31 @@ class _Pass:
         return [operand for operand, _ in self._slopes[node]]
 
     def _differentiate(self, node: Node) -> Tangents:
+        if self._of_jets and isinstance(node, Jet):
+            return node.tangents  # type: ignore[return-value]
         if node.op == "with_slopes" and isinstance(node.detail, tuple):
             return self._by_rule(*node.detail)
-        tangents = [self._known(x) for x in self._sources(node)]
+        tangents = [self._known(x) for x in self.sources(node)]
         count = sum(map(len, tangents))
         if not count:
             return {}
         self.budget.spend(count)
         if node.op in _SELECTIONS:
             return _SELECTIONS[node.op](self, node, *tangents)
-        return _weighted_sum(self._slopes_of(node), tangents)
+        return _weighted_sum(self.slopes_of(node), tangents)
 
-    def _slopes_of(self, node: Node) -> Sequence[Value]:
+    def slopes_of(self, node: Node) -> Sequence[Value]:
+        """Return the derivative in each of the `sources`.
+
+        A state may rest at zero under a root, with a tangent of zero. The infinite slope there
+        would make that NaN, so for jets it counts as zero.
+        """
+        slopes = self._exact_slopes(node)
+        if self._of_jets and node.op in _ROOTS:
+            return [graph.or_zero(x) if isinstance(x, Node) else x for x in slopes]
+        return slopes
+
+    def _exact_slopes(self, node: Node) -> Sequence[Value]:
         if node.op == "with_slopes":
             return [slope for _, slope in self._slopes[node]]
         if node.op in _SLOPES:
@@ -170,7 +191,7 @@ class _Pass:
         # The rule's coefficients depend on the inputs, which must stay fixed.
         seeds: dict[Node, Tangents] = {x: {} for x in rule.inputs}
         seeds.update(zip(stand_ins, tangents, strict=True))
-        inner = _Pass(seeds, self.budget)
+        inner = Pass(seeds, self.budget)
         return lambda position: inner.tangents_of(results[position])
 
     def _to_each_key(self, rule: _Rule, tangents: list[Tangents]) -> Callable[[int], Tangents]:
@@ -216,6 +237,10 @@ class _Pass:
         return graph.lookup(self._tables[table, key], index)
 
 
+def _as_real(value: Value) -> Value:
+    return value if isinstance(value, Node) else float(value)
+
+
 def _as_node(value: Value) -> Node:
     return value if isinstance(value, Node) else without_slopes(float(value))
 
@@ -240,6 +265,7 @@ def _copysign_slopes(result: Node, size: Value, _: Value) -> tuple[Value, Value]
     return graph.apply("copysign", 1.0, size) * graph.apply("copysign", 1.0, result), 0.0
 
 
+_ROOTS = frozenset({"sqrt", "cbrt", "pow", "any_pow", "pow_slope"})
 _STEPS = frozenset({"floor", "ceil", "trunc", "rint"})
 _LINEAR = frozenset(
     {"add", "sub", "neg", "mul", "div", "fma", "to_single", "where", "table", "lookup"}
@@ -261,7 +287,7 @@ _SLOPES: dict[str, Callable[..., Sequence[Value]]] = {
 
 # These pick among tangents without multiplying them, so that a NaN that is not picked stays out.
 _SELECTIONS: dict[str, Callable[..., Tangents]] = {
-    "where": _Pass._where,
-    "table": _Pass._table,
-    "lookup": _Pass._lookup,
+    "where": Pass._where,
+    "table": Pass._table,
+    "lookup": Pass._lookup,
 }

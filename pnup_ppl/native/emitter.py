@@ -176,6 +176,14 @@ class Emitter:
         )
         return self._restored(value, kind)
 
+    def scatter(self, base: str, index: Value, value: Value, mask: Value) -> None:
+        """Write the real of each lane in the mask at its own index, which must be in bounds."""
+        self.line(
+            f"call void @llvm.masked.scatter.v{self.width}f64.v{self.width}p0"
+            f"({self.typed(value, Kind.REAL)}, {self.addresses(base, index)}, "
+            f"{self.typed(mask, Kind.TRUTH)})"
+        )
+
     def addresses(self, base: str, index: Value) -> str:
         pointers = self.pure(f"getelementptr i64, ptr {base}, {self.typed(index, Kind.WHOLE)}")
         return f"<{self.width} x ptr> align {WORD} {pointers}"

@@ -103,6 +103,18 @@ class Node:
     __radd__, __rmul__, __rand__, __ror__, __rxor__ = __add__, __mul__, __and__, __or__, __xor__
 
 
+class Jet(Node):
+    """A real number from memory that brings its derivatives along. See `jets.py`."""
+
+    __slots__ = ("adjoint", "tangents")
+
+    def __init__(self, leaf: Node, tangents: dict[int, Node], adjoint: Any = None) -> None:
+        super().__init__(leaf.op, (), Kind.REAL, leaf.detail)
+        self.tangents = tangents
+        self.adjoint = adjoint
+        """The array of one number that gathers its cotangent, if there is a reverse pass."""
+
+
 Value: TypeAlias = Any
 """A `Node`, a float, an int or a bool."""
 
@@ -200,6 +212,11 @@ def sign(x: Value) -> Value:
 
 def is_finite(x: Value) -> Value:
     return abs(x) < float("inf")
+
+
+def or_zero(x: Value) -> Value:
+    """Return zero in place of a number that is not finite."""
+    return where(is_finite(x), x, 0.0)
 
 
 def total(terms: Iterable[Value]) -> Value:

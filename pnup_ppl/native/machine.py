@@ -51,7 +51,9 @@ def host() -> Target:
 class MachineCode:
     """The compiled `ENTRY` of a module. Its memory is freed with the last reference to this."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, key: bytes) -> None:
+        self.key = key
+        """A hash of the text."""
         context = llvm.create_context()
         engine = llvm.create_mcjit_compiler(*_optimised(text, host(), context))
         # Left to the garbage collector, a context could go before the engine that lives in it. At
@@ -67,7 +69,7 @@ def compile_text(text: str) -> MachineCode:
     with _LOCK:
         compiled = _COMPILED.get(key)
         if compiled is None:
-            compiled = _COMPILED[key] = MachineCode(text)
+            compiled = _COMPILED[key] = MachineCode(text, key)
     return compiled
 
 
@@ -87,8 +89,11 @@ def _free(engine: Any, context: Any) -> None:
 def _optimised(text: str, target: Target, context: Any) -> tuple[Any, Any]:
     """LLVM keeps the constants of a module in its context, and would never free a shared one."""
     _register_targets()
+    features = target.features
+    if "<1 x i1>" in text:  # With AVX-512, LLVM puts one truth in a mask register, and can abort.
+        features = features.replace("+avx512", "-avx512")
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
-        cpu=target.cpu, features=target.features, opt=1, jit=True
+        cpu=target.cpu, features=features, opt=1, jit=True
     )
     module = llvm.parse_assembly(text, context)
     module.triple, module.data_layout = target.triple, str(machine.target_data)

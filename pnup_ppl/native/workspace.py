@@ -12,7 +12,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Bool
 
-from pnup_ppl.native.code import Array, Code
+from pnup_ppl.native.arrays import Array
+from pnup_ppl.native.code import Code
 from pnup_ppl.native.machine import MachineCode
 
 Service = Callable[["Workspace", Bool[np.ndarray, "copies"]], None]

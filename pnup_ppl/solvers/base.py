@@ -104,7 +104,6 @@ class Solver(abc.ABC):
         settled = settle(
             problem,
             inputs,
-            chunking,
             rtol=self.rtol,
             max_dt=self.max_dt,
             max_steps=max(self.max_steps or 0, MAX_ADAPTIVE_STEPS),

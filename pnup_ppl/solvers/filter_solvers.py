@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, UInt32
 
 from pnup_ppl.core import checks
-from pnup_ppl.core.arrays import Numeric, is_traced
+from pnup_ppl.core.arrays import Numeric, is_traced, without_derivatives
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import (
     CHUNK_SIZES,
@@ -39,8 +39,10 @@ from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.triangular import suits_reflections
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
 from pnup_ppl.solvers.native_loop.filter.method import FilterOptions
+from pnup_ppl.solvers.native_loop.linear import has_stiff_method
 from pnup_ppl.solvers.native_loop.solving import solve_nodes
-from pnup_ppl.solvers.scout.kernel import has_stiff_method
+from pnup_ppl.solvers.native_loop.tables import Nodes
+from pnup_ppl.solvers.native_loop.traced import solve_traced
 from pnup_ppl.solvers.scout_checks import mend_missed_switches, widened
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.solvers.sensitivities.rule import Mode
@@ -153,13 +155,19 @@ class OdeFilter(Solver):
         chunking: Chunking,
     ) -> NodeSolutions:
         times = problem.times
-        if seeds is None and not joint and self._runs_natively(problem.ode):
+        is_native = seeds is None and not joint and self._runs_natively(problem.ode)
+        if is_native and not inside_transformation():
             return self._solve_natively(problem, np.asarray(inputs), chunking)
         if problem.ode.has_outputs and inside_transformation():
             # The derivative rules below are those of the state.
             of_state = dataclasses.replace(problem, ode=problem.ode.without_outputs())
             states = self._solve(of_state, inputs, seeds, joint=joint, chunking=chunking)
             return as_outputs(problem.ode, times, inputs, states)
+        if is_native:
+            nodes = Nodes(problem.ode, self._step_limits(problem), inputs)
+            solutions = self._solve_traced(without_derivatives(nodes))
+            return self._with_derivative(problem, inputs, solutions)
+
         adaptive = self.dt is None
         stepping = self._stepping(problem)
         options = self._kernel_options(problem.ode, stepping, joint)
@@ -194,17 +202,15 @@ class OdeFilter(Solver):
         # A stiff system that is too large for the scout may still suit the filter.
         if adaptive and (has_stiff_method(problem.ode) or self.gradient == "reverse"):
             solutions = run_without_failures(*jax.lax.stop_gradient((operands, inputs)))
-            max_steps = max(self.max_steps or 0, default_max_steps(problem.ode))
-            scout = self._matching_scout(max_steps)
-            zero = scout.derivative(problem, inputs, ~solutions.failed)
-            return solutions.shifted(zero)
+            return self._with_derivative(problem, inputs, solutions)
         # JAX cannot differentiate a loop of unknown length in reverse mode.
         solutions = call_with_forward_jacobian(run_without_failures, operands, inputs)
         return solutions.with_gradient_of_means_alone() if adaptive else solutions
 
     def _runs_natively(self, ode: Ode) -> bool:
         is_default = self.calibration != "constant" and self.process == _WIENER
-        is_plain = self.dt is None and not self.smooth and not inside_transformation()
+        is_plain = self.dt is None and not self.smooth
+        is_plain &= not inside_transformation() or jax.default_backend() == "cpu"
         return (
             is_default and is_plain and self._linearisation.couples_states and has_stiff_method(ode)
         )
@@ -218,8 +224,20 @@ class OdeFilter(Solver):
             self._footprint(
                 ode, problem.times, self._kernel_options(ode, AdaptiveSteps(limits), False)
             )
-        ends = solve_nodes(ode, limits, inputs, chunking, if_stiff="plod on", filter=options)
-        return ends.solutions
+        return solve_nodes(Nodes(ode, limits, inputs), chunking, filter=options).solutions
+
+    def _solve_traced(self, nodes: Nodes) -> NodeSolutions:
+        options = self._kernel_options(nodes.ode, AdaptiveSteps(nodes.limits), False)
+        self._footprint(nodes.ode, nodes.limits.times, options)
+        filter = FilterOptions(self.order, is_dense=True)
+        return solve_traced(nodes, filter).solutions.without_failures()
+
+    def _with_derivative(
+        self, problem: OdeProblem, inputs: Float[Numeric, "n m"], solutions: NodeSolutions
+    ) -> NodeSolutions:
+        """Give means that have no derivative that of the scout."""
+        scout = self._matching_scout(max(self.max_steps or 0, default_max_steps(problem.ode)))
+        return solutions.shifted(scout.derivative(problem, inputs, ~solutions.failed))
 
     def _matching_scout(self, max_steps: int | None) -> Scout:
         """Return a scout that is about as accurate as this filter."""
@@ -392,7 +410,11 @@ class DefaultFilter(EK1):
 
     def for_nodes(self, ode: Ode, count: int) -> Solver:
         is_dear = ode.size > _SMALL_SYSTEM and count * ode.size**3 > _MOST_DENSE_WORK
-        return SparseEK1(**vars(self)) if is_dear and self._runs_natively(ode) else self
+        return (
+            SparseEK1(**vars(self))
+            if is_dear and self._runs_natively(ode) and not inside_transformation()
+            else self
+        )
 
     def solve_alone(self, problem: OdeProblem, inputs: Float[Numeric, "1 m"]) -> NodeSolutions:
         solutions = self.for_nodes(problem.ode, 1).solve(problem, inputs)

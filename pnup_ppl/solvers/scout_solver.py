@@ -1,4 +1,4 @@
-"""The scout as a solver: in machine code for a plain call, and in XLA inside a transformation."""
+"""The scout as a solver, for plain calls and inside a transformation."""
 
 from __future__ import annotations
 
@@ -13,9 +13,6 @@ from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import (
     Chunking,
-    Footprint,
-    in_one_batch,
-    map_in_chunks,
 )
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver, default_max_steps
 from pnup_ppl.solvers.common.limits import StepLimits
@@ -23,9 +20,8 @@ from pnup_ppl.solvers.common.outputs import as_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.native_loop.measures import Watchlist
 from pnup_ppl.solvers.native_loop.solving import nodes_per_job, solve_nodes
-from pnup_ppl.solvers.scout.kernel import on_the_way, solve_by_both
+from pnup_ppl.solvers.native_loop.tables import Nodes
 from pnup_ppl.solvers.sensitivities import rule
-from pnup_ppl.solvers.sensitivities.variation import Nodes
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
 
@@ -34,8 +30,6 @@ TIGHTEST_RTOL = 1e-13
 _DIGITS_WITH_LEAST_SIZES = 1.5
 """A scout that must be tightened further drops its least sizes, which may be to blame."""
 
-_ARRAYS_OF_A_STEP = 16
-"""The arrays of d numbers that one step keeps at hand: its stages, and the interpolant."""
 _SETTLED = (Status.SOLVED, Status.BLEW_UP, Status.BAD_START, Status.BAD_TIMES, Status.PILED_UP)
 """No other solver would end these nodes differently."""
 
@@ -104,11 +98,7 @@ class Scout(Solver):
     ) -> NodeSolutions:
         ode, limits = problem.ode, self._step_limits(problem)
         if inside_transformation():
-            solutions = rule.with_derivative(
-                lambda nodes: _solve_traced(nodes.ode, nodes.limits, nodes.inputs, chunking),
-                Nodes(ode.without_outputs(), limits, inputs, wanted=np.ones(len(inputs), bool)),
-                self._derivative_options(ode),
-            )
+            solutions = rule.solve(Nodes(ode, limits, inputs), self._derivative_options(ode))
             solutions = as_outputs(ode, limits.times, inputs, solutions)
         else:
             solutions = self._solve_natively(ode, limits, np.asarray(inputs), chunking)
@@ -152,21 +142,7 @@ class Scout(Solver):
         chunking: Chunking,
         watchlist: Watchlist | None = None,
     ) -> NodeSolutions:
-        ends = solve_nodes(
-            ode, limits, inputs, chunking, if_stiff=on_the_way(ode), watchlist=watchlist
-        )
-        return ends.solutions
-
-
-def _solve_traced(
-    ode: Ode, limits: StepLimits, inputs: Float[Numeric, "n m"], chunking: Chunking
-) -> NodeSolutions:
-    kernel = functools.partial(solve_by_both, ode, limits)
-    if not limits.times.shared:
-        return in_one_batch(kernel, inputs).without_failures()
-    step_floats = ode.size * (_ARRAYS_OF_A_STEP + ode.size)
-    footprint = Footprint(step_floats, step_floats + 2 * len(limits.times.ts) * ode.size)
-    return map_in_chunks(kernel, (inputs,), footprint, chunking).without_failures()
+        return solve_nodes(Nodes(ode, limits, inputs), chunking, watchlist=watchlist).solutions
 
 
 def _with_second_opinion(

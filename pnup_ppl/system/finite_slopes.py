@@ -55,13 +55,15 @@ def safe_in_reverse(program: Program) -> Program:
     jaxpr = program.trace.jaxpr
     if not uses(jaxpr, ROOTS | _CHOOSING):
         return program
-    rewriter = _FiniteSlopes(is_double())
-
-    def evaluate(*arguments: Array) -> Array:
-        (result,) = rewriter.run(ClosedJaxpr(jaxpr, program.captured), *arguments)
-        return result
-
+    evaluate = functools.partial(evaluate_safely, ClosedJaxpr(jaxpr, program.captured))
     return Program.of(evaluate, *(variable.aval for variable in jaxpr.invars))
+
+
+def evaluate_safely(closed: ClosedJaxpr, *arguments: Any) -> Array:
+    """Return the one result of a function, in the form of `safe_in_reverse`."""
+    if uses(closed.jaxpr, ROOTS | _CHOOSING):
+        return _FiniteSlopes(is_double()).run(closed, *arguments)[0]
+    return compat.eval_jaxpr(closed.jaxpr, closed.consts, *arguments)[0]
 
 
 class _FiniteSlopes(Rewriter):

@@ -12,6 +12,7 @@ from typing import Any, Protocol, TypeVar
 import jax
 import numpy as np
 
+from pnup_ppl.core.arrays import as_jax_would
 from pnup_ppl.execution.threads import on_threads
 from pnup_ppl.solvers.native_loop.functions import Functions
 from pnup_ppl.system.ode import Ode
@@ -34,8 +35,8 @@ def kernel_for(
     build: Callable[..., Built], ode: Ode, *options: Hashable
 ) -> tuple[Built, list[np.ndarray]]:
     """Return `build(ode, *options)` or an earlier one that fits, and the leaves that it runs on."""
-    leaves, structure = jax.tree.flatten(_without_tables(ode))
-    leaves = [np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x))) for x in leaves]
+    leaves, structure = jax.tree.flatten(without_tables(ode))
+    leaves = list(map(as_jax_would, leaves))
     key = (build, options, structure, tuple((x.shape, x.dtype) for x in leaves))
 
     def find() -> Built | None:
@@ -58,7 +59,7 @@ def kernel_for(
     return kernel, leaves
 
 
-def _without_tables(ode: Ode) -> Ode:
+def without_tables(ode: Ode) -> Ode:
     """Drop what reaches a kernel only as numbers, such as the times and amounts of the doses."""
     return dataclasses.replace(
         ode,

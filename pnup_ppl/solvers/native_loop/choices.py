@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pnup_ppl.solvers.native_loop.functions import Function, OfOde
+from pnup_ppl.solvers.native_loop.functions import Derivatives, Function, OfOde
 from pnup_ppl.solvers.native_loop.lanes import Lanes
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.switches import Held, Switches
@@ -42,6 +42,7 @@ class Choices:
         )
         self.count = k = ends[-1]
         self.values = functions.argument(k)
+        self._code.state += range(self.values.start, self.values.start + k)
         """What the functions read. A store ignores the mask, so `values.masked()` changes them."""
         self.point = (functions.t, functions.y, self.values)
         if k:
@@ -61,10 +62,12 @@ class Choices:
 
         return function
 
-    def routine(self, name: str) -> Function:
+    def routine(self, name: str, derivatives: Derivatives | None = None) -> Function:
         if self.held[name].count:
-            return self._functions.of(self.of(name), *self.point, has_effects=True)
-        return self._functions.of_method(_METHODS[name], *self.point[:2])
+            return self._functions.of(
+                self.of(name), *self.point, has_effects=True, derivatives=derivatives
+            )
+        return self._functions.of_method(_METHODS[name], *self.point[:2], derivatives=derivatives)
 
     def levels(self, ode: Ode, t: Any, y: Any, choices: Any, inputs: Any) -> Any:
         return self._switches(ode, (t, y, inputs), choices, None).levels

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from pnup_ppl.native.code import Variable
+from pnup_ppl.native.arrays import Variable
 from pnup_ppl.native.graph import (
     Kind,
     Value,
@@ -27,12 +27,23 @@ from pnup_ppl.solvers.common import adaptive_steps as rules
 from pnup_ppl.solvers.common import tolerance as limits
 from pnup_ppl.solvers.common.health import DOUBLING_TIME_EXPONENT
 from pnup_ppl.solvers.common.solutions import Status
+from pnup_ppl.solvers.native_loop.columns import Columns
 from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, clipped, first_that_holds
-from pnup_ppl.solvers.scout.method import (
-    STEPS_WORTH_A_JACOBIAN,
-    STIFF_PRODUCT,
-    TELLING_STIFF_STEPS,
-)
+
+STIFF_PRODUCT = 2.5
+"""An explicit step counts as limited by stability if h·|λ| is above this.
+
+The method is stable up to h·|λ| = 3.5 on the negative real axis. An accurate step on a mode that
+has not yet decayed stays below about 1. The value between them is by judgement.
+"""
+TELLING_STIFF_STEPS = 15
+"""This many such steps show stiffness, as in the DOPRI5 code of Hairer and Wanner."""
+STEPS_WORTH_A_JACOBIAN = 500
+"""A node counts as stiff only if it still needs more explicit steps than this.
+
+By judgement: a stiff problem takes the Rosenbrock method some 100 steps, each at about four times
+the cost of an explicit one.
+"""
 
 _NEAR_OVERFLOW = 1e154
 """The square of a larger state overflows."""
@@ -42,8 +53,11 @@ class Estimates(NamedTuple):
     """What a formula says of one state at the end of its step."""
 
     errors: Sequence[Value]
-    gaps: tuple[Value, Value] | None
-    """See `formula.Gaps`."""
+    """Each must be within the tolerance."""
+    gaps: Sequence[Value]
+    """The differences in h·f and in y between two stages that lie at the same time, if the formula
+    has to fear stiffness. Their ratio estimates h·|λ| for the largest eigenvalue λ (Hairer and
+    Wanner, 2002, section IV.2)."""
 
 
 class Tolerance:
@@ -61,11 +75,14 @@ class Tolerance:
         """The user's atol, or else what the least sizes add to the default."""
         self.noise = self.code.array(lanes.d)
         """See `Tail.noise`."""
+        self._columns = Columns(lanes) if len(self.code.parts) > 1 else None
 
     def start(self) -> None:
         self._lanes.read_row("atol", self._fixed)
         self.noise.assign(0.0)
         self.fallback_size, self.largest_start = 1.0, 0.0
+        if self._columns is not None:
+            self._columns.start()
 
     def restart(self) -> None:
         """Take in a state that a break has changed. See `lower_fallback_size`."""
@@ -122,6 +139,10 @@ class Tolerance:
         code, lanes, of_step = self.code, self._lanes, self.of_step(largest)
         errors, gaps = [code.local(0.0), code.local(0.0)], [code.local(0.0), code.local(0.0)]
         checksum, has_small = code.local(0.0), code.local(False)
+        columns, per_rtol = self._columns, 1.0 / self._settings.rtol
+        if columns is not None:
+            code.compute(per_rtol)
+            columns.begin_step()
         for i in code.range(lanes.d):
             estimates = finish(i)
             new, slope = lanes.new_y[i], lanes.new_slope[i]
@@ -131,16 +152,26 @@ class Tolerance:
             lanes.tolerance[i] = allowed = of_step(i, size, change)
             weight = 1.0 / allowed
             pairs = [*zip(errors, estimates.errors, strict=False)]
-            for total, value in [*pairs, *zip(gaps, estimates.gaps or (), strict=False)]:
+            for total, value in [*pairs, *zip(gaps, estimates.gaps, strict=False)]:
                 weighted = value * weight
                 total.value += weighted * weighted
             checksum.value += new + slope
             has_small.value |= self.is_small(i)
+            if columns is not None:
+                atol = self._default(i) + self._fixed[i]
+                columns.add(i, larger(abs(new), lanes.peak[i]) + atol * per_rtol, *estimates)
         first, second = (total.value for total in errors)
-        lanes.error = where(second > first, second, first + 0.0 * second) * (1 / lanes.d)
+        error = where(second > first, second, first + 0.0 * second) * (1 / lanes.d)
+        lanes.error = error if columns is None else larger(columns.error(), error)
         lanes.is_finite = is_finite(checksum.value)
         self.has_small_states = has_small.value
-        self.is_limited = gaps[0].value > STIFF_PRODUCT**2 * gaps[1].value
+        is_limited: Value = False
+        for in_slope, in_y in [
+            (gaps[0].value, gaps[1].value),
+            *(columns.gaps() if columns else ()),
+        ]:
+            is_limited = (in_slope > STIFF_PRODUCT**2 * in_y) | is_limited
+        self.is_limited = is_limited
 
     def accept(self) -> None:
         """Move to the end of the step. A new peak clears the noise, as in `adaptive_steps`."""
@@ -177,8 +208,9 @@ class Controller:
     attempts = Variable()
     nan_time = Variable()
     restart_time = Variable()
+    """See `ControllerState`. The logarithm is that of `Lanes.error`, to base 2."""
     stiff_steps = Variable()
-    """See `ControllerState` and `ScoutState`. The logarithm is that of `Lanes.error`, to base 2."""
+    """The recent steps that stability has limited, less those that it has not."""
 
     def __init__(
         self, lanes: Lanes, tolerance: Tolerance, *, has_switches: bool, filter_order: int | None

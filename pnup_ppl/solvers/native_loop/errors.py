@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from pnup_ppl.native.code import Array
-from pnup_ppl.native.graph import Value
+from pnup_ppl.native.arrays import Array
+from pnup_ppl.native.graph import Value, or_zero
 from pnup_ppl.solvers.native_loop.functions import Function, OfOde, along
-from pnup_ppl.solvers.native_loop.lanes import Lanes, or_zero
+from pnup_ppl.solvers.native_loop.lanes import Lanes
 
 
 class Errors:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pnup_ppl.native.code import Variable
+from pnup_ppl.native.arrays import Variable
 from pnup_ppl.native.graph import (
     Kind,
     Value,
@@ -30,11 +30,11 @@ class EventSearch:
     first = Variable()
     """The share of the step at which the first event fires, or infinity."""
 
-    def __init__(self, lanes: Lanes, choices: Choices, *, direction: int) -> None:
+    def __init__(self, lanes: Lanes, choices: Choices) -> None:
         self._lanes, self.code, self._choices = lanes, lanes.code, choices
         events = lanes.functions.ode.events
         self.count = len(events)
-        self._directions = [float(direction * event.direction) for event in events]
+        self._directions = [float(event.direction) for event in events]
         self._same_time = max(rules.SAME_TIME, lanes.eps**0.75)
         self.function = choices.routine(LEVELS)
         self._samples = Samples(lanes, self.function, self.read_levels)
@@ -52,7 +52,7 @@ class EventSearch:
 
     def matches(self, i: Value, heading: Value) -> Value:
         """Tell whether an event fires if its level rises (1), falls (−1) or does not cross (0)."""
-        direction = self.code.constants(self._directions, Kind.REAL)(i)
+        direction = self.code.constants(self._directions, Kind.REAL)(i) * self._lanes.direction
         return unequal(heading, 0.0) & (heading * direction >= 0)
 
     def search(self) -> None:

@@ -1,6 +1,7 @@
 """Make the changes of the events at a break, by the rules of `common/firing.py`.
 
-Only an event that stops the solve has a delay here. `errors.py` has those of a filter's errors.
+Only an event that stops the solve has a delay here. `errors.py` has those of a filter's errors,
+and `passage.py` those of the derivatives.
 """
 
 from __future__ import annotations
@@ -8,21 +9,23 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pnup_ppl.native.code import Variable
-from pnup_ppl.native.graph import Kind, Value, equal, larger, sign, unequal, where
+from pnup_ppl.native.arrays import Variable
+from pnup_ppl.native.graph import Kind, Value, equal, larger, or_zero, sign, unequal, where
 from pnup_ppl.solvers.common import firing as rules
 from pnup_ppl.solvers.native_loop.choices import LEVELS, Choices
+from pnup_ppl.solvers.native_loop.crossings import Crossings
 from pnup_ppl.solvers.native_loop.errors import Errors
 from pnup_ppl.solvers.native_loop.events import EventSearch
 from pnup_ppl.solvers.native_loop.field import Field
-from pnup_ppl.solvers.native_loop.functions import along
-from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, flag, or_zero
+from pnup_ppl.solvers.native_loop.functions import Derivatives, along
+from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, flag
+from pnup_ppl.solvers.native_loop.passage import Passage
 from pnup_ppl.solvers.native_loop.proxy import unequal_weights
 from pnup_ppl.system.ode import Ode
 
 
 class Firing:
-    """Its members are those of `Passage` and `Watch`."""
+    """Its members are those of `Passage` and `Watch` in `common/`."""
 
     is_held = Variable(Kind.TRUTH)
     piles_up = Variable(Kind.TRUTH)
@@ -38,6 +41,7 @@ class Firing:
         field: Field,
         watch: EventSearch,
         errors: Errors | None,
+        passage: Passage,
     ) -> None:
         self._lanes, self.code, self._field, self._watch = lanes, lanes.code, field, watch
         functions, count = lanes.functions, watch.count
@@ -47,7 +51,18 @@ class Firing:
         self._fires = fires.masked()
         self._effect = None
         if functions.ode.effect_program is not None:
-            self._effect = functions.of(_effect, functions.t, functions.y, fires, has_effects=True)
+            self._effect = functions.of(
+                _effect,
+                functions.t,
+                functions.y,
+                fires,
+                has_effects=True,
+                derivatives=Derivatives(),
+            )
+            self._apply_effect = passage.changing(self._effect, [functions.t, fires], functions.t)
+        self._passage = passage
+        if passage.order:
+            self._crossings = Crossings(lanes, choices, passage, choices.of(LEVELS), of_events=True)
         self._errors = errors
         if errors is not None:
             self._level_errors = errors.derivative(choices.of(LEVELS), *choices.point)
@@ -94,9 +109,12 @@ class Firing:
             if self._errors is not None:
                 self._errors.delay(self._level_errors, self._delay_by_error, self._field.slopes)
             for i in code.range(lanes.d, unrolled=1):
-                lanes.y[i] += self.delay * or_zero(self._field.slopes[i])
-            if self._effect is not None:
+                lanes.y[i] += self.delay * or_zero(self._field.slopes.values[i])
+            if self._passage.moves:
+                self._fire_in_turn()
+            elif self._effect is not None:
                 self._make_changes()
+            if self._effect is not None:
                 code.call(self._set_off)
 
     def after_jumps(self) -> None:
@@ -123,6 +141,20 @@ class Firing:
             watch.offsets[i] = where(agrees, 0.0, level - side * least)
             watch.headings[i] = 0.0
         watch.aim = math.inf
+
+    def _fire_in_turn(self) -> None:
+        """Make the changes in the order listed, each at its own lag."""
+        code, fires = self.code, self._fires
+        kept = code.scratch(len(fires))
+        kept.assign(fires)
+        for i in code.range(len(fires), unrolled=1):
+            with code.when(kept[i] > 0):
+                self._crossings.wait_for(i)
+                if self._effect is not None:
+                    fires.assign(0.0)
+                    fires[i] = 1.0
+                    self._make_changes()
+        fires.assign(kept)
 
     def _set_off(self) -> None:
         """Fire the events whose levels a change has carried across zero, round after round."""
@@ -157,11 +189,10 @@ class Firing:
 
     def _make_changes(self) -> None:
         assert self._effect is not None
-        self._lanes.set_point(self._lanes.t + self.delay)
+        self._lanes.set_point(self._lanes.t + self.delay + self._passage.lag)
         if self._errors is not None:
             self._errors.change(self._effect_errors)
-        self._effect()
-        self._lanes.y.assign(self._effect.results)
+        self._apply_effect(is_event=True)
 
     def _read(self) -> None:
         """Find the slopes, the levels, their rates and their noise."""

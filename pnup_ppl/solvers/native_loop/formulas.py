@@ -1,24 +1,25 @@
-"""The two formulas for a step. `scout/runge_kutta.py` and `scout/rosenbrock.py` describe them."""
+"""The two formulas for a step. `runge_kutta.py` and `rosenbrock.py` describe them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 
-from pnup_ppl.native.code import Local
+from pnup_ppl.native.arrays import Array, Local
 from pnup_ppl.native.graph import Value, dot, larger, where
+from pnup_ppl.solvers.native_loop import rosenbrock
 from pnup_ppl.solvers.native_loop.control import Estimates, Tolerance
 from pnup_ppl.solvers.native_loop.field import Field
 from pnup_ppl.solvers.native_loop.lanes import Lanes
 from pnup_ppl.solvers.native_loop.linear import LinearSystems
-from pnup_ppl.solvers.scout import rosenbrock
-from pnup_ppl.solvers.scout.runge_kutta import ERROR_WEIGHTS, QUARTIC_WEIGHTS, STAGE_WEIGHTS
+from pnup_ppl.solvers.native_loop.runge_kutta import ERROR_WEIGHTS, QUARTIC_WEIGHTS, STAGE_WEIGHTS
 
 
-def explicit_step(lanes: Lanes, field: Field, tolerance: Tolerance) -> None:
+def explicit_step(lanes: Lanes, field: Field, tolerance: Tolerance, kept: Sequence[Array]) -> None:
+    """The points of the stages after the first are `kept`, if there are such arrays."""
     code, point, h = lanes.code, lanes.functions.y, lanes.h
-    stages = [lanes.slope, *(code.scratch(lanes.d) for _ in STAGE_WEIGHTS[1:])]
-    gaps, largest = code.scratch(lanes.d), code.local(0.0)
+    stages = [lanes.slope, *(code.scratch(lanes.d, carried=True) for _ in STAGE_WEIGHTS[1:])]
+    gaps, largest = code.scratch(lanes.d, carried=True), code.local(0.0)
     for number, weights in enumerate(STAGE_WEIGHTS):
         for i in code.range(lanes.d):
             if number:
@@ -31,6 +32,8 @@ def explicit_step(lanes: Lanes, field: Field, tolerance: Tolerance) -> None:
                 gaps[i] = y - point[i]
                 _set_end(lanes, i, y, largest)
             point[i] = y
+            if kept:
+                kept[number][i] = y
         lanes.set_share(min(sum(weights), 1.0))
         field.inline()
 
@@ -47,14 +50,19 @@ def explicit_step(lanes: Lanes, field: Field, tolerance: Tolerance) -> None:
     tolerance.judge(finish, largest.value)
 
 
-def stiff_step(lanes: Lanes, field: Field, tolerance: Tolerance, systems: LinearSystems) -> None:
+def stiff_step(
+    lanes: Lanes, field: Field, tolerance: Tolerance, systems: LinearSystems, kept: Sequence[Array]
+) -> None:
+    """The stages are `kept`, if there are such arrays."""
     code, point, h, x = lanes.code, lanes.functions.y, lanes.h, systems.vector
     count = len(rosenbrock.CHANGE)
-    stages, largest = [code.scratch(lanes.d) for _ in range(count)], code.local(0.0)
+    stages, largest = [code.scratch(lanes.d, carried=True) for _ in range(count)], code.local(0.0)
     for number, share in enumerate(rosenbrock.TIME_SHARES.tolist()):
         for i in code.range(lanes.d, unrolled=1):
             if number:
                 stages[number - 1][i] = x[i]
+                if kept:
+                    kept[number - 1][i] = x[i]
             earlier = [stage[i] for stage in stages[:number]]
             point[i] = lanes.y[i] + dot(rosenbrock.POINT_WEIGHTS[number, :number], earlier)
             # The part of the right side that is known already waits where the solution will be.
@@ -82,7 +90,7 @@ def stiff_step(lanes: Lanes, field: Field, tolerance: Tolerance, systems: Linear
     def finish(i: Value) -> Estimates:
         c0, c1, c2 = (term[i] for term in lanes.terms[:3])
         lanes.new_slope[i] = (c0 - c1 - c2) * inverse  # That of the interpolant.
-        return Estimates([stages[-1][i], x[i]], gaps=None)
+        return Estimates([stages[-1][i], x[i]], gaps=())
 
     tolerance.judge(finish, largest.value)
     lanes.error = where(systems.is_sound > 0, lanes.error, math.inf)

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from pnup_ppl.core.program import Program
-from pnup_ppl.native.code import Array, Code
+from pnup_ppl.native.arrays import Array
+from pnup_ppl.native.code import Code
 from pnup_ppl.native.derivatives import derivatives
 from pnup_ppl.native.graph import Kind, Value
 from pnup_ppl.native.invariants import Invariants
 from pnup_ppl.native.lowering import NotLowered
-from pnup_ppl.solvers.native_loop.functions import Function, Functions, Lowered, OfOde
-from pnup_ppl.solvers.scout.linear import group_columns
+from pnup_ppl.solvers.native_loop.functions import Derivatives, Function, Functions, Lowered, OfOde
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.sparsity import jacobian_pattern
 
@@ -39,6 +39,7 @@ class Differentiable(NamedTuple):
     of_ode: OfOde
     arguments: Sequence[Array]
     program: Program
+    derivatives: Derivatives | None = None
 
 
 def differentiate(
@@ -57,12 +58,19 @@ def differentiate(
             for i, row in enumerate(rows):
                 pattern[i, np.array(list(row), int)] = True
             entries = [rows[i][j] for i, j in np.argwhere(pattern).tolist()]
-            return Jacobian(pattern, Lowered(functions.code, entries + drift, invariants))
+            still = set(functions.nodes_of(*f.derivatives.still)) if f.derivatives else ()
+            routine = Lowered(
+                functions.code,
+                entries + drift,
+                invariants,
+                carried=bool(f.derivatives),
+                still=still,
+            )
+            return Jacobian(pattern, routine)
 
     pattern = jacobian_pattern(f.program)
 
     def by_groups(ode: Ode, t: Any, y: Any, *others: Any) -> Any:
-        """States that never meet in one equation share a directional derivative."""
         group, (rows, columns) = group_columns(pattern), np.nonzero(pattern)
         _, linear = jax.linearize(lambda t, y: f.of_ode(ode, t, y, *others), t, y)
         directions = (group == np.arange(group.max() + 1)[:, None]).astype(y.dtype)
@@ -70,7 +78,23 @@ def differentiate(
         drift = [linear(jnp.ones_like(t), jnp.zeros_like(y))] if in_time else []
         return jnp.concatenate([entries, *drift])
 
-    return Jacobian(pattern, functions.call_out(by_groups, *f.arguments))
+    forward = f.derivatives and f.derivatives._replace(pulls_back=False)
+    return Jacobian(pattern, functions.call_out(by_groups, *f.arguments, derivatives=forward))
+
+
+def group_columns(pattern: Bool[np.ndarray, "k d"]) -> Int[np.ndarray, "d"]:
+    """Put the columns into few groups, in none of which two columns have an entry in one row.
+
+    The fullest columns are placed first, each in the first group that has room for it. A
+    group shares one directional derivative (Curtis, Powell and Reid, 1974).
+    """
+    group = np.zeros(pattern.shape[1], int)
+    rows_taken = np.zeros(pattern.T.shape, bool)
+    for column in np.argsort(-pattern.sum(axis=0), kind="stable"):
+        has_room = ~rows_taken[:, pattern[:, column]].any(axis=1)
+        group[column] = has_room.argmax()
+        rows_taken[group[column]] |= pattern[:, column]
+    return group
 
 
 class Rows:

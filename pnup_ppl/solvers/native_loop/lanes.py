@@ -3,16 +3,30 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
-from pnup_ppl.core.arrays import Numeric
-from pnup_ppl.native.code import Array, Buffer, Code, Variable
-from pnup_ppl.native.graph import Kind, Value, apply, equal, is_finite, larger, smaller, where
+from pnup_ppl.core.arrays import Numeric, namespace
+from pnup_ppl.native import jets
+from pnup_ppl.native.arrays import Array, Buffer, Variable
+from pnup_ppl.native.code import Code
+from pnup_ppl.native.graph import (
+    Kind,
+    Node,
+    Value,
+    apply,
+    equal,
+    is_finite,
+    larger,
+    smaller,
+    unequal,
+    where,
+)
 from pnup_ppl.solvers.common.breaks import MIN_TIME_SCALE, NUDGE_ROUNDINGS
 from pnup_ppl.solvers.common.solutions import Status
 from pnup_ppl.solvers.native_loop.functions import Functions
+from pnup_ppl.solvers.native_loop.tape import Tape
 
 TINY = float(np.finfo(np.float64).tiny)
 
@@ -29,9 +43,11 @@ class Record:
         return [name for name, member in vars(cls).items() if isinstance(member, Variable)]
 
     @classmethod
-    def table(cls, values: Mapping[str, Numeric | float]) -> np.ndarray:
+    def table(cls, values: Mapping[str, Numeric | float]) -> Numeric:
         """Return one row, or one for each node if any value differs between them."""
         rows = max(getattr(value, "size", 1) for value in values.values())
+        if (xp := namespace(values)) is not np:
+            return xp.stack([xp.full(rows, values[name], float) for name in cls.names()], axis=1)
         table = np.empty((rows, len(values)))
         for column, name in enumerate(cls.names()):
             table[:, column] = values[name]
@@ -47,6 +63,7 @@ class Settings(Record):
     origin = Variable()
     pace = Variable()
     """The user's functions get the time origin + pace·t."""
+    direction = Variable()
     is_valid = Variable()
     is_y0_given = Variable()
     num_times = Variable()
@@ -60,10 +77,48 @@ class Settings(Record):
     starts_stiff = Variable()
     may_turn_stiff = Variable()
     wants_peaks = Variable()
+    goes_back = Variable()
+    """See `WayBack`."""
 
     @property
     def span(self) -> Value:
         return self.end - self.t0
+
+
+class Table:
+    """A buffer with a row for each node, or one row for all. If it is carried, so is each part."""
+
+    def __init__(self, lanes: Lanes, name: str, width: Callable[[], Value]) -> None:
+        self._lanes, self.name, self.width = lanes, name, width
+        self.is_carried = name in lanes.carried
+        if self.is_carried:
+            lanes.carried_tables[name] = self
+
+    def __getitem__(self, column: Value) -> Value:
+        lanes = self._lanes
+        parts = lanes.code.parts if self.is_carried else jets.NO_DERIVATIVES
+        buffers = {part: lanes.code.buffer(name_of_part(self.name, part)) for part in parts}
+        return jets.jet(
+            {part: x[lanes.row_start(x, self.width()) + column] for part, x in buffers.items()}
+        )
+
+    def add_cotangent(self, column: Value, value: Value) -> None:
+        if self.is_carried:
+            cotangents = self._lanes.code.buffer(name_of_cotangents(self.name))
+            cotangents[self._lanes.node * self.width() + column] += value
+
+    def add_cotangents(self, array: Array, first: int | Value = 0) -> None:
+        code = self._lanes.code
+        for i in code.range(len(array), unrolled=1):
+            self.add_cotangent(code.spread(first + i), array[i])
+
+
+def name_of_part(name: str, part: jets.Part) -> str:
+    return f"{name} {part}" if part else name
+
+
+def name_of_cotangents(name: str) -> str:
+    return f"cotangents of {name}"
 
 
 class Lanes:
@@ -87,17 +142,29 @@ class Lanes:
     share = Variable()
     """The share of the step that is kept. It is below 1 if a switch ends the step."""
 
-    def __init__(self, functions: Functions, *, has_breaks: bool) -> None:
+    def __init__(
+        self, functions: Functions, *, has_breaks: bool, direction: int, carried: Collection[str]
+    ) -> None:
+        """The `direction` of time is 0 if only the settings tell it."""
+        self._direction, self.carried = direction, carried
+        self.carried_tables: dict[str, Table] = {}
         self.functions = functions
         self.code = code = functions.code
         self.d = d = functions.ode.size
         self.eps = float(np.finfo(functions.ode.dtype).eps)
         self.has_breaks = has_breaks
         self.settings = Settings(code)
-        self.y, self.slope, self.peak = (code.array(d) for _ in range(3))
-        self.new_y, self.new_slope, self.tolerance = (code.scratch(d) for _ in range(3))
-        self.terms = [code.scratch(d) for _ in range(4)]
-        """Those of the step's `Interpolant`."""
+        self.y, self.slope = (code.array(d, carried=True) for _ in range(2))
+        self.new_y, self.new_slope = (code.scratch(d, carried=True) for _ in range(2))
+        self.peak, self.tolerance = code.array(d), code.scratch(d)
+        self.terms = [code.scratch(d, carried=True) for _ in range(4)]
+        """Those of `curve`."""
+        self.tape = Tape(code, lambda: self.node)
+        self._origin = self.table("origin", 1)
+
+    @property
+    def direction(self) -> Value:
+        return self._direction or self.settings.direction
 
     @property
     def is_active(self) -> Value:
@@ -111,11 +178,13 @@ class Lanes:
         """Return where each node's row begins. A table may have one row that all nodes share."""
         return where(self.code.spread(table.length) > width, self.node * width, 0)
 
+    def table(self, name: str, width: int) -> Table:
+        return Table(self, name, lambda: width)
+
     def read_row(self, name: str, array: Array) -> None:
-        table = self.code.buffer(name)
-        start = self.row_start(table, len(array))
+        table = self.table(name, len(array))
         for i in self.code.range(len(array), unrolled=1):
-            array[i] = table[start + self.code.spread(i)]
+            array[i] = table[self.code.spread(i)]
 
     def read_record(self, name: str, record: Record) -> None:
         row = self.code.scratch(len(record.names()))
@@ -140,7 +209,8 @@ class Lanes:
 
     def set_time(self, t: Value) -> None:
         """Set the time that the user's functions read."""
-        self.functions.t[0] = self.settings.origin + self.settings.pace * t
+        origin = self._origin[0] if self._origin.is_carried else self.settings.origin
+        self.functions.t[0] = origin + self.settings.pace * t
 
     def set_share(self, share: Value) -> None:
         """Set it to a share of the step, but keep it off the breaks at the ends of the segment."""
@@ -155,16 +225,30 @@ class Lanes:
         self.functions.y.assign(self.y)
 
     def curve(self, i: Value, share: Value) -> Value:
-        """Return one state at a share of the step."""
+        """Return one state at a share θ of the step, as y + θ·(c₀ + (1 − θ)·(c₁ + θ·(c₂ + ...)))."""
         c0, c1, c2, c3 = (term[i] for term in self.terms)
         rest = 1.0 - share
         return self.y[i] + share * (c0 + rest * (c1 + share * (c2 + rest * c3)))
 
+    def curve_back(self, i: Value, share: Value, cotangent: Value) -> None:
+        """Transpose `curve`. The adjoint of the step's first state waits in that of `new_y`."""
+        self.new_y.adjoint[i] += cotangent
+        for degree, term in enumerate(self.terms):
+            cotangent *= 1.0 - share if degree % 2 else share
+            term.adjoint[i] += cotangent
+
     def all_finite(self, array: Array) -> Value:
         zero = self.code.local(0.0)
         for i in self.code.range(len(array)):
-            zero.value += array[i] * 0.0
+            zero.value += array.values[i] * 0.0
         return is_finite(zero.value)
+
+    def has_derivative(self, x: Value) -> Value:
+        """Tell whether any derivative of a number is not zero."""
+        found: Value = False
+        for (coefficient,) in jets.expand([x], self.code.parts)[1:]:
+            found = unequal(coefficient, 0.0) | found if isinstance(coefficient, Node) else found
+        return found
 
     def reject_unless(self, ratio: Value) -> None:
         """Count a further error over its tolerance. It must fall as the fifth power of h."""
@@ -177,11 +261,6 @@ def whole(real: Value) -> Value:
 
 def flag(truth: Value) -> Value:
     return where(truth, 1.0, 0.0)
-
-
-def or_zero(x: Value) -> Value:
-    """Return zero in place of a number that is not finite."""
-    return where(is_finite(x), x, 0.0)
 
 
 def clipped(x: Value, low: Value, high: Value) -> Value:

@@ -1,35 +1,53 @@
 """The linear systems of a Rosenbrock step, (I − factor·J)·x = b.
 
 Most models never need them. So the loop calls them as hooks, which are compiled when the first node
-proves stiff. `scout/elimination.py` plans the decomposition.
+proves stiff. `elimination.py` plans the decomposition.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
-from pnup_ppl.native.code import Array, Variable
-from pnup_ppl.native.graph import Kind, Value, larger
+from pnup_ppl.native.arrays import Array, Variable
+from pnup_ppl.native.graph import Kind, Value, larger, or_zero
+from pnup_ppl.native.jets import Part
 from pnup_ppl.native.machine import compile_text
 from pnup_ppl.native.workspace import Service, Workspace
+from pnup_ppl.solvers.native_loop.elimination import Plan, plan_elimination
 from pnup_ppl.solvers.native_loop.field import Field
 from pnup_ppl.solvers.native_loop.functions import Lowered
 from pnup_ppl.solvers.native_loop.jacobians import Jacobian, differentiate, indices
-from pnup_ppl.solvers.native_loop.lanes import Lanes, flag, or_zero
-from pnup_ppl.solvers.scout.elimination import Plan, plan_elimination
-from pnup_ppl.solvers.scout.linear import SMALLEST_PIVOT
+from pnup_ppl.solvers.native_loop.lanes import Lanes, flag
+from pnup_ppl.system import inspection
+from pnup_ppl.system.ode import Ode
 
-FACTORISE, SOLVE = "factorise", "solve"
-_DECOMPOSE, _SOLVE_DENSELY = "decompose", "solve densely"
+HOOKS = FACTORISE, SOLVE, SOLVE_TRANSPOSED = "factorise", "solve", "solve transposed"
+
+SMALLEST_PIVOT = 1e-3
+"""A step with a smaller pivot is rejected, because the plan cannot exchange rows to avoid it.
+
+The pivots do not depend on the states' units, and all tend to 1 as the step shrinks, so a shorter
+step always mends them. The value is by judgement: such a pivot costs three digits.
+"""
 
 _MOST_UNROLLED = 1000
 """So many operations of a solve are written out, and more are read from a table. By judgement:
 written out they run about twice as fast, but their time to compile grows faster than linearly.
 A decomposition runs only once in a step, and gets a third of that."""
+
+
+_MAX_STIFF_STATES = 2048
+"""A larger system has only the explicit method. By judgement: its pattern takes d² flags for every
+array in f, and a dense Jacobian 32 MiB for every node."""
+
+
+def has_stiff_method(ode: Ode) -> bool:
+    return ode.size <= _MAX_STIFF_STATES and inspection.has_forward_derivative(ode.field_program)
 
 
 class LinearSystems:
@@ -42,9 +60,11 @@ class LinearSystems:
     def __init__(self, lanes: Lanes, field: Field) -> None:
         self._lanes, self.code, self._functions = lanes, lanes.code, lanes.functions
         self._field = field
-        self.vector = self.code.scratch(lanes.d)
+        self.vector = self.code.scratch(lanes.d, carried=True)
         """It holds b before a solve, and x after it."""
-        self.drift = self.code.scratch(lanes.d) if self._functions.ode.reads_time else None
+        self.drift = (
+            self.code.scratch(lanes.d, carried=True) if self._functions.ode.reads_time else None
+        )
         """∂f/∂t, if the field reads the time."""
         self.may_pause = not isinstance(field.function, Lowered)
         """Whether the loop must allow for hooks that pause. Compiling them may change this."""
@@ -54,12 +74,16 @@ class LinearSystems:
 
     def factorise(self, factor: Value) -> None:
         """Decompose the matrix at the functions' present arguments."""
-        self.factor = factor * self._field.direction
+        self.factor = factor * self._lanes.direction
         LinearSystems.is_wanted.cell(self).unmasked()[0] = flag(self.code.mask)
         self.code.call_hook(FACTORISE, may_pause=self.may_pause)
 
     def solve(self) -> None:
         self.code.call_hook(SOLVE, may_pause=self.may_pause)
+
+    def solve_transposed(self) -> None:
+        """This works on the values alone."""
+        self.code.call_hook(SOLVE_TRANSPOSED, may_pause=self.may_pause)
 
     def compile(self) -> Callable[[], dict[str, Any]]:
         """Return a function that gives the hooks and services for one workspace."""
@@ -79,10 +103,14 @@ class LinearSystems:
             self._tidy(jacobian.function.results)
             solver.decompose()
 
-        factorising = compile_text(self.code.module(factorise, is_hook=True))
-        solving = compile_text(self.code.module(solver.solve, is_hook=True))
+        routines = {FACTORISE: factorise, SOLVE: solver.solve}
+        if self.code.has_adjoints:
+            routines[SOLVE_TRANSPOSED] = solver.solve_transposed
+        hooks = {
+            name: compile_text(self.code.module(x, is_hook=True)) for name, x in routines.items()
+        }
         self.may_pause |= plan is None or not isinstance(jacobian.function, Lowered)
-        return lambda: {FACTORISE: factorising, SOLVE: solving, **solver.services()}
+        return lambda: hooks | solver.services()
 
     def _tidy(self, results: Array) -> None:
         code, d = self.code, self._lanes.d
@@ -91,27 +119,26 @@ class LinearSystems:
             for i in code.range(len(results), unrolled=1):
                 results[i] = or_zero(results[i])
         if self.drift is not None:
-            pace = self._lanes.settings.pace * self._field.direction
+            pace = self._lanes.settings.pace * self._lanes.direction
             for i in code.range(d, unrolled=1):
                 self.drift[i] = pace * results[i + (len(results) - d)]
 
 
 class _Sparse:
-    """L·U·D as in `SparseFactors`, but with the inverse pivots in place of D."""
+    """L·U·D, where L and U have ones on their diagonals. The inverse pivots stand for D."""
 
     def __init__(self, systems: LinearSystems, jacobian: Jacobian, plan: Plan) -> None:
         self._systems, self._code = systems, systems.code
         self._jacobian, self._plan = jacobian, plan
         self._d = len(systems.vector)
-        self._entries = self._code.scratch(len(plan.rows))
+        self._entries = self._code.scratch(len(plan.rows), carried=True)
 
     def services(self) -> dict[str, Service]:
         return {}
 
     def decompose(self) -> None:
         code, entries, plan, d = self._code, self._entries, self._plan, self._d
-        is_small = len(entries) + len(plan.updates) <= _MOST_UNROLLED // 3
-        unrolled = _MOST_UNROLLED if is_small else 1
+        unrolled = self._unrolled(3 * (len(entries) + len(plan.updates)))
         places = np.zeros((d, d), int)
         places[plan.rows, plan.columns] = np.arange(len(entries))
         place_of, factor = self._indices(places[self._jacobian.pattern]), self._systems.factor
@@ -143,7 +170,7 @@ class _Sparse:
 
     def solve(self) -> None:
         code, entries, d, x = self._code, self._entries, self._d, self._systems.vector
-        unrolled = _MOST_UNROLLED if len(entries) <= _MOST_UNROLLED else 1
+        unrolled = self._unrolled(len(entries))
         row_of, column_of = (
             self._indices(self._plan.rows[d:]),
             self._indices(self._plan.columns[d:]),
@@ -152,6 +179,19 @@ class _Sparse:
             x[row_of(k)] -= entries[k + d] * x[column_of(k)]
         for i in code.range(d, unrolled=unrolled):
             x[i] *= entries[i]
+
+    def solve_transposed(self) -> None:
+        """Make the same substitutions in reverse, with rows and columns exchanged."""
+        code, entries, d, x = self._code, self._entries.values, self._d, self._systems.vector.values
+        unrolled, last = self._unrolled(len(entries)), len(entries) - 1
+        row_of, column_of = (self._indices(x[::-1]) for x in (self._plan.rows, self._plan.columns))
+        for i in code.range(d, unrolled=unrolled):
+            x[i] *= entries[i]
+        for k in code.range(len(entries) - d, unrolled=unrolled):
+            x[column_of(k)] -= entries[last - k] * x[row_of(k)]
+
+    def _unrolled(self, operations: int) -> int:
+        return _MOST_UNROLLED if operations * len(self._code.parts) <= _MOST_UNROLLED else 1
 
     def _indices(self, values: Any) -> Callable[[Value], Value]:
         return indices(self._code, values)
@@ -164,31 +204,52 @@ class _Lapack:
         self._systems, self._jacobian = systems, jacobian
 
     def decompose(self) -> None:
-        self._systems.code.pause(_DECOMPOSE)
+        self._systems.code.pause("decompose")
         self._systems.is_sound = 1.0
 
     def solve(self) -> None:
-        self._systems.code.pause(_SOLVE_DENSELY)
+        self._systems.code.pause("solve densely")
+
+    def solve_transposed(self) -> None:
+        self._systems.code.pause("solve densely, transposed")
 
     def services(self) -> dict[str, Service]:
         systems, (pattern, function) = self._systems, self._jacobian
+        parts, (rows, columns) = systems.code.parts, np.nonzero(pattern)
         factors: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
 
         def lanes(workspace: Workspace, is_waiting: np.ndarray) -> list[list[int]]:
             is_wanted = workspace[LinearSystems.is_wanted.cell(systems)][:, 0] > 0
             return np.argwhere(is_wanted & is_waiting[:, None]).tolist()
 
+        def entries(workspace: Workspace, copy: int, lane: int, part: Part) -> np.ndarray:
+            """Return one part of the jets of factor·J."""
+            array = function.results.by_part()[parts.index(part)]
+            factor = workspace[LinearSystems.factor.cell(systems)][copy, 0, lane]
+            return factor * workspace[array][copy, : len(rows), lane]
+
         def decompose(workspace: Workspace, is_waiting: np.ndarray) -> None:
-            entries = workspace[function.results][:, : pattern.sum()]
-            factor = workspace[LinearSystems.factor.cell(systems)][:, 0]
             for copy, lane in lanes(workspace, is_waiting):
                 matrix = np.eye(len(pattern))
-                matrix[pattern] -= factor[copy, lane] * entries[copy, :, lane]
+                matrix[pattern] -= entries(workspace, copy, lane, ())
                 factors[copy, lane] = lapack.dgetrf(matrix)[:2]
 
-        def solve(workspace: Workspace, is_waiting: np.ndarray) -> None:
-            x = workspace[systems.vector]
+        def solve(workspace: Workspace, is_waiting: np.ndarray, transposed: bool = False) -> None:
+            """By the product rule, each part of x solves the same system with a further side."""
             for copy, lane in lanes(workspace, is_waiting):
-                x[copy, :, lane] = lapack.dgetrs(*factors[copy, lane], x[copy, :, lane])[0]
+                found: dict[Part, np.ndarray] = {}
+                for part, array in zip(parts, systems.vector.by_part(), strict=True):
+                    x = workspace[array][copy, :, lane]
+                    for lower in (lower for lower in found if set(lower) < set(part)):
+                        rest = tuple(i for i in part if i not in lower)
+                        terms = entries(workspace, copy, lane, rest) * found[lower][columns]
+                        x += np.bincount(rows, terms, len(x))
+                    x[:] = found[part] = lapack.dgetrs(*factors[copy, lane], x, int(transposed))[0]
 
-        return {_DECOMPOSE: decompose, _SOLVE_DENSELY: solve}
+        return {
+            "decompose": decompose,
+            "solve densely": np.errstate(all="ignore")(solve),
+            "solve densely, transposed": np.errstate(all="ignore")(
+                functools.partial(solve, transposed=True)
+            ),
+        }

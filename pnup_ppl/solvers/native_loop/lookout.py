@@ -55,7 +55,7 @@ class Lookout:
                 # A change within the solver's own error is noise, which no shorter step would calm.
                 change = lanes.terms[0][i]
                 change = where(abs(change) > self._tolerance.margin(i), change, 0.0)
-                lanes.functions.y[i] = lanes.y[i] + change * share
+                lanes.functions.y.values[i] = lanes.y[i] + change * share
             phases()
             kept.assign(phases.results)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnup_ppl.native.code import Array, Variable
+from pnup_ppl.native.arrays import Array, Variable
 from pnup_ppl.native.graph import (
     Kind,
     Value,
@@ -121,11 +121,8 @@ class Measures:
     is_over = Variable(Kind.TRUTH)
     """Whether the steps have ended, and the last state is being held."""
 
-    def __init__(
-        self, lanes: Lanes, choices: Choices, events: EventSearch | None, *, direction: int
-    ) -> None:
+    def __init__(self, lanes: Lanes, choices: Choices, events: EventSearch | None) -> None:
         self._lanes, self.code, self._choices, self._events = lanes, lanes.code, choices, events
-        self._direction = direction
         self._ode = ode = lanes.functions.ode
         self._question = _Question(self.code)
         self._columns = self.code.buffer("columns")
@@ -167,7 +164,7 @@ class Measures:
         with self.code.when(self._counts(end)):
             self.code.call(self._add_step)
 
-    def finish(self) -> None:
+    def finish(self, *, is_held: Value) -> None:
         """Take in the last state, for as long as an event has held it, and write the measures."""
         code, lanes, ode, reached = self.code, self._lanes, self._ode, self._lanes.t
         may_move = ode.output_program is not None and inspection.reads_time(ode.output_program)
@@ -192,8 +189,8 @@ class Measures:
         place = code.local(lanes.node * count * len(KINDS))
         for _, signal in self._signals():
             crossing = signal.first_crossing
-            signal.first_crossing = where(crossing < math.inf, crossing * self._direction, crossing)
-            signal.time_of_peak *= self._direction
+            signal.first_crossing = where(crossing < math.inf, crossing * lanes.direction, crossing)
+            signal.time_of_peak *= lanes.direction
             for i, kind in enumerate(KINDS):
                 results[place.value + count * i] = getattr(signal, kind)
             place.value += 1

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from pnup_ppl.native.code import Variable
-from pnup_ppl.native.graph import Kind, Value, smaller, where
+from pnup_ppl.native import jets
+from pnup_ppl.native.arrays import Variable
+from pnup_ppl.native.derivatives import with_slopes_of
+from pnup_ppl.native.graph import Kind, Value, negation, smaller, where
 from pnup_ppl.solvers.common.tolerance import DUST
-from pnup_ppl.solvers.native_loop.lanes import Lanes, whole
+from pnup_ppl.solvers.native_loop.lanes import Lanes, Table, name_of_part, whole
+from pnup_ppl.solvers.native_loop.passage import Passage
 
 _DOUBT_IN_NUDGES = 2
 
@@ -15,19 +18,22 @@ class Outputs:
 
     time = Variable()
     """The time of the output that is written next."""
-    source = Variable(Kind.WHOLE)
+    number = Variable(Kind.WHOLE)
     place = Variable(Kind.WHOLE)
-    """These are its places in the two tables."""
+    """These are its number, and its place in the results."""
+    _share = Variable()
 
-    def __init__(self, lanes: Lanes) -> None:
-        self._lanes, self.code = lanes, lanes.code
-        self._ts, self._results = self.code.buffer("ts"), self.code.buffer("results")
+    def __init__(self, lanes: Lanes, passage: Passage) -> None:
+        self._lanes, self.code, self._passage = lanes, lanes.code, passage
+        self._ts = Table(lanes, "ts", lambda: whole(lanes.settings.num_times))
+        # The columns of a kernel with a reverse pass only serve to control its steps.
+        self._parts = jets.NO_DERIVATIVES if self.code.has_adjoints else self.code.parts
+        cells = Outputs.number.cell(self), Outputs._share.cell(self)
+        self._record = lanes.tape.recorder(self._go_back, *cells)
 
     def start(self) -> None:
-        lanes, count = self._lanes, whole(self._lanes.settings.num_times)
-        self.source = lanes.row_start(self._ts, count)
-        self.place = lanes.node * count * lanes.d
-        self.time = self._ts[self.source]
+        self.number, self.place = 0, self._lanes.node * self._row
+        self.time = self._ts[self.number]
 
     def record(self, end: Value, is_break: Value) -> None:
         """Write the outputs before the end of a step. One at a break shows the state after it."""
@@ -42,18 +48,37 @@ class Outputs:
         with code.loop(lambda: self.time < until):
             elapsed = self.time - lanes.t
             share = where(elapsed > doubt, smaller(elapsed * inverse, lanes.share), 0.0)
-            self.source += 1
-            self.time = self._ts[self.source]
+            if self._ts.is_carried:
+                share = with_slopes_of(share, self._ts[self.number] * inverse)
+            if code.has_adjoints:
+                self._share = share
+                self._record()
+            self.number += 1
+            self.time = self._ts[self.number]
             self.write_within_step(share)
             self.place += lanes.d
 
-    def finish(self) -> None:
+    def finish(self, *, is_held: Value) -> None:
         """The outputs that no step has passed lie at the end of the last one."""
-        lanes = self._lanes
-        end = (lanes.node + 1) * whole(lanes.settings.num_times) * lanes.d
-        with self.code.loop(lambda: self.place < end):
+        code, lanes, passage = self.code, self._lanes, self._passage
+        with code.loop(lambda: self.number < whole(lanes.settings.num_times)):
+            if self._ts.is_carried:
+                with code.when(negation(is_held)):
+                    passage.flow(
+                        with_slopes_of(0.0, self._ts[self.number]) - passage.lag, lanes.slope
+                    )
             self.write_last()
+            self.number += 1
             self.place += lanes.d
+
+    def go_back_through_last(self, number: Value) -> None:
+        """Add the cotangents from this output on to the adjoint of the last state."""
+        code, lanes = self.code, self._lanes
+        self.number = number
+        with code.loop(lambda: self.number < whole(lanes.settings.num_times)):
+            for i in code.range(lanes.d, unrolled=1):
+                lanes.y.adjoint[i] += self._cotangent(i)
+            self.number += 1
 
     def write_within_step(self, share: Value) -> None:
         for i in self.code.range(self._lanes.d):
@@ -65,5 +90,22 @@ class Outputs:
 
     def write(self, i: Value, y: Value) -> None:
         """See `without_negative_dust`."""
+        code, place = self.code, self.place + self.code.spread(i)
         is_dust = (y < 0) & (y > -DUST * self._lanes.peak[i])
-        self._results[self.place + self.code.spread(i)] = where(is_dust, 0.0, y)
+        _, *derivatives = jets.expand([y], self._parts)
+        for part, (x,) in zip(self._parts, [[where(is_dust, 0.0, y)], *derivatives], strict=True):
+            code.buffer(name_of_part("results", part))[place] = x
+        if self._passage.tallies is not None:
+            code.buffer("tallies")[place] = self._passage.tallies[i]
+
+    @property
+    def _row(self) -> Value:
+        return whole(self._lanes.settings.num_times) * self._lanes.d
+
+    def _cotangent(self, i: Value) -> Value:
+        place = self._lanes.node * self._row + self.number * self._lanes.d
+        return self.code.buffer("cotangents")[place + self.code.spread(i)]
+
+    def _go_back(self) -> None:
+        for i in self.code.range(self._lanes.d):
+            self._lanes.curve_back(i, self._share, self._cotangent(i))

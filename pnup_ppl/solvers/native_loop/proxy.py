@@ -11,10 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pnup_ppl.native.code import Code
-from pnup_ppl.native.graph import Kind, Value, dot, larger, polynomial, smaller, total, where
+from pnup_ppl.native.graph import (
+    Kind,
+    Value,
+    dot,
+    larger,
+    or_zero,
+    polynomial,
+    smaller,
+    total,
+    where,
+)
 from pnup_ppl.solvers.common import proxy as rules
 from pnup_ppl.solvers.native_loop.functions import Function
-from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, or_zero
+from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes
 
 SHARES: list[float] = rules.SHARES.tolist()
 _MEANS = [1 / (1 - i**2) if i % 2 == 0 else 0 for i in range(rules.DEGREE + 1)]
@@ -126,7 +136,7 @@ class Samples:
 
     def take(self, since: Value = 0.0, until: Value = 1.0) -> None:
         """Sample the part of the step between two shares."""
-        code, lanes, y = self._code, self._lanes, self._lanes.functions.y
+        code, lanes, y = self._code, self._lanes, self._lanes.functions.y.values
         share_of = code.constants([*SHARES, 1.0], Kind.REAL)
         spread_of = code.constants([0.0] * len(SHARES) + [1.0], Kind.REAL)
         weight_of = unequal_weights(lanes)

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from pnup_ppl.native.code import Variable
+from pnup_ppl.native.arrays import Variable
 from pnup_ppl.native.graph import equal, larger, library, smaller, where
 from pnup_ppl.solvers.common.adaptive_steps import MAX_LOG_REGROWTH
 from pnup_ppl.solvers.common.solutions import Status

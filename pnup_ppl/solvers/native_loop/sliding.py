@@ -13,16 +13,18 @@ level leaves its bound, and `switches.py` releases it.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pnup_ppl.native.code import Array, Variable
-from pnup_ppl.native.graph import Kind, Value, equal, larger, sign, unequal, where
+from pnup_ppl.native.arrays import Array, Variable
+from pnup_ppl.native.derivatives import with_slopes_of
+from pnup_ppl.native.graph import Kind, Value, equal, larger, or_zero, sign, unequal, where
 from pnup_ppl.solvers.native_loop.choices import FIELD, Choices
-from pnup_ppl.solvers.native_loop.functions import along
-from pnup_ppl.solvers.native_loop.lanes import Lanes, clipped, or_zero
+from pnup_ppl.solvers.native_loop.functions import Derivatives, along
+from pnup_ppl.solvers.native_loop.lanes import Lanes, clipped
 from pnup_ppl.system import inspection
 
 MOST_GROUPS = 32
@@ -37,33 +39,50 @@ class Sliding:
 
     @classmethod
     def if_possible(
-        cls, lanes: Lanes, choices: Choices, slopes: Array, one_side: Callable[[], None]
+        cls,
+        lanes: Lanes,
+        choices: Choices,
+        slopes: Array,
+        one_side: Callable[[], None],
+        derivatives: Derivatives,
     ) -> Sliding | None:
         """`one_side` evaluates the field with the present choices, into `slopes`."""
         has_rates = all(map(inspection.has_forward_derivative, lanes.functions.ode.watched))
         if has_rates and choices.held[FIELD].may_slide.any():
-            return cls(lanes, choices, slopes, one_side)
+            return cls(lanes, choices, slopes, one_side, derivatives)
         return None
 
     def __init__(
-        self, lanes: Lanes, choices: Choices, slopes: Array, one_side: Callable[[], None]
+        self,
+        lanes: Lanes,
+        choices: Choices,
+        slopes: Array,
+        one_side: Callable[[], None],
+        derivatives: Derivatives,
     ) -> None:
         self._lanes, self.code, self._choices = lanes, lanes.code, choices
         self._slopes, self._one_side = slopes, one_side
         functions, code = lanes.functions, lanes.code
-        self._direction = functions.argument(), functions.argument(lanes.d)
-        self._rates = functions.of(along(choices.levels), *self._direction, *choices.point)
+        self._direction = functions.argument(), functions.argument(lanes.d, carried=True)
+        self._rates = functions.of(
+            along(choices.levels), *self._direction, *choices.point, derivatives=derivatives
+        )
         self._rows = np.flatnonzero(choices.held[FIELD].may_slide).tolist()
         self._size = size = min(len(self._rows), MOST_GROUPS)
         self.headings = code.array(choices.count)
         """1 if a sliding level has last risen into its bound, −1 if it has fallen, and else 0."""
         self._groups = code.array(choices.count, Kind.WHOLE)
         self._is_used = code.array(size, Kind.TRUTH)
-        self._shares, self._residuals = code.array(size), code.array(size)
-        self._matrix = code.array(size * size)
+        self.memory = [self.headings, self._groups, self._is_used, Sliding.is_on.cell(self)]
+
+        def room(length: int) -> Array:
+            return code.scratch(length, carried=True).masked()
+
+        self._shares, self._residuals, self._totals = room(size), room(size), room(size)
+        self._matrix = room(size * size)
         """Row j tells how much the rate of each group changes with αⱼ."""
-        self._base, self._steps = code.scratch(lanes.d), code.array(size * lanes.d)
-        self._kept, self._totals = code.scratch(choices.count), code.array(size)
+        self._base, self._steps = room(lanes.d).unmasked(), room(size * lanes.d)
+        self._kept = code.scratch(choices.count)
 
     def start(self) -> None:
         self.headings.assign(0.0)
@@ -94,20 +113,77 @@ class Sliding:
         with self.code.when(self.is_on):
             self.code.call(self._blend)
 
-    def _blend(self) -> None:
-        code, d, size, values = self.code, self._lanes.d, self._size, self._choices.values
-        self._base.assign(self._slopes)
+    def pull_back(self, one_side: Callable[[], None]) -> None:
+        """Take the adjoint λ of F back, once F has been evaluated.
+
+        The shares between 0 and 1 keep the rates R of their groups at zero. So the derivative is
+        that of λ·F + ν·R at fixed shares, where the multipliers ν make this stationary in those.
+        """
+        code, d, size = self.code, self._lanes.d, self._size
+        weights, multipliers = self._base.adjoint, self._totals.adjoint
+        weights.assign(self._slopes.adjoint)
+        self._find_multipliers(weights, multipliers)
+        self._rates.results.adjoint.assign(0.0)
+        for j in code.range(size, unrolled=1):
+            for i in self._each_row():
+                weight = where(self._belongs(i, j), multipliers[j] * self.headings[i], 0.0)
+                self._rates.results.adjoint[i] += weight
+        self._direction[1].assign(self._slopes)
+        self._direction[1].adjoint.assign(0.0)
+        self._rates.pull_back()
+        weights.add(self._direction[1].adjoint)
+
+        def of_side(share: Value) -> None:
+            for i in code.range(d, unrolled=1):
+                self._slopes.adjoint[i] = share * weights[i]
+            code.call(one_side)
+
+        rest = code.local(1.0)
+        for j in code.range(size, unrolled=1):
+            with code.when(self._is_used[j]), self._undone(j):
+                rest.value -= self._shares[j]
+                of_side(self._shares[j])
+        of_side(rest.value)
+
+    def _find_multipliers(self, weights: Array, multipliers: Array) -> None:
+        code, d, size = self.code, self._lanes.d, self._size
+        multipliers.assign(0.0)
+        sweeps = code.local(float(_MOST_SWEEPS))
+        with code.loop(lambda: sweeps.value > 0):
+            has_moved = code.local(False)
+            for j in code.range(size, unrolled=1):
+                slope, old = code.local(0.0), multipliers[j]
+                for i in code.range(d, unrolled=1):
+                    slope.value += weights[i] * self._steps[j * d + i]
+                for g in code.range(size, unrolled=1):
+                    slope.value += self._matrix[j * size + g] * multipliers[g]
+                is_free = (self._shares[j] > 0) & (self._shares[j] < 1)
+                step = where(is_free, slope.value / self._matrix[j * size + j], 0.0)
+                multipliers[j] = old - step
+                has_moved.value |= abs(step) > _ROUNDINGS * self._lanes.eps * abs(old)
+            sweeps.value = where(has_moved.value, sweeps.value - 1.0, 0.0)
+
+    @contextlib.contextmanager
+    def _undone(self, group: Value) -> Iterator[None]:
+        """Let the functions read the choices that held before a group was crossed."""
+        values = self._choices.values
         self._kept.assign(values)
+        for i in self._each_row():
+            values[i] -= where(self._belongs(i, group), self.headings[i], 0.0)
+        yield
+        values.assign(self._kept)
+
+    def _blend(self) -> None:
+        code, d, size = self.code, self._lanes.d, self._size
+        self._base.assign(self._slopes)
         code.call(self._total_rates)
         self._residuals.assign(self._totals)
         self._matrix.assign(0.0)
         self._steps.assign(0.0)
         for j in code.range(size, unrolled=1):
             with code.when(self._is_used[j]):
-                for i in self._each_row():
-                    values[i] -= where(self._belongs(i, j), self.headings[i], 0.0)
-                self._one_side()
-                values.assign(self._kept)
+                with self._undone(j):
+                    self._one_side()
                 for i in code.range(d, unrolled=1):
                     self._steps[j * d + i] = self._slopes[i] - self._base[i]
                 code.call(self._total_rates)
@@ -116,14 +192,14 @@ class Sliding:
         self._find_shares()
 
         for i in code.range(d, unrolled=1):
-            slope, scale = code.local(self._base[i]), code.local(abs(self._base[i]))
+            slope, scale = code.local(self._base[i], carried=True), code.local(abs(self._base[i]))
             for j in code.range(size, unrolled=1):
                 term = self._shares[j] * self._steps[j * d + i]
                 slope.value += term
                 scale.value += abs(term)
             is_still = abs(slope.value) <= _ROUNDINGS * self._lanes.eps * scale.value
             mixed = where(is_still & (scale.value < math.inf), 0.0, slope.value)
-            self._slopes[i] = where(code.mask, mixed, self._base[i])
+            self._slopes[i] = where(code.mask, with_slopes_of(mixed, slope.value), self._base[i])
 
     def _find_shares(self) -> None:
         """Sweep over the groups by the projected Gauss–Seidel method."""

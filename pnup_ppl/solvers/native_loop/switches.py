@@ -12,10 +12,12 @@ from __future__ import annotations
 import functools
 import math
 import operator
+from collections.abc import Callable
 
 import numpy as np
 
-from pnup_ppl.native.code import Local, Variable
+from pnup_ppl.native.arrays import Local, Variable
+from pnup_ppl.native.derivatives import with_slopes_of
 from pnup_ppl.native.graph import (
     Kind,
     Value,
@@ -33,8 +35,10 @@ from pnup_ppl.solvers.common.event_search import (
     SHORTEST_SHARE,
 )
 from pnup_ppl.solvers.native_loop.choices import Choices
+from pnup_ppl.solvers.native_loop.crossings import Crossings
 from pnup_ppl.solvers.native_loop.field import Field
 from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes
+from pnup_ppl.solvers.native_loop.passage import Passage
 from pnup_ppl.solvers.native_loop.proxy import Piece, Proxy, Samples, reject_misfit
 
 # These constants were chosen by judgement. tests/solvers/test_located_switches.py holds the
@@ -66,7 +70,7 @@ class SwitchSearch:
     same_share = Variable()
     """Crossings that lie so close are simultaneous."""
 
-    def __init__(self, lanes: Lanes, choices: Choices, field: Field) -> None:
+    def __init__(self, lanes: Lanes, choices: Choices, field: Field, passage: Passage) -> None:
         self._lanes, self.code = lanes, lanes.code
         self._choices, self._field, self._sliding = choices, field, field.sliding
         self._samples = Samples(lanes, lanes.functions.of(choices.levels, *choices.point))
@@ -80,6 +84,13 @@ class SwitchSearch:
         """These describe the first crossing of each level in the step."""
         self._is_new = array(k, Kind.TRUTH)
         """Whether the present break has made the switch."""
+
+        self._passage = passage
+        if passage.order:
+            self._crossings = Crossings(lanes, choices, passage, choices.levels, of_events=False)
+            self._is_due, self._targets = array(k, Kind.TRUTH), array(k)
+            """The switches that have a time of their own in a passage, and their new choices."""
+            passage.choose_anew = self._choose_in_passage
 
     def start(self) -> None:
         self.first = math.inf
@@ -129,7 +140,7 @@ class SwitchSearch:
             for i in code.range(lanes.d, unrolled=1):
                 y = lanes.curve(i, self.first)
                 is_zero = abs(y) <= blur * abs(lanes.terms[0][i])
-                lanes.new_y.masked()[i] = where(is_zero, 0.0, y)
+                lanes.new_y.masked()[i] = with_slopes_of(where(is_zero, 0.0, y), y)
 
     def next_step(self, dt: Value, last_break: Value) -> Value:
         """Return the step to keep after a break that only a switch has made."""
@@ -137,12 +148,45 @@ class SwitchSearch:
         follows_at_once = lanes.t - last_break <= LEAST_NUDGES * lanes.nudge(lanes.t)
         return where(self.first <= 1, where(follows_at_once, _AFTER_NO_PROGRESS * dt, dt), 0.0)
 
+    def pass_in_turn(self) -> None:
+        """Take the derivatives across each switch whose level has reached a bound.
+
+        Any other choice that changes at this break follows from those, or from a change of state.
+        """
+        code, lanes, passage, found = self.code, self._lanes, self._passage, self._choices.found
+        now, each = passage.choices, functools.partial(code.range, self._choices.count, unrolled=1)
+        with code.when(lanes.num_steps <= 0):  # A switch at t0 has the derivative of a later one.
+            self._try_choices(lambda _: 0.0, side=-1)
+            now.assign(found.choices)
+
+        self._try_choices(lambda _: math.inf)
+        for i in each():
+            self._is_due[i] = (found.levels[i] <= found.lows[i]) | (
+                found.levels[i] >= found.highs[i]
+            )
+        self._try_choices(self._band)
+        for i in each():
+            crosses = self._crosses(i) & unequal(self._headings[i], 0.0)
+            self._targets[i] = target = where(crosses, now[i] + self._headings[i], found.choices[i])
+            is_due = crosses | (self._is_due[i] & unequal(target, now[i]))
+            self._is_due[i] = is_due & equal(self._slid(i), 0.0)
+
+        for i in each():
+            with code.when(self._is_due[i]):
+                # Across a kink, only the higher derivatives jump.
+                counts = True if passage.order > 1 else self._may_jump(i) > 0
+                with code.when(passage.keeps_own_lags & counts):
+                    self._crossings.wait_for(i)
+                now[i], passage.is_stale = self._targets[i], True
+        self._is_due.assign(False)
+        passage.is_stale = True
+
     def cross(self) -> None:
         """Change the choices at whose crossing the step has ended."""
         code, values = self.code, self._choices.values.masked()
         for i in code.range(len(values), unrolled=1):
             heading, slid = self._headings[i], self._slid(i)
-            crosses = (self.first <= 1) & (self._shares[i] <= self.first + self.same_share)
+            crosses = self._crosses(i)
             self._is_new[i] = crosses & equal(slid, 0.0)
             with code.where(crosses):
                 # A sliding switch has the choice of the side that it last entered.
@@ -154,7 +198,7 @@ class SwitchSearch:
         """Make the choices for the segment that follows a break."""
         code, lanes, choices = self.code, self._lanes, self._choices
         for i in code.range(choices.count, unrolled=1):
-            choices.bands[i] = larger(abs(self._bands[i]), self._grips[i])
+            choices.bands[i] = self._band(i)
         lanes.set_point(lanes.t + LEAST_NUDGES * lanes.nudge(lanes.t))
         choices.choose()
         for i in code.range(choices.count, unrolled=1):
@@ -175,6 +219,25 @@ class SwitchSearch:
                 self._field()
                 self._sliding.begin(lambda i: where(self._is_new[i], self._bands[i], 0.0))
             self._sliding.count_groups()
+
+    def _crosses(self, i: Value) -> Value:
+        return (self.first <= 1) & (self._shares[i] <= self.first + self.same_share)
+
+    def _band(self, i: Value) -> Value:
+        return larger(abs(self._bands[i]), self._grips[i])
+
+    def _choose_in_passage(self) -> None:
+        self._try_choices(lambda i: where(self._is_due[i], math.inf, self._band(i)))
+        self._passage.choices.assign(self._choices.found.choices)
+
+    def _try_choices(self, band: Callable[[Value], Value], side: int = 1) -> None:
+        """Fill `Choices.found` from the passage's choices, on one side of the break."""
+        lanes, choices = self._lanes, self._choices
+        for i in self.code.range(choices.count, unrolled=1):
+            choices.bands[i] = band(i)
+        lanes.set_point(lanes.t + side * LEAST_NUDGES * lanes.nudge(lanes.t))
+        with self._passage.at_present_choices():
+            choices.choose()
 
     def _search_level(self, i: Value, nudge: Value, worst: Local) -> None:
         code, lanes = self.code, self._lanes

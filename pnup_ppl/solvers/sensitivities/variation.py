@@ -1,95 +1,180 @@
-"""The variables of a derivative, and one node's ODE at other values of them."""
+"""The variables of a derivative, and the derivatives of a kernel's tables in them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.custom_derivatives import SymbolicZero
 
-from pnup_ppl.core.arrays import Numeric
-from pnup_ppl.core.program import computing
-from pnup_ppl.solvers.common.dynamics import Dynamics
-from pnup_ppl.solvers.common.limits import StepLimits
-from pnup_ppl.system.finite_slopes import safe_in_reverse
-from pnup_ppl.system.ode import Ode
+from pnup_ppl.core.arrays import Numeric, is_traced, static
+from pnup_ppl.native.lowering import evaluate
+from pnup_ppl.solvers.native_loop.primitive import Model
+from pnup_ppl.solvers.native_loop.tables import Nodes
+from pnup_ppl.solvers.native_loop.traced import model_of, tables_for
 
-Values = list[Array]
+Result = TypeVar("Result")
+Values = list[Any]
 """An array for each variable: its value, its tangent or its cotangent."""
+Tables = dict[str, Numeric]
 
 
-class Nodes(NamedTuple):
-    """All that the solves depend on."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Known:
+    """What is not traced of some nodes. JAX never sees it, so it stays data of the kernel."""
 
-    ode: Ode
-    limits: StepLimits
-    inputs: Float[Array, "n m"]
-    wanted: Bool[Numeric, "n"]
-    """The other nodes end at once, as failures."""
-
-    def candidates(self) -> list[Any]:
-        """Return the arrays that can be variables. The output times are treated apart."""
-        return [self.inputs, self.limits.times.t0, *jax.tree.leaves(self.ode)]
+    model: Model
+    structure: Any
+    leaves: list[Any]
+    """None stands for each traced one."""
 
 
-INPUTS = 0
-START_TIME = 1
-"""The places of those two among the candidates."""
-
-
-class Moving(NamedTuple):
-    """What a derivative is taken with respect to. It decides what is compiled."""
-
-    places: tuple[int, ...]
-    """The places of the variables among the candidates."""
-    output_times: bool
-
-
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Variation:
-    """One node and its variables. It lives inside a single trace.
+    """Some nodes, and which of their traced arrays are variables."""
 
-    Attributes:
-        values: The variables as they are.
-        dynamics: The ODE at those values.
-    """
+    traced: list[Any]
+    known: Known = static()
+    places: tuple[int, ...] = static()
 
-    def __init__(self, node: Nodes, moving: Moving) -> None:
-        self.node = node
-        self.moving = moving
-        candidates = node.candidates()
-        self.values: Values = [jnp.asarray(candidates[place]) for place in moving.places]
-        self.dynamics = self.dynamics_at(self.values)
+    @classmethod
+    def of(cls, nodes: Nodes) -> Variation:
+        leaves, structure = jax.tree.flatten(nodes)
+        known = Known(model_of(nodes), structure, [None if is_traced(x) else x for x in leaves])
+        return cls([x for x in leaves if is_traced(x)], known, ())
 
-    def dynamics_at(self, values: Values, *, for_reverse_mode: bool = False) -> Dynamics:
-        candidates = self.node.candidates()
-        for place, value in zip(self.moving.places, values, strict=True):
-            candidates[place] = value
-        inputs, t0, *leaves = candidates
-        ode = jax.tree.unflatten(jax.tree.structure(self.node.ode), leaves)
-        if for_reverse_mode:
-            ode = ode.with_programs(safe_in_reverse)
-        times = self.node.limits.times._replace(t0=t0)
-        return Dynamics(ode, times, inputs, mends_tangents=not for_reverse_mode)
+    @property
+    def model(self) -> Model:
+        return self.known.model
 
-    def reaches(self, function: Callable[[Dynamics], Array]) -> bool:
-        """Tell whether any variable enters the computation of something that the ODE gives."""
-        jaxpr = jax.make_jaxpr(lambda values: function(self.dynamics_at(values)))(self.values).jaxpr
-        equations = computing(list(jaxpr.outvars), jaxpr).eqns
-        read = {id(operand) for equation in equations for operand in equation.invars}
-        return bool(read.union(map(id, jaxpr.outvars)).intersection(map(id, jaxpr.invars)))
+    @property
+    def nodes(self) -> Nodes:
+        return self.filled(self.traced)
+
+    @property
+    def values(self) -> Values:
+        return [self.traced[place] for place in self.places]
+
+    def filled(self, entries: Sequence[Any]) -> Any:
+        """Return the nodes with other entries in place of the traced arrays."""
+        given = iter(entries)
+        leaves = [next(given) if x is None else x for x in self.known.leaves]
+        return jax.tree.unflatten(self.known.structure, leaves)
+
+    def in_(self, places: Sequence[int]) -> Variation:
+        return dataclasses.replace(self, places=tuple(places))
+
+    def at(self, values: Values) -> Variation:
+        replaced = dict(zip(self.places, values, strict=True))
+        return dataclasses.replace(self, traced=[replaced.get(*x) for x in enumerate(self.traced)])
+
+    def place_of(self, member: Callable[[Nodes], Any]) -> int | None:
+        """Return the place of one of the nodes' arrays, unless it is not traced."""
+        found = member(self.filled([_Place(i) for i in range(len(self.traced))]))
+        return found.number if isinstance(found, _Place) else None
+
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Return the shape of each variable at one node."""
+        return [x.shape[is_own:] for x, is_own in zip(self.values, self.are_own(), strict=True)]
+
+    def are_own(self) -> list[bool]:
+        """Tell which variables have a row for each node. All nodes share the others."""
+        own = [self.place_of(lambda nodes: nodes.inputs)]
+        if not self.nodes.limits.times.shared:
+            own.append(self.place_of(lambda nodes: nodes.limits.times.t0))
+        return [place in own for place in self.places]
 
     @property
     def size(self) -> int:
-        """The count of numbers in all variables."""
-        return sum(value.size for value in self.values)
+        """The count of numbers in all variables of one node."""
+        return sum(map(math.prod, self.shapes()))
 
-    def split(self, flat: Float[Any, "size *c"]) -> Values:
-        """Give a number for each entry of the variables their shapes and types."""
-        ends = np.cumsum([value.size for value in self.values])
+    def split(self, rows: np.ndarray) -> Values:
+        """Turn rows of `size` numbers into directions, each of which moves all nodes alike."""
+        ends = np.cumsum(list(map(math.prod, self.shapes())))[:-1]
+        parts = zip(np.split(rows, ends, axis=1), self.shapes(), self.values, strict=True)
         return [
-            flat[end - value.size : end].reshape(value.shape + flat.shape[1:]).astype(value.dtype)
-            for value, end in zip(self.values, ends, strict=True)
+            np.broadcast_to(
+                part.reshape(len(rows), *[1] * (x.ndim - len(shape)), *shape), (len(rows), *x.shape)
+            ).astype(x.dtype)
+            for part, shape, x in parts
         ]
+
+    def tables(self, *, goes_back: bool = False) -> Tables:
+        return tables_for(self.model, self.nodes, goes_back=goes_back)
+
+    def tables_along(
+        self, directions: Callable[[Values], Values], *, goes_back: bool = False
+    ) -> tuple[Tables, Tables]:
+        """Return the tables, and the tangents of those that move, with an axis for the directions."""
+        moving: set[str] = set()
+
+        @jax.custom_jvp
+        def noted(tables: Tables) -> Tables:
+            return tables
+
+        def note(primals: tuple[Tables], tangents: tuple[Tables]) -> tuple[Tables, Tables]:
+            moving.update(name for name, x in tangents[0].items() if is_moving(x))
+            return noted(*primals), tangents[0]
+
+        noted.defjvp(note, symbolic_zeros=True)
+
+        def compute(variation: Variation) -> tuple[Tables, Tables]:
+            def tables_at(values: Values) -> Tables:
+                return noted(variation.at(values).tables(goes_back=goes_back))
+
+            def along(direction: Values) -> tuple[Tables, Tables]:
+                return jax.jvp(tables_at, (variation.values,), (direction,))
+
+            tables, tangents = jax.vmap(along, out_axes=(None, 0))(directions(variation.values))
+            return tables, {name: tangents[name] for name in moving}
+
+        return at_once(compute, self)
+
+    def pulled_back(self, cotangents: Tables) -> Values:
+        """Return the cotangents of the variables, given those of some tables at each node."""
+
+        def compute(variation: Variation, cotangents: Tables) -> Values:
+            def tables_at(values: Values) -> Tables:
+                tables = variation.at(values).tables()
+                return {
+                    name: jax.numpy.broadcast_to(tables[name], x.shape).astype(x.dtype)
+                    for name, x in cotangents.items()
+                }
+
+            return jax.vjp(tables_at, variation.values)[1](cotangents)[0]
+
+        return at_once(compute, self, cotangents)
+
+
+@dataclasses.dataclass
+class _Place:
+    number: int
+
+
+def at_once(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a JAX function, in NumPy if no argument is traced.
+
+    Under `grad` without `jit`, as when NumPyro looks for initial values, JAX would compile each
+    operation on its own.
+    """
+    if is_traced(arguments):
+        return function(*arguments)
+    closed, types = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if is_traced(closed.consts):
+        return function(*arguments)
+    results = evaluate(closed.jaxpr, closed.consts, jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(types), results)
+
+
+def is_moving(tangent: Any) -> bool:
+    return (
+        not isinstance(tangent, SymbolicZero)
+        and tangent.dtype != jax.dtypes.float0
+        and tangent.size > 0
+    )

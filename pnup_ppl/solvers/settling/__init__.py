@@ -10,11 +10,8 @@ the solve at their own times, as jumps.
 Read the files in this order.
 
     settle.py        what a solver calls
-    stretch.py       what the searches need of the system before t0
+    system.py        what the searches need of the system before t0
     equilibrium.py   ever longer stretches, until nothing moves
     periodic.py      period after period, with leaps over those that can be foreseen
-    native.py        that system in a plain call, in NumPy and native code
-    traced.py        that system inside a transformation, in JAX
-    dosed.py         the traced system, if it repeats one dose of a regimen
     implicit.py      the derivative, by the implicit function theorem
 """

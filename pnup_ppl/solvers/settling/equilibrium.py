@@ -12,7 +12,7 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from pnup_ppl.core.arrays import Numeric
-from pnup_ppl.solvers.settling.stretch import Found, System, positive_sizes
+from pnup_ppl.solvers.settling.system import Found, System, positive_sizes
 
 # These constants were chosen by judgement. tests/solvers/test_steady_state.py holds the states that
 # they give to closed forms.

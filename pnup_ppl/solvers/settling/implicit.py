@@ -23,8 +23,7 @@ from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.solvers.common.dynamics import zero_if_not_finite
 from pnup_ppl.solvers.common.linalg import select
-from pnup_ppl.solvers.settling.stretch import Found
-from pnup_ppl.solvers.settling.traced import TracedSystem
+from pnup_ppl.solvers.settling.system import Found, System
 
 # These constants were chosen by judgement. tests/solvers/test_steady_state.py holds the derivatives
 # that they give to closed forms.
@@ -62,39 +61,37 @@ class _Newton(NamedTuple):
         return y + self.sizes * lu_solve(self.factors, side.T[..., None])[..., 0].T
 
 
-def zero_with_derivative(system: TracedSystem, found: Found) -> Float[Array, "d n"]:
+def zero_with_derivative(system: System, found: Found) -> Float[Array, "d n"]:
     """Return zeros that have the derivative of the steady state. Only forward mode can take it."""
     of_kind = _of_equilibrium if found.jacobian is None else _of_periodic_regime
     y = of_kind(system, found)
     return jnp.where(found.settled, y - jax.lax.stop_gradient(y), 0)
 
 
-def _of_equilibrium(system: TracedSystem, found: Found) -> Float[Array, "d n"]:
-    dynamics = system.dynamics()
-    fixed = jax.lax.stop_gradient(system).dynamics()
+def _of_equilibrium(system: System, found: Found) -> Float[Array, "d n"]:
+    margin = system.accuracy.rtol * found.sizes
 
     def column(unit: Float[Array, "d"]) -> Float[Array, "d n"]:
         direction = unit[:, None] * found.sizes
-        _, change = jax.jvp(lambda y: fixed.slopes(fixed.times.t0, y), (found.y,), (direction,))
+        _, change = jax.jvp(lambda y: system.slopes(y, margin), (found.y,), (direction,))
         return zero_if_not_finite(change) / found.sizes
 
-    jacobian = jax.vmap(column)(jnp.eye(len(found.y), dtype=found.y.dtype)).T
+    jacobian = jax.lax.stop_gradient(jax.vmap(column)(jnp.eye(len(found.y), dtype=found.y.dtype)).T)
     rate = abs(jacobian).max(axis=(1, 2))
     noise = jnp.finfo(rate.dtype).eps * jnp.where(rate > 0, rate, 1)
     newton = _Newton.of(jacobian, found.sizes, noise)
 
     is_followed = newton.is_singular & found.settled
-    way = system.solve(dynamics.y0, is_followed, found.elapsed)
+    way = system.solve(system.start, is_followed, found.elapsed)
     y = _with_derivative_of(way.y, found.y, lost=is_followed & ~way.solved)
 
     def step(_: Array, y: Array) -> Array:
-        margin = system.accuracy.rtol * found.sizes
-        return newton.step(y, dynamics.slopes_within_domain(dynamics.times.t0, y, margin))
+        return newton.step(y, system.slopes(y, margin))
 
     return jax.lax.fori_loop(0, _STEPS, step, y)
 
 
-def _of_periodic_regime(system: TracedSystem, found: Found) -> Float[Array, "d n"]:
+def _of_periodic_regime(system: System, found: Found) -> Float[Array, "d n"]:
     assert found.jacobian is not None
     identity = jnp.eye(len(found.y), dtype=found.y.dtype)
     # A difference over √rtol magnifies the rounding of a conserved total by its reciprocal.

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pnup_ppl.core.arrays import Numeric, namespace
-from pnup_ppl.solvers.settling.stretch import Found, System, positive_sizes, select
+from pnup_ppl.solvers.settling.system import Found, System, positive_sizes, select
 
 # These constants were chosen by judgement. tests/solvers/test_steady_state.py holds the states that
 # they give to closed forms.

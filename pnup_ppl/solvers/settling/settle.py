@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,19 +12,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.core.arrays import Numeric, namespace
 from pnup_ppl.core.precision import inside_transformation
-from pnup_ppl.execution.chunks import Chunking, Footprint, join, map_in_chunks
+from pnup_ppl.execution.chunks import join
 from pnup_ppl.execution.compiling import compiled
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.execution.progress import uncounted
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
-from pnup_ppl.solvers.scout.kernel import has_stiff_method
-from pnup_ppl.solvers.settling.dosed import cycle_at
+from pnup_ppl.solvers.native_loop.linear import has_stiff_method
 from pnup_ppl.solvers.settling.equilibrium import find_equilibrium
 from pnup_ppl.solvers.settling.implicit import zero_with_derivative
-from pnup_ppl.solvers.settling.native import NativeSystem, cycle_of
 from pnup_ppl.solvers.settling.periodic import find_periodic_regime
-from pnup_ppl.solvers.settling.stretch import Accuracy, Found, System, is_periodic
-from pnup_ppl.solvers.settling.traced import TracedSystem
+from pnup_ppl.solvers.settling.system import Accuracy, Found, System, cycle_of, is_periodic
 from pnup_ppl.system.dosing.delivery import Cycles
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
@@ -68,7 +64,7 @@ class _Searches(NamedTuple):
     end: Float[Numeric, "*n"]
     """The span of the solve. A regimen's steady state outside it is not sought."""
     slots: Int[Numeric, "n"] | None
-    """See `TracedSystem.slots`."""
+    """Which of a regimen's steady states each seeks, if it does not seek y0."""
 
     def by_node(self) -> _Searches:
         """Give each node its own times, even if all share them."""
@@ -86,7 +82,6 @@ class _Outcome(NamedTuple):
 def settle(
     problem: OdeProblem,
     inputs: Float[Numeric, "n m"],
-    chunking: Chunking,
     *,
     rtol: float,
     max_dt: float | None,
@@ -114,17 +109,15 @@ def settle(
 
     if ode.before is not None:
         searches = _Searches(inputs, t0, end, slots=None)
-        y0, failed_at = _search(ode.settling, accuracy, searches, chunking)
+        y0, failed_at = _search(ode.settling, accuracy, searches)
         ode, inputs = ode.settled(), namespace(inputs, y0).concatenate([inputs, y0], axis=1)
     settled = Settled(ode, inputs, failed_at)
     if ode.cycle_program is None:
         return settled
-    return _with_steady_doses(settled, accuracy, t0, end, chunking)
+    return _with_steady_doses(settled, accuracy, t0, end)
 
 
-def _with_steady_doses(
-    settled: Settled, accuracy: Accuracy, t0: Numeric, end: Numeric, chunking: Chunking
-) -> Settled:
+def _with_steady_doses(settled: Settled, accuracy: Accuracy, t0: Numeric, end: Numeric) -> Settled:
     """Append the K steady states of a regimen. Each is sought from y0, under its own dose alone."""
     ode, inputs, failed_at = settled
     n, count = len(inputs), ode.num_steady_states
@@ -138,7 +131,7 @@ def _with_steady_doses(
     states = np.zeros((n, count * ode.size), ode.dtype)
     for kind in ode.steady_kinds:
         of_kind = dataclasses.replace(searched, steady_kinds=(kind,))
-        y, failures = _search(of_kind, accuracy, searches, chunking)
+        y, failures = _search(of_kind, accuracy, searches)
         states = states + y.reshape(n, -1)
         first_failure = failures.reshape(n, count).min(axis=1)
         failed_at = namespace(failed_at, first_failure).minimum(failed_at, first_failure)
@@ -147,19 +140,14 @@ def _with_steady_doses(
 
 
 def _search(
-    ode: Ode, accuracy: Accuracy, searches: _Searches, chunking: Chunking
+    ode: Ode, accuracy: Accuracy, searches: _Searches
 ) -> tuple[Float[Numeric, "n d"], Float[Numeric, "n"]]:
     """Return the states, which are zero where none was wanted, and `Settled.failed_at`."""
-    d = ode.size
-    copies = d + 1 if is_periodic(ode, is_dosed=searches.slots is not None) else 1
-    step_floats = copies * d * (_ARRAYS_OF_A_SOLVE + d)
-    footprint = Footprint(step_floats, 2 * step_floats)
     if inside_transformation():
-        fixed = jax.lax.stop_gradient((ode, accuracy, searches.by_node()))
-        find = functools.partial(_find_traced, *fixed[:2])
-        outcome = map_in_chunks(find, fixed[2], footprint, chunking)
+        outcome = _find_traced(*jax.lax.stop_gradient((ode, accuracy, searches.by_node())))
     else:
-        outcome = _find_natively(ode, accuracy, searches.by_node(), footprint)
+        outcome = _find_in_batches(ode, accuracy, searches.by_node())
+
     xp = namespace(outcome)
     y = xp.where(outcome.found.settled[:, None], outcome.found.y, np.nan)
     y = xp.where(outcome.wanted[:, None], y, 0)
@@ -174,37 +162,19 @@ def _search(
     return y, outcome.failed_at
 
 
-def _find_natively(
-    ode: Ode, accuracy: Accuracy, searches: _Searches, footprint: Footprint
-) -> _Outcome:
-    nodes = len(searches.inputs)
-    stride = max(_BATCH_FLOATS // footprint.step_floats, 1)
+def _find_in_batches(ode: Ode, accuracy: Accuracy, searches: _Searches) -> _Outcome:
+    d, nodes = ode.size, len(searches.inputs)
+    copies = d + 1 if is_periodic(ode, is_dosed=searches.slots is not None) else 1
+    stride = max(_BATCH_FLOATS // (copies * d * (_ARRAYS_OF_A_SOLVE + d)), 1)
 
     def find(start: int) -> _Outcome:
-        inputs, t0, end, slots = jax.tree.map(lambda x: np.asarray(x)[start:][:stride], searches)
-        cycle = None if slots is None else cycle_of(ode, inputs, slots)
-        onset, wanted = _onsets(ode, accuracy, cycle, t0, end)
-        system = NativeSystem(ode, accuracy, inputs, np.asarray(onset), cycle)
-        # A search that has failed goes on with NaN, and the stretches are no solves to be counted.
-        with np.errstate(all="ignore"), uncounted():
-            return _find(system, is_periodic(ode, is_dosed=cycle is not None), onset, wanted)
+        return _find(
+            ode, accuracy, jax.tree.map(lambda x: np.asarray(x)[start:][:stride], searches)
+        )
 
-    return join(map(find, range(0, nodes, stride)), nodes)
-
-
-@compiled(num_static=0)
-def _find_traced(
-    ode: Ode,
-    accuracy: Accuracy,
-    inputs: Float[Array, "n m"],
-    t0: Float[Array, "n"],
-    end: Float[Array, "n"],
-    slots: Int[Array, "n"] | None,
-) -> _Outcome:
-    cycle = None if slots is None else cycle_at(ode, inputs, slots)
-    onset, wanted = _onsets(ode, accuracy, cycle, t0, end)
-    system = TracedSystem(ode, accuracy, inputs, onset, slots)
-    return _find(system, is_periodic(ode, is_dosed=cycle is not None), onset, wanted)
+    # A search that has failed goes on with NaN, and the stretches are no solves to be counted.
+    with np.errstate(all="ignore"), uncounted():
+        return join(map(find, range(0, nodes, stride)), nodes)
 
 
 def _onsets(
@@ -220,9 +190,13 @@ def _onsets(
     return xp.where(wanted, cycle.onset, t0), wanted
 
 
-def _find(system: System, periodic: bool, onset: Numeric, wanted: Numeric) -> _Outcome:
+def _find(ode: Ode, accuracy: Accuracy, searches: _Searches) -> _Outcome:
+    inputs, t0, end, slots = searches
+    cycle = None if slots is None else cycle_of(ode, inputs, slots)
+    onset, wanted = _onsets(ode, accuracy, cycle, t0, end)
+    system = System(ode, accuracy, inputs, onset, cycle)
     xp, start = system.xp, system.start
-    found = (find_periodic_regime if periodic else find_equilibrium)(system, wanted)
+    found = (find_periodic_regime if system.is_periodic else find_equilibrium)(system, wanted)
     has_failed = wanted & ~found.settled
     if xp is not np or has_failed.any():  # Otherwise a plain call need not compile the slopes.
         slopes = system.slopes(start, xp.zeros_like(start))
@@ -230,10 +204,14 @@ def _find(system: System, periodic: bool, onset: Numeric, wanted: Numeric) -> _O
     return _Outcome(_transposed(found), onset, wanted, xp.where(has_failed, onset, np.inf))
 
 
-@jax.jit
+_find_traced = compiled(num_static=0)(_find)
+
+
+@compiled(num_static=0)
 def _zero_with_derivative(shared: tuple[Any, ...], inputs: Float[Array, "n m"]) -> Array:
     ode, accuracy, t0, slots, found = shared
-    system = TracedSystem(ode, accuracy, inputs, jnp.broadcast_to(t0, len(inputs)), slots)
+    cycle = None if slots is None else cycle_of(ode, inputs, slots)
+    system = System(ode, accuracy, inputs, jnp.broadcast_to(t0, len(inputs)), cycle)
     return zero_with_derivative(system, _transposed(found)).T
 
 

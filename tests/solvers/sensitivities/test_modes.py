@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm_frechet
 
 import pnup_ppl as pnup
-from pnup_ppl.solvers.sensitivities import rule
+from pnup_ppl.solvers.sensitivities import reverse
 from tests.support import TS
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
@@ -84,8 +84,8 @@ def test_random_linear_systems_from_mild_to_stiff(mode):
 @pytest.mark.parametrize("kind", [pnup.Classical, pnup.EK1])
 def test_the_mode_follows_the_number_of_parameters(monkeypatch, kind, count, mode, expected):
     seen = []
-    record = rule._solve_and_record
-    monkeypatch.setattr(rule, "_solve_and_record", lambda *x: seen.append(x) or record(*x))
+    record = reverse.solve_with_tangent
+    monkeypatch.setattr(reverse, "solve_with_tangent", lambda *x: seen.append(x) or record(*x))
 
     def last(rates):
         solver = kind(gradient=mode)

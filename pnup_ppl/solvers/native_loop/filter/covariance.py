@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from pnup_ppl.native.code import Array, Code
+from pnup_ppl.native.arrays import Array
+from pnup_ppl.native.code import Code
 from pnup_ppl.native.graph import Value, dot
 from pnup_ppl.native.workspace import Service
 from pnup_ppl.solvers.filter.wiener import noise_root

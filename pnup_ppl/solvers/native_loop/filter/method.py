@@ -6,13 +6,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pnup_ppl.native.code import Variable
+from pnup_ppl.native.arrays import Variable
 from pnup_ppl.native.graph import (
     Value,
     apply,
     equal,
     is_finite,
     larger,
+    or_zero,
     polynomial,
     smaller,
     total,
@@ -30,7 +31,7 @@ from pnup_ppl.solvers.native_loop.filter.blocks import BlockCovariance
 from pnup_ppl.solvers.native_loop.filter.covariance import Covariance, DenseCovariance, predicted
 from pnup_ppl.solvers.native_loop.filter.start import higher_derivatives
 from pnup_ppl.solvers.native_loop.jacobians import between, differentiate
-from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, first_that_holds, flag, or_zero
+from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, first_that_holds, flag
 
 
 class FilterOptions(NamedTuple):
@@ -62,7 +63,8 @@ class Filter:
         self._slope, self._is_at_rest = code.scratch(d), code.scratch(d)
         self._predicted, self._mended = code.scratch(d), code.scratch(2 * d)
         """The predicted y, and what the update has added to y and to y'."""
-        self._unit, self._higher = functions.argument(), None
+        self._unit, self._higher = functions.argument(2), None
+        """The unit of time, and the same with the sign of the user's time."""
         # Those of a large system would take longer to compile than all else. See `restart`.
         if self.is_dense and order > 1:
             self._higher = higher_derivatives(functions, field, self._unit, order)
@@ -80,6 +82,7 @@ class Filter:
         """
         lanes, covariance, d = self._lanes, self.covariance, self._lanes.d
         self.unit = self._unit[0] = unit
+        self._unit[1] = unit * lanes.direction
         lanes.y.assign(lanes.functions.y)
         self._linearise(unit)
         for i in covariance.states():
@@ -184,7 +187,7 @@ class Filter:
         self._jacobian()
         entries, factor = (
             self.covariance.jacobian,
-            self._unless_sliding(step * self._field.direction),
+            self._unless_sliding(step * self._lanes.direction),
         )
         for k in between(self.code, 0, len(entries)):
             entry = self._jacobian.results[k]

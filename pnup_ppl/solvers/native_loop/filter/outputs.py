@@ -9,13 +9,14 @@ from pnup_ppl.solvers.native_loop.filter.method import Filter
 from pnup_ppl.solvers.native_loop.jacobians import between
 from pnup_ppl.solvers.native_loop.lanes import Lanes
 from pnup_ppl.solvers.native_loop.outputs import Outputs
+from pnup_ppl.solvers.native_loop.passage import Passage
 
 
 class FilterOutputs(Outputs):
     """It also writes each time's covariance to "spreads", or its diagonal if it is not dense."""
 
-    def __init__(self, lanes: Lanes, method: Filter) -> None:
-        super().__init__(lanes)
+    def __init__(self, lanes: Lanes, passage: Passage, method: Filter) -> None:
+        super().__init__(lanes, passage)
         self._method, self._covariance = method, method.covariance
         self._root = self.code.scratch(lanes.d * self._covariance.columns)
 

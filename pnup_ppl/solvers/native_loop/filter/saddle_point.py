@@ -21,7 +21,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Int
 
-from pnup_ppl.native.code import Array, Code
+from pnup_ppl.native.arrays import Array
+from pnup_ppl.native.code import Code
 from pnup_ppl.native.graph import Value
 from pnup_ppl.solvers.native_loop.jacobians import Rows, between, indices
 

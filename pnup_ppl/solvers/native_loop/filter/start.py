@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pnup_ppl.native.code import Array
+from pnup_ppl.native.arrays import Array
 from pnup_ppl.native.derivatives import repeated_derivatives
 from pnup_ppl.native.lowering import NotLowered
 from pnup_ppl.solvers.common.taylor import initial_derivatives
@@ -18,17 +18,14 @@ from pnup_ppl.system.ode import Ode
 
 
 def higher_derivatives(functions: Functions, field: Field, unit: Array, order: int) -> Function:
-    """Return a routine for y'' and all beyond it up to `order`, with time measured in `unit`."""
-    f, direction, dosed = field.differentiable, field.direction, field.dosed
+    """Return a routine for y'' and all beyond it up to `order`. See `Filter._unit`."""
+    f, dosed = field.differentiable, field.dosed
     if isinstance(f.routine, Lowered):
-        (step,), (t,) = functions.nodes_of(unit), functions.nodes_of(functions.t)
-        slopes = [direction * slope for slope in f.routine.graph]
+        (step, signed), (t,) = functions.nodes_of(unit), functions.nodes_of(functions.t)
+        slopes = [signed * slope for slope in f.routine.graph]
         for place, rate in zip(dosed, field.inflow.leaves(), strict=True):
-            slopes[place] += rate
-        slopes = [step * slope for slope in slopes]
-        rates = dict(zip(functions.nodes_of(functions.y), slopes, strict=True)) | {
-            t: direction * step
-        }
+            slopes[place] += step * rate
+        rates = dict(zip(functions.nodes_of(functions.y), slopes, strict=True)) | {t: signed}
         with contextlib.suppress(NotLowered):
             graph = repeated_derivatives(slopes, rates, order - 1)
             return Lowered(functions.code, graph, functions.invariants)
@@ -37,8 +34,7 @@ def higher_derivatives(functions: Functions, field: Field, unit: Array, order: i
         infused = jnp.zeros_like(y).at[np.array(dosed, int)].set(inflow)
 
         def rescaled(elapsed: Any, y: Any) -> Any:
-            slopes = direction * f.of_ode(ode, t + direction * unit * elapsed, y, *others)
-            return unit * (slopes + infused)
+            return unit[1] * f.of_ode(ode, t + unit[1] * elapsed, y, *others) + unit[0] * infused
 
         return initial_derivatives(rescaled, jnp.zeros_like(t), y, order)[2:].ravel()
 

@@ -14,15 +14,8 @@ in y. The defect comes from f itself, so it also exposes an inaccurate solve.
 
 from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-
-from pnup_ppl.solvers.common.linalg import computed_once, row_at, total, with_row
-from pnup_ppl.solvers.common.method import Attempt
-from pnup_ppl.solvers.scout.equations import Equations
-from pnup_ppl.solvers.scout.formula import Formula, Step
+from jaxtyping import Float
 
 GAMMA = 0.25
 _STAGES = 6
@@ -42,7 +35,7 @@ QUADRATIC = _padded(10.12623508344586, -7.487995877610167, -34.80091861555747,
                      -7.992771707568823, 1.025137723295662)
 CUBIC = _padded(-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
                  -6.594389125716872)
-"""These three weigh the stages into the terms of the `Interpolant`."""
+"""These three weigh the stages into the terms of `Lanes.curve`."""
 
 # The last row of each table belongs to the seventh stage.
 POINT_WEIGHTS = np.array([
@@ -71,47 +64,3 @@ TIME_SHARES = np.array([0, 0.386, 0.21, 0.63, 1, 1, _CHECKED])
 """The αᵢ."""
 DRIFT_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0, 0])
 """The γᵢ."""
-
-
-def _step(
-    equations: Equations, start: Float[Array, "d c"], slope: Float[Array, "d c"], attempt: Attempt
-) -> Step:
-    h, margin = attempt.h, attempt.margin[:, 0]
-    solve, is_sound, drift = equations.linearise(
-        attempt.inside(attempt.t), start, margin, GAMMA * h
-    )
-
-    # A loop over the stages compiles f and the solve once, and not seven times.
-    def take_stage(i: Array, stages: Float[Array, "7 d c"]) -> Float[Array, "7 d c"]:
-        def of_stage(table: np.ndarray) -> Array:
-            return row_at(jnp.asarray(table, h.dtype), i)
-
-        time = attempt.inside(attempt.t + of_stage(TIME_SHARES) * h)
-        y = computed_once(start + _weighted(of_stage(POINT_WEIGHTS), stages))
-        side = h * equations.slopes(time, y, margin)
-        side += _weighted(of_stage(SIDE_WEIGHTS), stages)
-        if drift is not None:
-            side += of_stage(DRIFT_WEIGHTS) * h**2 * drift
-        return with_row(stages, i, solve(GAMMA * side))
-
-    no_stages = jnp.zeros((_STAGES + 1, *start.shape), start.dtype)
-    stages = jax.lax.fori_loop(0, len(no_stages), take_stage, no_stages)
-
-    terms = tuple(_weighted(x.tolist(), stages) for x in (CHANGE, QUADRATIC, CUBIC))
-    at_end, within = stages[-2:]
-    return Step(
-        y=start + terms[0],
-        slope=(terms[0] - terms[1] - terms[2]) / h,  # That of the interpolant.
-        terms=(*terms, jnp.zeros_like(start)),
-        errors=(jnp.where(is_sound, at_end, jnp.inf), within),
-        gaps=None,
-    )
-
-
-def _weighted(
-    weights: Float[Array, "6"] | list[float], stages: Float[Array, "7 d c"]
-) -> Float[Array, "d c"]:
-    return total(weights[j] * stages[j] for j in range(_STAGES))
-
-
-ROSENBROCK = Formula(step=_step, error_order=4)
