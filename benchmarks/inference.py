@@ -214,6 +214,7 @@ def main() -> None:
         "predator–prey, 7": cases.predator_prey,
         "SEIR, 5": lambda: cases.seir(1),
         "SEIR, 124": lambda: cases.seir(120),
+        "SEIR with bumps, 124": lambda: cases.seir(120, smooth=True),
         "theophylline, 43": lambda: cases.pharmacokinetics(1),
         "theophylline, 115": lambda: cases.pharmacokinetics(3),
     }

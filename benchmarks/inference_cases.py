@@ -19,6 +19,9 @@ Likelihood = Callable[..., dist.Distribution]
 """Takes f, y0, ts, params, the noise's std and the observed states."""
 
 
+BUMP_DAYS = 3.0
+
+
 class Case(NamedTuple):
     model: Callable[[Likelihood], None]
     dense_mass: bool = True
@@ -52,14 +55,21 @@ def predator_prey() -> Case:
     return Case(model, runs_nuts=True)
 
 
-def seir(num_rates: int) -> Case:
-    """Infectious cases per 1,000 people on 120 days. Several contact rates are interpolated."""
+def seir(num_rates: int, *, smooth: bool = False) -> Case:
+    """Infectious cases per 1,000 people on 120 days.
+
+    Several contact rates are interpolated or, if `smooth`, weigh as many Gaussian bumps.
+    """
     ts = np.arange(120.0)
     knots = np.linspace(0, ts[-1], num_rates)
+    height = np.sqrt(2 * np.pi) * BUMP_DAYS * num_rates / len(ts)
 
     def f(t: jax.Array, y: jax.Array, p: Any) -> jax.Array:
         contacts, onset, recovery = p
-        contact = contacts[0] if num_rates == 1 else jnp.interp(t, knots, contacts)
+        if smooth:
+            contact = contacts @ jnp.exp(-0.5 * ((t - knots) / BUMP_DAYS) ** 2) / height
+        else:
+            contact = contacts[0] if num_rates == 1 else jnp.interp(t, knots, contacts)
         infected, ill, recovered = contact * y[0] * y[2] / 1000, onset * y[1], recovery * y[2]
         return jnp.array([-infected, infected - ill, ill - recovered, recovered])
 
@@ -78,7 +88,8 @@ def seir(num_rates: int) -> Case:
         fitted = likelihood(f, start(exposed), ts, (rates, onset, recovery), noise, 2)
         numpyro.sample("obs", fitted, obs=data)
 
-    return Case(model, dense_mass=num_rates == 1, knots=knots[1:-1] if num_rates > 1 else None)
+    has_kinks = num_rates > 1 and not smooth
+    return Case(model, dense_mass=num_rates == 1, knots=knots[1:-1] if has_kinks else None)
 
 
 def pharmacokinetics(copies: int) -> Case:

@@ -141,7 +141,6 @@ def _solve_one_node(problem: OdeProblem, solver: Solver) -> Solution:
     warn_of_doubts(batch, problem.inputs, "nodes")
 
     success = batch.acceptable("raise")
-    solutions = solutions._replace(mean=problem.ode.guard_gradient(solutions.mean))
     node = jax.tree.map(lambda x: x[0], solutions)
     solution = Solution(
         ts=problem.times.as_given,

@@ -47,7 +47,8 @@ def without_derivatives(tree: Tree) -> Tree:
 
 def as_jax_would(x: Any) -> np.ndarray:
     """Return a NumPy array of the type that JAX's present mode gives a concrete value."""
-    return np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x)))
+    array = np.asarray(x)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
 def is_key(x: Any) -> bool:

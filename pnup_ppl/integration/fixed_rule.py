@@ -13,6 +13,7 @@ from pnup_ppl.core import checks
 from pnup_ppl.core.arrays import Numeric, is_traced
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.integration.accuracy import error_scale, standard_errors
+from pnup_ppl.integration.crossing_weight import refusing_crossing_weight
 from pnup_ppl.integration.draw_solvers import DrawSolvers
 from pnup_ppl.integration.ensemble import Ensemble
 from pnup_ppl.integration.failures import Batch
@@ -70,7 +71,9 @@ def solve_at_nodes(rule: Rule, task: Task, keep_components: bool | None) -> Solv
     runs = rule.blocks if isinstance(rule, RandomRule) else None
     if keep:
         solutions = task.solve(values)
-        if not (runs or inside_transformation()):
+        if inside_transformation():
+            solutions = refusing_crossing_weight(task, values, solutions)
+        elif not runs:
             values, solutions = beside_singularities(task, inputs, nodes.points, values, solutions)
         batch = Batch(values, weights, solutions)
         sums = None

@@ -90,9 +90,7 @@ class Task:
         self, values: Float[Numeric, "n m"], seeds: UInt32[Numeric, "n 2"] | None = None
     ) -> NodeSolutions:
         """Solve in this process."""
-        chunking = self.execution.chunking
-        solutions = self.solver.solve(self.problem, values, seeds, chunking=chunking)
-        return solutions._replace(mean=self.problem.ode.guard_gradient(solutions.mean))
+        return self.solver.solve(self.problem, values, seeds, chunking=self.execution.chunking)
 
     def solve_into(
         self,

@@ -54,10 +54,9 @@ class Path(Solution):
     @classmethod
     def _from_solutions(cls, request: Request, solutions: NodeSolutions, name: str) -> Path:
         """Return the path of a solve. The moments of a subject whose solve failed are NaN."""
-        mean = request.problem.ode.guard_gradient(solutions.mean)
-        moments = [mean, None, None]
+        moments = [solutions.mean, None, None]
         if request.is_solver_named:
-            moments = [mean, solutions.variance, solutions.covariance]
+            moments = [solutions.mean, solutions.variance, solutions.covariance]
         mean, variance, covariance = _voided(request.batch, solutions.status, moments)
         num_steps, diffusion, success, coarse = _outcomes(
             request.batch, solutions.without_solutions()
@@ -190,9 +189,7 @@ class Path(Solution):
         return JointPath(mean=solutions.mean + shift, chain=solutions.chain)
 
     def _solve_jointly(self) -> NodeSolutions:
-        solutions = self._solve_by_filter(joint=True)
-        mean = self._request.problem.ode.guard_gradient(solutions.mean)
-        return solutions._replace(mean=mean).without_failures()
+        return self._solve_by_filter(joint=True).without_failures()
 
     def _solve_by_filter(self, *, joint: bool) -> NodeSolutions:
         """Solve in the precision of the first solve, and warn of trouble that was not seen then."""

@@ -15,7 +15,7 @@ from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import Chunking, Footprint, in_one_batch, map_in_chunks
 from pnup_ppl.execution.forward_mode import call_with_forward_jacobian
 from pnup_ppl.solvers.base import DEFAULT_RTOL, Solver, default_max_steps
-from pnup_ppl.solvers.common.outputs import followed_by_outputs
+from pnup_ppl.solvers.common.outputs import as_outputs, followed_by_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.solvers.sensitivities.rule import Mode
@@ -80,14 +80,14 @@ class Classical(Solver):
         joint: bool,
         chunking: Chunking,
     ) -> NodeSolutions:
+        scout = Scout(
+            rtol=self.rtol,
+            atol=self.atol,
+            max_steps=self.max_steps,
+            max_dt=self.max_dt,
+            gradient=self.gradient,
+        )
         if self.solver is None:
-            scout = Scout(
-                rtol=self.rtol,
-                atol=self.atol,
-                max_steps=self.max_steps,
-                max_dt=self.max_dt,
-                gradient=self.gradient,
-            )
             return scout.solve(problem, inputs, chunking=chunking)
 
         from pnup_ppl.solvers.classical.diffrax_kernel import solve_at_own_times, solve_chunk
@@ -109,14 +109,14 @@ class Classical(Solver):
                 return in_one_batch(kernel, inputs)
             return map_in_chunks(kernel, (inputs,), floats, chunking)
 
-        shared = ode, self._step_limits(problem)
-        if inside_transformation():
-            solutions = call_with_forward_jacobian(
-                lambda *x: run(*x).without_failures(), shared, inputs
-            )
-        else:
-            solutions = run(shared, inputs)
-        return solutions.with_zero_variance()
+        limits = self._step_limits(problem)
+        if not inside_transformation():
+            return run((ode, limits), inputs).with_zero_variance()
+        states = call_with_forward_jacobian(
+            lambda *x: run(*x).without_failures(), (ode.without_outputs(), limits), inputs
+        )
+        states = scout.mend_derivative(problem, inputs, states)
+        return as_outputs(ode, times, inputs, states).with_zero_variance()
 
 
 def _is_adaptive_diffrax_solver(solver: Any) -> bool:

@@ -198,14 +198,17 @@ class OdeFilter(Solver):
             scout = self._matching_scout(self.max_steps)
             return mend_missed_switches(solutions, scout, problem, np.asarray(inputs), chunking)
         if options.static_num_steps is not None:
-            return run(operands, inputs)
+            return self._scout_of_derivatives(problem.ode).mend_derivative(
+                problem, inputs, run(operands, inputs)
+            )
         # A stiff system that is too large for the scout may still suit the filter.
         if adaptive and (has_stiff_method(problem.ode) or self.gradient == "reverse"):
             solutions = run_without_failures(*jax.lax.stop_gradient((operands, inputs)))
             return self._with_derivative(problem, inputs, solutions)
         # JAX cannot differentiate a loop of unknown length in reverse mode.
         solutions = call_with_forward_jacobian(run_without_failures, operands, inputs)
-        return solutions.with_gradient_of_means_alone() if adaptive else solutions
+        solutions = solutions.with_gradient_of_means_alone() if adaptive else solutions
+        return self._scout_of_derivatives(problem.ode).mend_derivative(problem, inputs, solutions)
 
     def _runs_natively(self, ode: Ode) -> bool:
         is_default = self.calibration != "constant" and self.process == _WIENER
@@ -236,8 +239,11 @@ class OdeFilter(Solver):
         self, problem: OdeProblem, inputs: Float[Numeric, "n m"], solutions: NodeSolutions
     ) -> NodeSolutions:
         """Give means that have no derivative that of the scout."""
-        scout = self._matching_scout(max(self.max_steps or 0, default_max_steps(problem.ode)))
+        scout = self._scout_of_derivatives(problem.ode)
         return solutions.shifted(scout.derivative(problem, inputs, ~solutions.failed))
+
+    def _scout_of_derivatives(self, ode: Ode) -> Scout:
+        return self._matching_scout(max(self.max_steps or 0, default_max_steps(ode)))
 
     def _matching_scout(self, max_steps: int | None) -> Scout:
         """Return a scout that is about as accurate as this filter."""

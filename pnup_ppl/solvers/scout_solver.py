@@ -6,10 +6,11 @@ import dataclasses
 import functools
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
-from pnup_ppl.core.arrays import Numeric
+from pnup_ppl.core.arrays import Numeric, is_traced, without_derivatives
 from pnup_ppl.core.precision import inside_transformation
 from pnup_ppl.execution.chunks import (
     Chunking,
@@ -22,6 +23,7 @@ from pnup_ppl.solvers.native_loop.measures import Watchlist
 from pnup_ppl.solvers.native_loop.solving import nodes_per_job, solve_nodes
 from pnup_ppl.solvers.native_loop.tables import Nodes
 from pnup_ppl.solvers.sensitivities import rule
+from pnup_ppl.solvers.sensitivities.hidden_breaks import has_hidden_breaks
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
 
@@ -114,6 +116,19 @@ class Scout(Solver):
         """Return zeros that have the derivative of the solutions at the wanted nodes."""
         nodes = Nodes(problem.ode, self._step_limits(problem), inputs, wanted)
         return rule.zero_with_derivative(nodes, self._derivative_options(problem.ode))
+
+    def mend_derivative(
+        self, problem: OdeProblem, inputs: Float[Numeric, "n m"], solutions: NodeSolutions
+    ) -> NodeSolutions:
+        """Give its derivative to the states of a solver that JAX differentiates, where that errs."""
+        wanted = has_hidden_breaks(problem, inputs)
+        if not is_traced(wanted) and not wanted.any():
+            return solutions
+        wanted = wanted & ~solutions.failed
+        own = jnp.where(wanted[:, None, None], solutions.mean, 0)
+        return solutions.shifted(
+            self.derivative(problem, inputs, wanted) - (own - without_derivatives(own))
+        )
 
     def _derivative_options(self, ode: Ode) -> rule.Options:
         # The default serves as the bound for any lower limit, which then compiles nothing anew.

@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pnup_ppl.core.arrays import Numeric, Tree, is_traced, static
-from pnup_ppl.core.errors import warn
+from pnup_ppl.core.arrays import Numeric, Tree, static
 from pnup_ppl.core.program import Program
 from pnup_ppl.system import inspection, pulses
-from pnup_ppl.system.branches import branches_on_moving_state
 from pnup_ppl.system.dosing.delivery import Cycles, Infusions
 from pnup_ppl.system.events import EventKind
 
@@ -215,12 +213,6 @@ class Ode:
     ) -> Float[Array, "d"]:
         return self.field_program(t, y, inputs, self.constants)
 
-    def guard_gradient(self, solution: Numeric) -> Numeric:
-        """Return `solution`, and warn if JAX differentiates it across a branch on the state."""
-        if is_traced(solution) and branches_on_moving_state(self.field_program):
-            return _warn_if_differentiated(solution)
-        return solution
-
     def switches(
         self, t: Float[Array, ""], inputs: Float[Array, "m"]
     ) -> tuple[Float[Array, "k"], Float[Array, "k"]]:
@@ -319,21 +311,3 @@ def _joined(trees: list[Tree]) -> Tree:
     if len(trees) == 1:
         return trees[0]
     return jax.tree.map(lambda *vectors: jnp.concatenate(vectors), *trees)
-
-
-@jax.custom_jvp
-def _warn_if_differentiated(solution: Array) -> Array:
-    """Return `solution`. JAX calls the derivative rule below only if it differentiates this."""
-    return solution
-
-
-@_warn_if_differentiated.defjvp
-def _warn_of_branch(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warn(
-        "f branches on the state. If f jumps where the branch changes, this gradient is wrong, "
-        "because it misses that the time of the change moves, unless a pnup.Event fires there. "
-        "Let an Event set a state of slope 0.0 and branch on that, or smooth the switch, as with "
-        "jax.nn.sigmoid. If f is continuous there, the gradient is right, and writing f with "
-        "jnp.maximum, jnp.clip or jnp.abs avoids this warning."
-    )
-    return primals[0], tangents[0]

@@ -90,7 +90,7 @@ BY_FFT = np.fft.irfft(np.fft.rfft(np.eye(8)) * -(np.arange(5.0) ** 2), 8)
 def test_what_is_not_lowered_is_called_from_the_same_loop(operator, kernels):
     y0, rates = np.arange(8.0) ** 2, np.geomspace(0.01, 0.3, 11)
     solutions = solve_nodes(lambda t, y, k: k * operator(y), y0, rates[:, None])
-    assert [len(x.functions.called_out) for x in kernels.values()] == [1]
+    assert [len(x.functions.call_outs) for x in kernels.values()] == [1]
     exact = expm(BY_FFT * rates[:, None, None, None] * TS[:, None, None]) @ y0
     assert_allclose(solutions.mean, exact, rtol=1e-5, atol=1e-5)
 

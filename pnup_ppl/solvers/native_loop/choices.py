@@ -72,6 +72,11 @@ class Choices:
     def levels(self, ode: Ode, t: Any, y: Any, choices: Any, inputs: Any) -> Any:
         return self._switches(ode, (t, y, inputs), choices, None).levels
 
+    def distances(self, ode: Ode, t: Any, y: Any, choices: Any, inputs: Any) -> Any:
+        """Return each level less its nearer bound. Bounds move too, if they are uncertain knots."""
+        _, levels, lows, highs = self._switches(ode, (t, y, inputs), choices, None)
+        return levels - jnp.where(abs(levels - lows) < abs(highs - levels), lows, highs)
+
     def choose(self) -> None:
         """Fill `found` at the functions' present arguments."""
         self._choose()

@@ -161,6 +161,8 @@ class Lanes:
         """Those of `curve`."""
         self.tape = Tape(code, lambda: self.node)
         self._origin = self.table("origin", 1)
+        for name, array in (*functions.variables.items(), ("y0", self.y)):
+            self.table(name, len(array))  # `carried_tables` must be whole before any code reads it.
 
     @property
     def direction(self) -> Value:

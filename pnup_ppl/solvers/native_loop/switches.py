@@ -87,7 +87,7 @@ class SwitchSearch:
 
         self._passage = passage
         if passage.order:
-            self._crossings = Crossings(lanes, choices, passage, choices.levels, of_events=False)
+            self._crossings = Crossings(lanes, choices, passage, choices.distances, of_events=False)
             self._is_due, self._targets = array(k, Kind.TRUTH), array(k)
             """The switches that have a time of their own in a passage, and their new choices."""
             passage.choose_anew = self._choose_in_passage

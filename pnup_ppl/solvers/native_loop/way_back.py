@@ -94,7 +94,8 @@ class WayBack:
         lanes = self._lanes
         has_failed = lanes.status >= Status.DIVERGED.value
         lanes.tape.close(
-            where(has_failed, 0, lanes.tape.position), where(has_failed, self._outputs.number, number)
+            where(has_failed, 0, lanes.tape.position),
+            where(has_failed, self._outputs.number, number),
         )
 
     def start(self, others: Sequence[Array]) -> None:

@@ -5,10 +5,11 @@ along with the state, in native code, and holds both to the tolerance. This fold
 
 Read the files in this order.
 
-    rule.py        what JAX calls, and the choice between the two modes
-    variation.py   the variables, and the derivatives of the kernel's tables
-    forward.py     a column for each variable
-    reverse.py     a run that leaves a tape, and one that goes back along it
+    rule.py            what JAX calls, and the choice between the two modes
+    variation.py       the variables, and the derivatives of the kernel's tables
+    forward.py         a column for each variable
+    reverse.py         a run that leaves a tape, and one that goes back along it
+    hidden_breaks.py   where a solver with fixed steps, or one of diffrax, needs this derivative too
 
 References:
 

@@ -49,10 +49,6 @@ def zero_with_derivative(nodes: Nodes, options: Options) -> Float[Array, "n T d"
 
     The scout runs only under a derivative. Where it fails at a wanted node, that is NaN.
     """
-    shape, dtype = (len(nodes.inputs), len(nodes.limits.times.ts), nodes.ode.size), nodes.ode.dtype
-
-    def zero(variation: Variation) -> Array:
-        return on_each_shard(lambda _: jnp.zeros(shape, dtype), variation)
 
     def differentiate(variation: Variation, tangents: list[Any]) -> tuple[Array, Array]:
         solutions, tangent = _solve_with_tangent(variation, tangents, options)
@@ -61,7 +57,13 @@ def zero_with_derivative(nodes: Nodes, options: Options) -> Float[Array, "n T d"
         factor = jnp.where(solutions.failed & variation.nodes.wanted, np.nan, 1)[:, None, None]
         return mean - jax.lax.stop_gradient(mean), factor.astype(tangent.dtype) * tangent
 
-    return call_with_rule(zero, differentiate, nodes)
+    return call_with_rule(zeros_for, differentiate, nodes)
+
+
+def zeros_for(variation: Variation) -> Float[Array, "n T d"]:
+    nodes = variation.nodes
+    shape = (len(nodes.inputs), len(nodes.limits.times.ts), nodes.ode.size)
+    return on_each_shard(lambda _: jnp.zeros(shape, nodes.ode.dtype), variation)
 
 
 def call_with_rule(

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
@@ -129,7 +130,7 @@ class Variation:
                 return noted(variation.at(values).tables(goes_back=goes_back))
 
             def along(direction: Values) -> tuple[Tables, Tables]:
-                return jax.jvp(tables_at, (variation.values,), (direction,))
+                return jax.jvp(tables_at, (variation.values,), (like(variation.values, direction),))
 
             tables, tangents = jax.vmap(along, out_axes=(None, 0))(directions(variation.values))
             return tables, {name: tangents[name] for name in moving}
@@ -143,7 +144,7 @@ class Variation:
             def tables_at(values: Values) -> Tables:
                 tables = variation.at(values).tables()
                 return {
-                    name: jax.numpy.broadcast_to(tables[name], x.shape).astype(x.dtype)
+                    name: jnp.broadcast_to(tables[name], x.shape).astype(x.dtype)
                     for name, x in cotangents.items()
                 }
 
@@ -170,6 +171,11 @@ def at_once(function: Callable[..., Result], *arguments: Any) -> Result:
         return function(*arguments)
     results = evaluate(closed.jaxpr, closed.consts, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(types), results)
+
+
+def like(values: Values, direction: Values) -> Values:
+    """Give a direction the types of the values, which under `shard_map` list axes of the mesh."""
+    return [jnp.zeros_like(x) + dx.astype(x.dtype) for x, dx in zip(values, direction, strict=True)]
 
 
 def is_moving(tangent: Any) -> bool:
