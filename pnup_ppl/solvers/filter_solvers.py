@@ -39,10 +39,11 @@ from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.triangular import suits_reflections
 from pnup_ppl.solvers.filter.wiener import IntegratedWiener
 from pnup_ppl.solvers.native_loop.filter.method import FilterOptions
+from pnup_ppl.solvers.native_loop.filter.triangular import MOST_ROWS
 from pnup_ppl.solvers.native_loop.linear import has_stiff_method
 from pnup_ppl.solvers.native_loop.solving import solve_nodes
 from pnup_ppl.solvers.native_loop.tables import Nodes
-from pnup_ppl.solvers.native_loop.traced import solve_traced
+from pnup_ppl.solvers.native_loop.traced import smooth_traced, solve_traced
 from pnup_ppl.solvers.scout_checks import mend_missed_switches, widened
 from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.solvers.sensitivities.rule import Mode
@@ -155,17 +156,19 @@ class OdeFilter(Solver):
         chunking: Chunking,
     ) -> NodeSolutions:
         times = problem.times
-        is_native = seeds is None and not joint and self._runs_natively(problem.ode)
-        if is_native and not inside_transformation():
+        is_native = seeds is None and self._runs_natively(problem.ode, joint=joint)
+        if is_native and not (joint or inside_transformation()):
             return self._solve_natively(problem, np.asarray(inputs), chunking)
-        if problem.ode.has_outputs and inside_transformation():
+        if problem.ode.has_outputs and (is_native or inside_transformation()):
             # The derivative rules below are those of the state.
             of_state = dataclasses.replace(problem, ode=problem.ode.without_outputs())
             states = self._solve(of_state, inputs, seeds, joint=joint, chunking=chunking)
             return as_outputs(problem.ode, times, inputs, states)
         if is_native:
             nodes = Nodes(problem.ode, self._step_limits(problem), inputs)
-            solutions = self._solve_traced(without_derivatives(nodes))
+            solutions = self._solve_traced(without_derivatives(nodes), joint=joint)
+            if not inside_transformation():
+                return jax.tree.map(np.asarray, solutions)
             return self._with_derivative(problem, inputs, solutions)
 
         adaptive = self.dt is None
@@ -210,9 +213,11 @@ class OdeFilter(Solver):
         solutions = solutions.with_gradient_of_means_alone() if adaptive else solutions
         return self._scout_of_derivatives(problem.ode).mend_derivative(problem, inputs, solutions)
 
-    def _runs_natively(self, ode: Ode) -> bool:
+    def _runs_natively(self, ode: Ode, *, joint: bool = False) -> bool:
         is_default = self.calibration != "constant" and self.process == _WIENER
-        is_plain = self.dt is None and not self.smooth
+        is_plain = self.dt is None and (
+            (self.order + 1) * ode.size <= MOST_ROWS if joint else not self.smooth
+        )
         is_plain &= not inside_transformation() or jax.default_backend() == "cpu"
         return (
             is_default and is_plain and self._linearisation.couples_states and has_stiff_method(ode)
@@ -229,9 +234,11 @@ class OdeFilter(Solver):
             )
         return solve_nodes(Nodes(ode, limits, inputs), chunking, filter=options).solutions
 
-    def _solve_traced(self, nodes: Nodes) -> NodeSolutions:
-        options = self._kernel_options(nodes.ode, AdaptiveSteps(nodes.limits), False)
+    def _solve_traced(self, nodes: Nodes, *, joint: bool) -> NodeSolutions:
+        options = self._kernel_options(nodes.ode, AdaptiveSteps(nodes.limits), joint)
         self._footprint(nodes.ode, nodes.limits.times, options)
+        if joint:
+            return smooth_traced(nodes, self.order).without_failures()
         filter = FilterOptions(self.order, is_dense=True)
         return solve_traced(nodes, filter).solutions.without_failures()
 

@@ -15,11 +15,14 @@ Outputs within one step share the first two.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.core.arrays import safe_sqrt
+from pnup_ppl.execution.compiling import compiled
 from pnup_ppl.solvers.common.linalg import (
     combine,
     computed_once,
@@ -31,9 +34,11 @@ from pnup_ppl.solvers.common.linalg import (
 )
 from pnup_ppl.solvers.common.solutions import Chain, Move, Readout
 from pnup_ppl.solvers.filter.belief import Belief
+from pnup_ppl.solvers.filter.process import Process
 from pnup_ppl.solvers.filter.slots import OutputTime, Slots, output_times
 from pnup_ppl.solvers.filter.smoothing import Conditional, StoredStep
 from pnup_ppl.solvers.filter.stepper import Stepper
+from pnup_ppl.solvers.filter.wiener import IntegratedWiener
 
 
 def error_chain(
@@ -55,7 +60,7 @@ def error_chain(
         same_step = later.within_step & (output.slot == later.slot)
         share = jnp.where(output.within_step, (output.time - step.start.t) / h, 0.5)
         later_share = jnp.where(same_step, (later.time - step.start.t) / h, 1)
-        pinned = _pinned_noise(stepper, h, share, later_share)
+        pinned = _pinned_noise(stepper.process, stepper.order, stepper.shape, h, share, later_share)
 
         to_this_step = select(later.within_step, later_step.to_previous, backward)
         within_step = Chain(
@@ -84,19 +89,88 @@ def error_chain(
     return jax.tree.map(lambda x: jnp.moveaxis(x, -2, 1), chain)
 
 
+class Recorded(NamedTuple):
+    """What the native filter leaves for each output. The members are those of `StoredStep`."""
+
+    step: Float[Array, "n T"]
+    share: Float[Array, "n T"]
+    diffusion_root: Float[Array, "n T d"]
+    of_start: Float[Array, "n T d r"]
+    of_end: Float[Array, "n T d r"]
+    gain_to_previous: Float[Array, "n T r r"]
+    mean_to_previous: Float[Array, "n T r"]
+    noise_to_previous: Float[Array, "n T r r"]
+    gain_across: Float[Array, "n T r r"]
+    mean_across: Float[Array, "n T r"]
+    noise_across: Float[Array, "n T r r"]
+
+
+@compiled(num_static=1)
+def smoothed(
+    order: int, bridged: Float[Array, "n T d"], recorded: Recorded
+) -> tuple[Float[Array, "n T d"], Chain]:
+    """Return the smoother's means and its chain, given the means of the prior's bridge."""
+    (n, num_times, d), process, dtype = bridged.shape, IntegratedWiener(), bridged.dtype
+
+    def of_next(array: Array, after_last: Array | float) -> Array:
+        return jnp.concatenate([array[:, 1:], jnp.full_like(array[:, :1], after_last)], axis=1)
+
+    shares_step = recorded.step == of_next(recorded.step, -1)
+    eye = jnp.eye(order * d, dtype=dtype)
+    to_end = Move(of_next(recorded.gain_to_previous, 0), of_next(recorded.noise_to_previous, eye))
+
+    def go_back(
+        later: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
+        stays, gain, mean, own = row[0], row[1], row[2], Recorded(*row[3:])
+        end = jnp.where(stays[:, None], later[0], (gain * later[1][:, None]).sum(axis=2) + mean)
+        start = (own.gain_across * end[:, None]).sum(axis=2) + own.mean_across
+        shift = (own.of_end * end[:, None] + own.of_start * start[:, None]).sum(axis=2)
+        return (end, start), shift
+
+    rows = (shares_step, to_end.gain, of_next(recorded.mean_to_previous, 0), *recorded)
+    zero = jnp.zeros_like(recorded.mean_across[:, 0])
+    _, shifts = jax.lax.scan(
+        go_back, (zero, zero), tuple(x.swapaxes(0, 1) for x in rows), reverse=True
+    )
+
+    share, one = recorded.share.ravel(), jnp.ones(n * num_times, dtype)
+    later_share = jnp.where(shares_step, of_next(recorded.share, 1), 1).ravel()
+    pinned = _pinned_noise(process, order, (d, 1, len(share)), one, share, later_share)
+    pinned = pinned._replace(gain=jnp.where(shares_step.ravel(), pinned.gain, 0))
+    std = safe_sqrt(process.extrapolate(order, one, share).variance).reshape(n, num_times, 1)
+    of_pinned = (std * recorded.diffusion_root)[..., None] * jnp.eye(
+        d, (order + 1) * d, dtype=dtype
+    )
+    chain = Chain(
+        shares_step=shares_step,
+        to_end=to_end,
+        to_start=Move(recorded.gain_across, recorded.noise_across),
+        pinned=Move(
+            *(jnp.moveaxis(x[:, :, 0], 2, 0).reshape(n, num_times, *x.shape[:2]) for x in pinned)
+        ),
+        readout=Readout(recorded.of_end, recorded.of_start, of_pinned),
+    )
+    return bridged + shifts.swapaxes(0, 1), jax.tree.map(lambda x: x[:, :, None], chain)
+
+
 def _as_move(conditional: Conditional) -> Move:
     """Drop the mean, since the errors are taken about the smoother's."""
     return Move(gain=conditional.gain, noise=conditional.noise.covariance)
 
 
 def _pinned_noise(
-    stepper: Stepper, h: Float[Array, "n"], share: Float[Array, "n"], later_share: Float[Array, "n"]
+    process: Process,
+    order: int,
+    shape: tuple[int, ...],
+    h: Float[Array, "n"],
+    share: Float[Array, "n"],
+    later_share: Float[Array, "n"],
 ) -> Move:
     """Return the move of the prior's whitened noise from a later share of a step to `share`.
 
     Both are standard normal, so a gain G comes with the noise I − G·Gᵀ.
     """
-    order, process = stepper.order, stepper.process
     positive = later_share > 0
     ratio = jnp.clip(jnp.where(positive, share / jnp.where(positive, later_share, 1), 1), 0, 1)
     span = jnp.where(positive, later_share, 1) * h
@@ -110,7 +184,7 @@ def _pinned_noise(
     gain = computed_once(solve_and_transpose(whole_root, moved_noise))
     noise = computed_once(jnp.eye(order + 1, dtype=h.dtype)[..., None, None] - gram(gain))
 
-    s, *batch = stepper.shape
+    s, *batch = shape
 
     def for_each_state(matrix: Float[Array, "q+1 q+1 1 n"]) -> Float[Array, "k k b n"]:
         spread = jnp.kron(matrix, jnp.eye(s, dtype=h.dtype)[..., None, None])

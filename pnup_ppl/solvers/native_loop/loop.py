@@ -24,6 +24,7 @@ from pnup_ppl.solvers.native_loop.field import Field
 from pnup_ppl.solvers.native_loop.filter.method import Filter, FilterOptions
 from pnup_ppl.solvers.native_loop.filter.outputs import FilterOutputs
 from pnup_ppl.solvers.native_loop.filter.regrowth import FilterRegrowth
+from pnup_ppl.solvers.native_loop.filter.smoother import SmootherOutputs
 from pnup_ppl.solvers.native_loop.firing import Firing
 from pnup_ppl.solvers.native_loop.formulas import explicit_step, stiff_step
 from pnup_ppl.solvers.native_loop.functions import Derivatives, Functions
@@ -106,12 +107,11 @@ class Loop:
         self._recorder: Outputs | Measures
         if variant.is_measuring:
             self._recorder = Measures(lanes, choices, self._events)
+        elif self.filter:
+            kind = SmootherOutputs if self.filter.smooths else FilterOutputs
+            self._recorder = kind(lanes, passage, self.filter)
         else:
-            self._recorder = (
-                FilterOutputs(lanes, passage, self.filter)
-                if self.filter
-                else Outputs(lanes, passage)
-            )
+            self._recorder = Outputs(lanes, passage)
         self._way_back = None
         if variant.has_adjoints:
             assert isinstance(self._recorder, Outputs)

@@ -116,7 +116,7 @@ class Ends(NamedTuple):
         """Read what a kernel has written. The results and any spreads must have their shapes."""
         dtype, (status, num_steps, reached, stiff) = nodes.ode.dtype, written["ends"].T
         variance = covariance = None
-        if filter is not None:
+        if filter is not None and not filter.smooths:
             spreads = written["spreads"].astype(dtype, copy=False)
             covariance = spreads if filter.is_dense else None
             variance = (

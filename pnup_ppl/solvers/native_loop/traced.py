@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from pnup_ppl.core.arrays import Numeric, is_traced
+from pnup_ppl.solvers.common.solutions import NodeSolutions
+from pnup_ppl.solvers.filter.joint import Recorded, smoothed
 from pnup_ppl.solvers.native_loop.cache import without_tables
+from pnup_ppl.solvers.native_loop.filter import smoother
 from pnup_ppl.solvers.native_loop.filter.method import FilterOptions
 from pnup_ppl.solvers.native_loop.functions import name_of_leaf
 from pnup_ppl.solvers.native_loop.primitive import Key, Model
@@ -25,6 +29,28 @@ def solve_traced(nodes: Nodes, filter: FilterOptions | None = None) -> Ends:
 def solve_by(model: Model, nodes: Nodes) -> Ends:
     tables: dict[Key, Numeric] = {(name, ()): x for name, x in tables_for(model, nodes).items()}
     return ends_of(model.run(tables, widths_for(model, nodes), len(nodes.inputs)), model, nodes)
+
+
+def smooth_traced(nodes: Nodes, order: int) -> NodeSolutions:
+    """Return the smoother's means and its chain of errors. They have no derivative."""
+    model = model_of(nodes, FilterOptions(order, is_dense=True, smooths=True))
+    n, num_times, shapes = (
+        len(nodes.inputs),
+        len(nodes.limits.times.ts),
+        smoother.shapes(nodes.ode.size, order),
+    )
+    widths = widths_for(model, nodes) | {
+        (name, ()): num_times * math.prod(x) for name, x in shapes.items()
+    }
+    tables: dict[Key, Numeric] = {(name, ()): x for name, x in tables_for(model, nodes).items()}
+    written = model.run(tables, widths, n)
+    solutions = ends_of(written, model, nodes).solutions
+    recorded = {
+        name.replace(" ", "_"): written[name, ()].reshape(n, num_times, *x)
+        for name, x in shapes.items()
+    }
+    mean, chain = smoothed(order, solutions.mean, Recorded(**recorded))
+    return solutions._replace(mean=mean, chain=chain).with_zero_variance()
 
 
 def model_of(nodes: Nodes, filter: FilterOptions | None = None) -> Model:
@@ -47,7 +73,7 @@ def widths_for(model: Model, nodes: Nodes) -> dict[Key, int]:
     d, filter = nodes.ode.size, model.variant.filter
     states = len(nodes.limits.times.ts) * d
     widths = {"results": states, "ends": 4}
-    if filter is not None:
+    if filter is not None and not filter.smooths:
         widths["spreads"] = states * (d if filter.is_dense else 1)
     if nodes.stretch is not None:
         widths |= {"peaks": d, "noise": d}

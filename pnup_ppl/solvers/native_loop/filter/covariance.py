@@ -91,9 +91,14 @@ class Covariance(abc.ABC):
 class DenseCovariance(Covariance):
     """The rows that are triangularised are (H·x, y, y'', ...), each over its state's κ."""
 
-    def __init__(self, code: Code, order: int, pattern: Bool[np.ndarray, "d d"]) -> None:
+    def __init__(
+        self, code: Code, order: int, pattern: Bool[np.ndarray, "d d"], *, smooths: bool
+    ) -> None:
+        """If it `smooths`, the whitened state before the step follows as further rows."""
         super().__init__(code, order, pattern, columns=order * len(pattern))
-        self._local, self._joint = Triangle(code, self.d), Triangle(code, (order + 1) * self.d)
+        self._further = self.columns if smooths else 0
+        self._local = Triangle(code, self.d)
+        self._joint = Triangle(code, (order + 1) * self.d, self._further)
         self._whitened, self._moved = code.scratch(self.d), code.scratch(2 * self.d)
         self._blocks = [1, 0, *range(2, order + 1)]
         """The block of rows that holds each derivative. H·x stands in for y'."""
@@ -132,6 +137,19 @@ class DenseCovariance(Covariance):
                     i, self.entries_of(self.new_root, 0, column)
                 )
 
+    def read_backward(self, gain: Array, mean: Array, noise: Array) -> None:
+        """Give G, c and Λ of the last update. See `filter/smoothing.py`."""
+        joint, r = self._joint, self.columns
+        for i in self.each_column():
+            shift = self.code.local(0.0)
+            for j in self.states():
+                shift.value += joint[joint.size + i, j] * self._whitened[j]
+            mean[i] = shift.value
+            for j in self.each_column():
+                gain[i * r + j] = joint[joint.size + i, self.d + j]
+            for j in between(self.code, 0, i + 1):
+                noise[i * r + j] = noise[j * r + i] = joint.product(joint.size + i, joint.size + j)
+
     def write_tables(self) -> None:
         super().write_tables()
         self._derivative_in = indices(self.code, [0, *range(2, self.order + 1)])
@@ -147,6 +165,9 @@ class DenseCovariance(Covariance):
                     joint.set_dense(block * d + i, self.columns + i, self.noise[k][0])
                 for other in range(1, k + 1):
                     joint[block * d + i, blocks[other] * d + i] = self.noise[k][other]
+        for row in between(self.code, 0, self._further):
+            joint.set_dense(joint.size + row, row, 1.0)
+
         inverses = self._whitened
         for column in self.each_column():
             for i in self.states():

@@ -37,6 +37,8 @@ from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes, first_that_holds, fl
 class FilterOptions(NamedTuple):
     order: int
     is_dense: bool
+    smooths: bool = False
+    """Whether it gives what the smoother needs, in place of its own solution."""
 
 
 class Filter:
@@ -50,13 +52,16 @@ class Filter:
     ) -> None:
         self._lanes, self._field, self._tolerance = lanes, field, tolerance
         self.code = code = lanes.code
-        self.order, self.is_dense = options
+        self.order, self.is_dense, self.smooths = options
         functions, d, order = lanes.functions, lanes.d, self.order
         pattern, self._jacobian = differentiate(
             functions, field.differentiable, functions.invariants
         )
-        kind = DenseCovariance if self.is_dense else BlockCovariance
-        self.covariance: Covariance = kind(code, order, pattern)
+        self.covariance: Covariance = (
+            DenseCovariance(code, order, pattern, smooths=self.smooths)
+            if self.is_dense
+            else BlockCovariance(code, order, pattern)
+        )
         columns = self.covariance.columns
         self.errors = Errors(lanes, self.covariance.root.part(0, d * columns), columns)
         self._derivatives, self._new = code.array(order * d), code.scratch(order * d)
@@ -154,13 +159,21 @@ class Filter:
         """Return the mean at a share of the step. See `mean_within_step`."""
         in_value, in_slope = self._mended[i], self._mended[self._lanes.d + i]
         taken_up = in_value + (share - 1.0) * (in_slope - (self.order + 1.0) * in_value)
-        return self.taylor([*self._at_start(i), math.factorial(self.order + 1) * taken_up], share)
+        return self.taylor([*self.at_start(i), math.factorial(self.order + 1) * taken_up], share)
 
     @staticmethod
     def taylor(derivatives: Sequence[Value], share: Value) -> Value:
         return polynomial(share, [x * (1 / math.factorial(k)) for k, x in enumerate(derivatives)])
 
-    def _at_start(self, i: Value) -> list[Value]:
+    def at_end(self, i: Value) -> list[Value]:
+        """Return one state's mean and its derivatives, in the unit of the step."""
+        d = self._lanes.d
+        return [
+            self._predicted[i] + self._mended[i],
+            *(self._new[k * d + i] for k in range(self.order)),
+        ]
+
+    def at_start(self, i: Value) -> list[Value]:
         powers, d = self.covariance.powers, self._lanes.d
         return [
             self._lanes.y[i],
@@ -174,7 +187,7 @@ class Filter:
         for k in range(self.order + 1):
             powers[k] = powers[k - 1] * ratio if k else 1.0
         for i in self.covariance.states():
-            y, *derivatives = predicted(self._at_start(i))
+            y, *derivatives = predicted(self.at_start(i))
             self._predicted[i] = lanes.functions.y[i] = y
             for k, value in enumerate(derivatives):
                 self._new[k * d + i] = value
@@ -257,7 +270,7 @@ class Filter:
             checksum.value += y + total(self._new[k * d + i] for k in range(self.order))
 
             change = y - lanes.y[i]
-            quadratic = self._at_start(i)[1] - change
+            quadratic = self.at_start(i)[1] - change
             cubic = change - slope - quadratic
             rise = self.curve(i, 0.5) - lanes.y[i]
             quartic = 16.0 * rise - 8.0 * change - 4.0 * quadratic - 2.0 * cubic

@@ -19,18 +19,21 @@ from pnup_ppl.solvers.native_loop.lanes import TINY
 _RUN = 5
 """A row is taken in runs of so many numbers, each with its own sum, so that no sum waits for the
 last. It divides the rows of the default order."""
-_MOST_ROWS = 160
+MOST_ROWS = 160
 """LAPACK takes a larger matrix, lane by lane. With 8 lanes it would outgrow a core's cache."""
 _LAPACK_BLOCK = 32
 
 
 class Triangle:
-    """L and D have `size` rows. The diagonal of L must not be negative beforehand."""
+    """L and D have `size` rows. The diagonal of L must not be negative beforehand.
 
-    def __init__(self, code: Code, size: int) -> None:
-        self._code, self.size = code, size
+    Any `further` rows take part in the reflections, and keep a remainder in D.
+    """
+
+    def __init__(self, code: Code, size: int, further: int = 0) -> None:
+        self._code, self.size, self._rows = code, size, size + further
         self._width = size + -size % _RUN
-        self._lower, self._dense = code.scratch(size * size), code.scratch(size * self._width)
+        self._lower, self._dense = (code.scratch(self._rows * x) for x in (size, self._width))
         self._is_wanted = code.scratch(1)
         self._service = f"fold {size} rows"
 
@@ -52,20 +55,20 @@ class Triangle:
 
     def fold(self) -> None:
         code = self._code
-        if self.size > _MOST_ROWS:
+        if self.size > MOST_ROWS:
             self._is_wanted[0] = where(code.mask, 1.0, 0.0)
             code.pause(self._service)
             return
         for k in between(code, 0, self.size):
             diagonal = self[k, k]
-            norm = apply("sqrt", diagonal * diagonal + self._product(k, k))
+            norm = apply("sqrt", diagonal * diagonal + self.product(k, k))
             inverse = 1.0 / larger(diagonal + norm, TINY)
             weight = 1.0 / larger(norm * inverse, TINY)
             code.compute(inverse, weight)
             self[k, k] = norm
-            for j in between(code, k + 1, self.size):
+            for j in between(code, k + 1, self._rows):
                 entry = self[j, k]
-                along = (entry + self._product(j, k) * inverse) * weight
+                along = (entry + self.product(j, k) * inverse) * weight
                 self[j, k], share = along - entry, along * inverse
                 code.compute(share)
                 for column in self._runs():
@@ -86,7 +89,8 @@ class Triangle:
     def _runs(self) -> Iterator[Value]:
         return (run * _RUN for run in between(self._code, 0, self._width // _RUN))
 
-    def _product(self, one: Value, other: Value) -> Value:
+    def product(self, one: Value, other: Value) -> Value:
+        """Return that of two rows of D."""
         sums = [self._code.local(0.0) for _ in range(_RUN)]
         for column in self._runs():
             for i, part in enumerate(sums):
