@@ -158,7 +158,7 @@ def _vary_by_subject(
         return with_captured_in_order(build(**shared, **subjects.fill(leaves)))
 
     first_subject = [leaf[0] for leaf in subjects.leaves]
-    ode, inputs_for = vary(build_for_subject, first_subject)
+    ode, inputs_for = vary(build_for_subject, first_subject, is_typical=True)
     inputs = jax.vmap(inputs_for, axis_size=math.prod(batch))(subjects.leaves)
     return OdeWithInputs(ode=ode, inputs=inputs[:, 0])  # Each subject gave a single row.
 

@@ -231,6 +231,31 @@ class Buffer:
         is_inside = (index >= 0) & (index < code.spread(self.length))
         emitter.scatter(self._address, index, value, code.mask & is_inside)
 
+    def write_run(self, start: Value, array: Array) -> None:
+        """Write an array from each lane's own index on, unless the lane is masked or it won't fit.
+
+        A scatter takes some processors ten times as long as these plain stores. The other lanes
+        write to a spare place, since a branch on each would often be mispredicted.
+        """
+        code, emitter = self._code, self._code.emitter
+        fits = (start >= 0) & (start + len(array) <= code.spread(self.length))
+        spare = emitter.cell(emitter.allocate(-(-len(array) // code.width)))
+        pointers = f"<{code.width} x ptr>"
+        wanted, unwanted = (
+            emitter.put(f"getelementptr double, ptr {base}, {emitter.typed(index, Kind.WHOLE)}")
+            for base, index in ((self._address, start), (spare, 0))
+        )
+        is_wanted = emitter.typed(code.mask & fits, Kind.TRUTH)
+        chosen = emitter.put(f"select {is_wanted}, {pointers} {wanted}, {pointers} {unwanted}")
+        starts = [emitter.put(f"extractelement {pointers} {chosen}, i32 {i}") for i in range(code.width)]
+        for i in code.range(len(array)):
+            entry, index = emitter.cell(array.start + i), emitter.typed(i, Kind.INDEX)
+            for lane, first in enumerate(starts):
+                source = emitter.put(f"getelementptr double, ptr {entry}, i64 {lane}")
+                value = emitter.put(f"load volatile double, ptr {source}")
+                place = emitter.put(f"getelementptr double, ptr {first}, {index}")
+                emitter.line(f"store double {value}, ptr {place}")
+
     @property
     def _address(self) -> str:
         return self._code.emitter.listed(self._word, "ptr")

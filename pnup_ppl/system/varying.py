@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pnup_ppl.core import compat
-from pnup_ppl.core.arrays import Numeric, namespace
+from pnup_ppl.core.arrays import Numeric, is_traced, namespace
 from pnup_ppl.core.program import Program
 from pnup_ppl.system.jaxprs import evaluate
 from pnup_ppl.system.ode import Call, Ode
@@ -39,9 +39,12 @@ Builder = Callable[[Any], OdeWithInputs]
 """Makes an ODE out of a pytree of values. That ODE may have inputs of its own already."""
 
 
-def vary(build: Builder, example: Any) -> tuple[Ode, Callable[[Any], Array]]:
-    """Return one ODE for all values like `example`, and the map from a value to its inputs."""
-    traced = _TracedBuilder(build, example)
+def vary(build: Builder, example: Any, *, is_typical: bool = False) -> tuple[Ode, Callable[[Any], Array]]:
+    """Return one ODE for all values like `example`, and the map from a value to its inputs.
+
+    If the example `is_typical`, those of its arrays that are not traced never will be.
+    """
+    traced = _TracedBuilder(build, example, is_typical)
     return traced.general_ode(), traced.inputs_for
 
 
@@ -54,6 +57,8 @@ class _Leaf(NamedTuple):
     dtype: np.dtype
     varies: bool
     """Whether it depends on the builder's argument."""
+    is_known: bool
+    """Whether it depends on nothing that is traced."""
 
 
 class _TracedBuilder:
@@ -62,7 +67,7 @@ class _TracedBuilder:
     The general ODE's inputs are the built ODE's own inputs, followed by each varying leaf.
     """
 
-    def __init__(self, build: Builder, example: Any) -> None:
+    def __init__(self, build: Builder, example: Any, is_typical: bool) -> None:
         self._trace, built = jax.make_jaxpr(build, return_shape=True)(example)
         self._ode: Ode = built.ode  # Its leaves have a shape and a type, but no values.
         leaf_types, self._structure = jax.tree.flatten(built.ode)
@@ -72,8 +77,13 @@ class _TracedBuilder:
         *variables, self._own_inputs = jaxpr.outvars
         argument_marks = [frozenset({"value"}) for _ in jaxpr.invars]
         *leaf_marks, _ = compat.track_deps_jaxpr(jaxpr, argument_marks)
+        given = zip([*jaxpr.constvars, *jaxpr.invars], [*self._trace.consts, *jax.tree.leaves(example)], strict=True)
+        reached = {id(variable) for variable, x in given if is_traced(x) or not is_typical}
+        for equation in jaxpr.eqns:
+            if reached.intersection(map(id, equation.invars)):
+                reached.update(map(id, equation.outvars))
         self._leaves = [
-            _Leaf(variable=variable, shape=array.shape, dtype=array.dtype, varies=bool(marks))
+            _Leaf(variable, array.shape, array.dtype, varies=bool(marks), is_known=id(variable) not in reached)
             for variable, array, marks in zip(variables, leaf_types, leaf_marks, strict=True)
         ]
 
@@ -98,7 +108,9 @@ class _TracedBuilder:
         before = None
         if self._ode.before is not None:
             before = self._with_general_programs(lambda ode: ode.settling)
-        return dataclasses.replace(general, before=before, constants=self._constants)
+        are_known = np.repeat([False, *(x.is_known for x in self._varying)], self._input_sizes)
+        known = (*general.known_inputs, *np.flatnonzero(are_known).tolist())
+        return dataclasses.replace(general, before=before, constants=self._constants, known_inputs=known)
 
     def _with_general_programs(self, part_of: Callable[[Ode], Ode]) -> Ode:
         """Trace a part of the built ODE as functions of the general inputs and constants."""

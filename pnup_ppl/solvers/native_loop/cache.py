@@ -72,5 +72,6 @@ def without_tables(ode: Ode) -> Ode:
         before=None,
         starts_from_inputs=False,
         steady_kinds=(),
+        known_inputs=(),
         has_steady_inputs=False,
     )

@@ -229,6 +229,8 @@ class Loop:
         self._controller.restart(
             self._last_term, wary=self._lookout.is_needed and were_due, kept=kept
         )
+        if self._switches is not None and not self.filter:
+            self._controller.limit = self._switches.foresee(self._controller.dt)
 
         is_sound = lanes.all_finite(lanes.y)
         is_over = (lanes.t >= settings.end) | self._is_held

@@ -28,6 +28,7 @@ class Outputs:
         self._ts = Table(lanes, "ts", lambda: whole(lanes.settings.num_times))
         # The columns of a kernel with a reverse pass only serve to control its steps.
         self._parts = jets.NO_DERIVATIVES if self.code.has_adjoints else self.code.parts
+        self._rows = [self.code.scratch(lanes.d) for _ in self._parts]
         cells = Outputs.number.cell(self), Outputs._share.cell(self)
         self._record = lanes.tape.recorder(self._go_back, *cells)
 
@@ -56,7 +57,7 @@ class Outputs:
             self.number += 1
             self.time = self._ts[self.number]
             self.write_within_step(share)
-            self.place += lanes.d
+            self._write_rows()
 
     def finish(self, *, is_held: Value) -> None:
         """The outputs that no step has passed lie at the end of the last one."""
@@ -68,8 +69,8 @@ class Outputs:
                         with_slopes_of(0.0, self._ts[self.number]) - passage.lag, lanes.slope
                     )
             self.write_last()
+            self._write_rows()
             self.number += 1
-            self.place += lanes.d
 
     def go_back_through_last(self, number: Value) -> None:
         """Add the cotangents from this output on to the adjoint of the last state."""
@@ -90,13 +91,17 @@ class Outputs:
 
     def write(self, i: Value, y: Value) -> None:
         """See `without_negative_dust`."""
-        code, place = self.code, self.place + self.code.spread(i)
         is_dust = (y < 0) & (y > -DUST * self._lanes.peak[i])
         _, *derivatives = jets.expand([y], self._parts)
-        for part, (x,) in zip(self._parts, [[where(is_dust, 0.0, y)], *derivatives], strict=True):
-            code.buffer(name_of_part("results", part))[place] = x
+        for row, (x,) in zip(self._rows, [[where(is_dust, 0.0, y)], *derivatives], strict=True):
+            row[i] = x
+
+    def _write_rows(self) -> None:
+        for part, row in zip(self._parts, self._rows, strict=True):
+            self.code.buffer(name_of_part("results", part)).write_run(self.place, row)
         if self._passage.tallies is not None:
-            code.buffer("tallies")[place] = self._passage.tallies[i]
+            self.code.buffer("tallies").write_run(self.place, self._passage.tallies)
+        self.place += self._lanes.d
 
     @property
     def _row(self) -> Value:

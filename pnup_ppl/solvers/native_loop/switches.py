@@ -73,7 +73,8 @@ class SwitchSearch:
     def __init__(self, lanes: Lanes, choices: Choices, field: Field, passage: Passage) -> None:
         self._lanes, self.code = lanes, lanes.code
         self._choices, self._field, self._sliding = choices, field, field.sliding
-        self._samples = Samples(lanes, lanes.functions.of(choices.levels, *choices.point))
+        self._levels = lanes.functions.of(choices.levels, *choices.point)
+        self._samples = Samples(lanes, self._levels)
         k, array = choices.count, self.code.array
         self._lows, self._highs = array(k), array(k)
         self._bands = array(k)
@@ -180,6 +181,27 @@ class SwitchSearch:
                 now[i], passage.is_stale = self._targets[i], True
         self._is_due.assign(False)
         passage.is_stale = True
+
+    def foresee(self, dt: Value) -> Value:
+        """Return a time just beyond any switch that the time alone makes within the next step.
+
+        A level that is linear in time, as that of a table's next knot is, then costs no step that
+        has to be taken again.
+        """
+        code, lanes, share = self.code, self._lanes, self.code.local(math.inf)
+        reads_state = np.concatenate([held.reads_state for held in self._choices.held.values()])
+        if reads_state.all():
+            return math.inf
+        is_timed = code.constants((~reads_state).astype(float).tolist(), Kind.REAL)
+        length = smaller(dt, lanes.stop - lanes.t)
+        lanes.set_point(lanes.t + length)
+        self._levels()
+        for i in code.range(self._choices.count, unrolled=1):
+            now, later = self._choices.found.levels[i], self._levels.results[i]
+            own = (where(later > now, self._highs[i], self._lows[i]) - now) / (later - now)
+            counts = (is_timed(i) > 0) & (own > _NEAR_AN_END) & (own < 1 - _NEAR_AN_END)
+            share.value = where(counts, smaller(own, share.value), share.value)
+        return where(share.value < 1, lanes.t + _OVERSHOOT * share.value * length, math.inf)
 
     def cross(self) -> None:
         """Change the choices at whose crossing the step has ended."""

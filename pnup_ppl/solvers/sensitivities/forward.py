@@ -28,8 +28,8 @@ class Solved(NamedTuple):
 
 
 def solve_with_columns(variation: Variation) -> Solved:
-    """Return the derivatives in all numbers of a node's variables."""
-    return solve_along(variation, variation.split(np.eye(variation.size)))
+    """Return the derivatives for `Variation.columns`."""
+    return solve_along(variation, variation.split(np.eye(variation.size)[list(variation.columns())]))
 
 
 def solve_along(variation: Variation, directions: Values) -> Solved:
@@ -68,9 +68,13 @@ def run_along(
     return at_once(lambda x: jax.tree.map(lambda x: x.reshape(n, k, -1), x), written)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def combine(
-    are_own: tuple[bool, ...], columns: Float[Array, "n k T d"], tangents: Values
+def combine(variation: Variation, columns: Float[Numeric, "n k T d"], tangents: Values) -> Float[Array, "n T d"]:
+    return _combine(tuple(variation.are_own()), variation.columns(), columns, tangents)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _combine(
+    are_own: tuple[bool, ...], numbers: tuple[int, ...], columns: Float[Array, "n k T d"], tangents: Values
 ) -> Float[Array, "n T d"]:
     n = len(columns)
     rows = [
@@ -78,4 +82,6 @@ def combine(
         for tangent, is_own in zip(tangents, are_own, strict=True)
     ]
     weights = jnp.concatenate(rows, axis=1, dtype=columns.dtype)
+    if len(numbers) < weights.shape[1]:  # The transpose of a gather would be a slow scatter.
+        weights = jnp.stack([weights[:, i] for i in numbers], axis=1)
     return (columns * weights[..., None, None]).sum(axis=1)

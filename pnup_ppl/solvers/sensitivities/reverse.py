@@ -119,7 +119,7 @@ def _differentiate_gradient(model: Model, primals: Any, tangents: Any) -> tuple[
 
     def gradient(values: Values, cotangents: Array) -> Values:
         columns = solve_with_columns(variation.at(values)).columns
-        combined = functools.partial(combine, tuple(variation.are_own()), columns)
+        combined = functools.partial(combine, variation, columns)
         return jax.linear_transpose(combined, values)(cotangents)[0]
 
     _, change = jax.jvp(

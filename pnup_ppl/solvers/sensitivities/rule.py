@@ -110,7 +110,7 @@ def _solve_with_tangent(
     variation, tangents = variation.in_(list(others)), list(others.values())
     if _goes_forward(variation, options.mode):
         solutions, columns = forward.solve_with_columns(variation)
-        of_others = forward.combine(tuple(variation.are_own()), columns, tangents)
+        of_others = forward.combine(variation, columns, tangents)
     else:
         solutions, of_others = reverse.solve_with_tangent(variation, tangents, options.most_steps)
     return solutions, of_others if of_times is None else of_others + tangent
@@ -125,7 +125,7 @@ def _goes_forward(variation: Variation, mode: Mode) -> bool:
             "loop with jax.lax.scan, or pass gradient='forward'"
         )
     if mode == "auto":
-        return variation.size <= _MOST_COLUMNS or not has_reverse_derivative
+        return len(variation.columns()) <= _MOST_COLUMNS or not has_reverse_derivative
     return mode == "forward"
 
 

@@ -95,6 +95,15 @@ class Variation:
         """The count of numbers in all variables of one node."""
         return sum(map(math.prod, self.shapes()))
 
+    def columns(self) -> tuple[int, ...]:
+        """Return those of these numbers that can have a tangent. The result is never empty."""
+        known, start = set(), 0
+        for place, shape in zip(self.places, self.shapes(), strict=True):
+            if place == self.place_of(lambda nodes: nodes.inputs):
+                known = {start + i for i in self.nodes.ode.known_inputs}
+            start += math.prod(shape)
+        return tuple(i for i in range(self.size) if i not in known) or (0,)
+
     def split(self, rows: np.ndarray) -> Values:
         """Turn rows of `size` numbers into directions, each of which moves all nodes alike."""
         ends = np.cumsum(list(map(math.prod, self.shapes())))[:-1]

@@ -37,8 +37,9 @@ class Held:
         self.count = len(rows)
         self.may_jump: np.ndarray = rows & KINK == 0
         """Which switches may make the program's value discontinuous."""
-        self.may_slide: np.ndarray = self.may_jump & (rows & READS_STATE != 0)
-        """Which of those depend on the state, so that both sides can lead into the switch."""
+        self.reads_state: np.ndarray = rows & READS_STATE != 0
+        self.may_slide: np.ndarray = self.may_jump & self.reads_state
+        """Which of those both sides can lead into."""
 
     def evaluate(
         self,

@@ -7,8 +7,8 @@
     triangular.py    the orthogonal triangularisation that both use
     saddle_point.py  the sparse linear system of the latter
     regrowth.py      the doubt about a state that grows back from below its tolerance
-    smoother.py      what the smoother needs, in place of those outputs
     outputs.py       the mean and the covariance at the output times
+    smoother.py      or else what the smoother needs there
 
 The loops over states are not unrolled, so the time to compile does not grow with the system.
 """

@@ -113,10 +113,7 @@ class SmootherOutputs(Outputs):
         for name, move in zip(_MOVES, (self._backward, self._across), strict=True):
             arrays |= {f"{part} {name}": array for part, array in move._asdict().items()}
         for name, array in arrays.items():
-            first = row * len(array)
-            code.compute(first)
-            for i in code.range(len(array), unrolled=1):
-                code.buffer(name)[first + code.spread(i)] = array[i]
+            code.buffer(name).write_run(row * len(array), array)
         self._backward.become_identity(code)
 
     def _merge(self) -> None:
