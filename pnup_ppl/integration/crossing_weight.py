@@ -2,8 +2,8 @@
 
 Suppose that by some time a state has jumped at some nodes, and not yet at others. As a function of
 the inputs it then has a step. If a variable moves that step, weight passes from one side of it to
-the other, which changes the mean. No node's own derivative shows that, and it may well be the larger
-part. A rule's few nodes cannot measure it either.
+the other, which changes the mean. No node's own derivative shows that, and it may well be the
+larger part. A rule's few nodes cannot measure it either.
 """
 
 from __future__ import annotations
@@ -28,17 +28,17 @@ from pnup_ppl.solvers.tallying_scout import TallyingScout
 
 _REFUSAL = (
     "This derivative would be wrong. At some output time, a state has jumped at some of the rule's "
-    "nodes and not at others, and the variable moves the time of that jump or event. The weight that "
-    "then crosses it changes the moments, and no node shows that. Take differences of plain calls, "
-    "or replace the jump by a smooth pulse. If you need only other states or times, ask for those "
-    "alone with outputs and ts, or use jax.grad, which looks only at those that you use."
+    "nodes and not at others, and the variable moves the time of that jump or event. The weight "
+    "that then crosses it changes the moments, and no node shows that. Take differences of plain "
+    "calls, or replace the jump by a smooth pulse. If you need only other states or times, ask for "
+    "those alone with outputs and ts, or use jax.grad, which looks only at those that you use."
 )
 
 
 def refusing_crossing_weight(
     task: Task, values: Float[Numeric, "n m"], solutions: NodeSolutions
 ) -> NodeSolutions:
-    """Return the solutions at a rule's nodes, with a derivative that raises where it would mislead."""
+    """Return the solutions at a rule's nodes, with a derivative that raises if it is wrong."""
     ode = task.problem.ode
     if len(values) == 1 or not (ode.has_changes or ode.effect_program is not None):
         return solutions

@@ -247,7 +247,9 @@ class Buffer:
         )
         is_wanted = emitter.typed(code.mask & fits, Kind.TRUTH)
         chosen = emitter.put(f"select {is_wanted}, {pointers} {wanted}, {pointers} {unwanted}")
-        starts = [emitter.put(f"extractelement {pointers} {chosen}, i32 {i}") for i in range(code.width)]
+        starts = [
+            emitter.put(f"extractelement {pointers} {chosen}, i32 {i}") for i in range(code.width)
+        ]
         for i in code.range(len(array)):
             entry, index = emitter.cell(array.start + i), emitter.typed(i, Kind.INDEX)
             for lane, first in enumerate(starts):

@@ -7,7 +7,8 @@ Python runs on many *copies* of its arrays. Each runs until it pauses, and one c
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -23,6 +24,12 @@ _ALIGNMENT = 64
 """The bytes of a cache line. A vector that straddles two takes twice as long to load."""
 _MOST_BYTES = 2**25
 """By judgement: beyond this, a pause is brief beside the work, which no longer fits a cache."""
+
+
+class Pause(NamedTuple):
+    workspace: Workspace
+    service: str
+    is_waiting: Bool[np.ndarray, "copies"]
 
 
 class Workspace:
@@ -62,6 +69,11 @@ class Workspace:
 
     def run(self, machine_code: MachineCode) -> None:
         """Run the code to its end. If a service raises an error, the run cannot be continued."""
+        for pause in self.pauses(machine_code):
+            self.serve(pause)
+
+    def pauses(self, machine_code: MachineCode) -> Iterator[Pause]:
+        """Run the code to its end. Each pause must be served before the next is asked for."""
         if not self._entries:
             raise ValueError("The workspace has been given no buffers")
         first, stride = self._vectors.ctypes.data, self._vectors.strides[0]
@@ -74,7 +86,10 @@ class Workspace:
                 return
             # A few copies that are out of step wait until the others have caught up with them.
             served = 1 + int(np.bincount(requests.astype(int))[1:].argmax())
-            self._services[self._code.services[served - 1]](self, requests == served)
+            yield Pause(self, self._code.services[served - 1], requests == served)
+
+    def serve(self, pause: Pause) -> None:
+        self._services[pause.service](self, pause.is_waiting)
 
     def __getitem__(self, array: Array) -> np.ndarray:
         """Return a view of an array of reals, by copy, by entry and by lane."""

@@ -120,7 +120,7 @@ class Scout(Solver):
     def mend_derivative(
         self, problem: OdeProblem, inputs: Float[Numeric, "n m"], solutions: NodeSolutions
     ) -> NodeSolutions:
-        """Give its derivative to the states of a solver that JAX differentiates, where that errs."""
+        """Replace the derivative that JAX takes of another solver's states, where that errs."""
         wanted = has_hidden_breaks(problem, inputs)
         if not is_traced(wanted) and not wanted.any():
             return solutions

@@ -93,7 +93,7 @@ class Ode:
     has_steady_inputs: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether those K states have been found, and stand last in a node's inputs."""
     known_inputs: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
-    """The inputs that no traced value reaches, such as a subject's weight. They cost no gradient."""
+    """The inputs that no traced value reaches, such as a subject's weight. They get no column."""
 
     @property
     def num_steady_states(self) -> int:

@@ -39,7 +39,9 @@ Builder = Callable[[Any], OdeWithInputs]
 """Makes an ODE out of a pytree of values. That ODE may have inputs of its own already."""
 
 
-def vary(build: Builder, example: Any, *, is_typical: bool = False) -> tuple[Ode, Callable[[Any], Array]]:
+def vary(
+    build: Builder, example: Any, *, is_typical: bool = False
+) -> tuple[Ode, Callable[[Any], Array]]:
     """Return one ODE for all values like `example`, and the map from a value to its inputs.
 
     If the example `is_typical`, those of its arrays that are not traced never will be.
@@ -77,13 +79,23 @@ class _TracedBuilder:
         *variables, self._own_inputs = jaxpr.outvars
         argument_marks = [frozenset({"value"}) for _ in jaxpr.invars]
         *leaf_marks, _ = compat.track_deps_jaxpr(jaxpr, argument_marks)
-        given = zip([*jaxpr.constvars, *jaxpr.invars], [*self._trace.consts, *jax.tree.leaves(example)], strict=True)
+        given = zip(
+            [*jaxpr.constvars, *jaxpr.invars],
+            [*self._trace.consts, *jax.tree.leaves(example)],
+            strict=True,
+        )
         reached = {id(variable) for variable, x in given if is_traced(x) or not is_typical}
         for equation in jaxpr.eqns:
             if reached.intersection(map(id, equation.invars)):
                 reached.update(map(id, equation.outvars))
         self._leaves = [
-            _Leaf(variable, array.shape, array.dtype, varies=bool(marks), is_known=id(variable) not in reached)
+            _Leaf(
+                variable,
+                array.shape,
+                array.dtype,
+                varies=bool(marks),
+                is_known=id(variable) not in reached,
+            )
             for variable, array, marks in zip(variables, leaf_types, leaf_marks, strict=True)
         ]
 
@@ -110,7 +122,9 @@ class _TracedBuilder:
             before = self._with_general_programs(lambda ode: ode.settling)
         are_known = np.repeat([False, *(x.is_known for x in self._varying)], self._input_sizes)
         known = (*general.known_inputs, *np.flatnonzero(are_known).tolist())
-        return dataclasses.replace(general, before=before, constants=self._constants, known_inputs=known)
+        return dataclasses.replace(
+            general, before=before, constants=self._constants, known_inputs=known
+        )
 
     def _with_general_programs(self, part_of: Callable[[Ode], Ode]) -> Ode:
         """Trace a part of the built ODE as functions of the general inputs and constants."""

@@ -43,7 +43,8 @@ class CallOut:
             return jnp.ravel(result).astype(packed.dtype)
 
         self._of_lanes = jax.vmap(of_node, in_axes=(None, 1), out_axes=1)
-        self._of_copies = jax.jit(jax.vmap(self._of_lanes, in_axes=(None, 0)))
+        self.num_arguments, self.num_results = sum(map(len, reads)), len(results)
+        self.of_copies = jax.jit(jax.vmap(self._of_lanes, in_axes=(None, 0)))
 
     def __call__(self) -> None:
         self._mask[0] = where(self.code.mask, 1.0, 0.0)
@@ -51,17 +52,23 @@ class CallOut:
 
     def service(self, shared: list[Any]) -> Service:
         def serve(workspace: Workspace, is_waiting: np.ndarray) -> None:
-            packed = np.concatenate([workspace[x] for x in self._reads], 1)
-            is_idle = (workspace[self._mask][:, 0] == 0) | ~is_waiting[:, None]
-            if is_idle.any():
-                by_lane = packed.swapaxes(1, 2)
-                by_lane[is_idle] = by_lane[divmod(is_idle.argmin(), self.code.width)]
-            copies = slice(None) if is_waiting.all() else is_waiting
             with jax.enable_x64(True):
-                results = np.asarray(self._of_copies(shared, packed))
-            workspace[self._results][copies] = results[copies]
+                results = self.of_copies(shared, self.arguments(workspace, is_waiting))
+            self.store(workspace, is_waiting, np.asarray(results))
 
         return serve
+
+    def arguments(self, workspace: Workspace, is_waiting: np.ndarray) -> np.ndarray:
+        packed = np.concatenate([workspace[x] for x in self._reads], 1)
+        is_idle = (workspace[self._mask][:, 0] == 0) | ~is_waiting[:, None]
+        if is_idle.any():
+            by_lane = packed.swapaxes(1, 2)
+            by_lane[is_idle] = by_lane[divmod(is_idle.argmin(), self.code.width)]
+        return packed
+
+    def store(self, workspace: Workspace, is_waiting: np.ndarray, results: np.ndarray) -> None:
+        copies = slice(None) if is_waiting.all() else is_waiting
+        workspace[self._results][copies] = results[copies]
 
     def service_in_xla(self, shared: list[Any]) -> XlaService:
         def compute(workspace: Any) -> Any:

@@ -1,7 +1,7 @@
 """The lag of a switch or an event, which happens where a level has a certain value.
 
 By the implicit function theorem it comes later by −Δg / g′, where Δg is the change in the level and
-g′ its rate along the solution. Each repetition of that step makes one more order of derivatives right.
+g′ its rate along the solution. Each repetition of that step mends one more order of derivatives.
 """
 
 from __future__ import annotations

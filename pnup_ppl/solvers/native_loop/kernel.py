@@ -13,7 +13,7 @@ import numpy as np
 from pnup_ppl.native.code import Code
 from pnup_ppl.native.custom_call import call_in_xla
 from pnup_ppl.native.machine import MachineCode, compile_text
-from pnup_ppl.native.workspace import Workspace
+from pnup_ppl.native.workspace import Pause, Workspace
 from pnup_ppl.solvers.native_loop.functions import Functions
 from pnup_ppl.solvers.native_loop.linear import has_stiff_method
 from pnup_ppl.solvers.native_loop.loop import Loop, Variant
@@ -43,6 +43,16 @@ class Kernel:
         self, leaves: list[np.ndarray], tables: Mapping[str, np.ndarray], count: int
     ) -> Iterator[int]:
         """Solve so many nodes. It yields now and then how many of them are finished."""
+        for event in self.events(lambda: self.functions.given(leaves), tables, count):
+            if isinstance(event, Pause):
+                event.workspace.serve(event)
+            else:
+                yield event
+
+    def events(
+        self, given: Callable[[], dict[str, Any]], tables: Mapping[str, np.ndarray], count: int
+    ) -> Iterator[int | Pause]:
+        """Do the same, but leave the pauses to the caller. `given` gives the data and services."""
         job = np.array([count, 0, 0], float)
         workspace = Workspace(self.code, count)
         tables = {
@@ -60,15 +70,13 @@ class Kernel:
                 hooks = self._stiff_hooks() if self._stiff_hooks else {}
                 hooks |= self._loop.filter.covariance.services() if self._loop.filter else {}
                 unused = dict.fromkeys(self.code.directory, np.zeros(0))
-                workspace.give(
-                    unused | {"job": job, **tables, **hooks, **self.functions.given(leaves)}
-                )
+                workspace.give(unused | {"job": job, **tables, **hooks, **given()})
                 return self._machine_code
 
         machine_code, begun = equip(with_stiff_steps=False), time.perf_counter()
         while True:
             job[1], start = self._fuel, time.perf_counter()
-            workspace.run(machine_code)
+            yield from workspace.pauses(machine_code)
             if read(Loop.is_done).all():
                 break
             if read(Loop.needs_stiff_steps).any():

@@ -227,7 +227,7 @@ class Lanes:
         self.functions.y.assign(self.y)
 
     def curve(self, i: Value, share: Value) -> Value:
-        """Return one state at a share θ of the step, as y + θ·(c₀ + (1 − θ)·(c₁ + θ·(c₂ + ...)))."""
+        """Return one state at a share θ of the step: y + θ·(c₀ + (1 − θ)·(c₁ + θ·(c₂ + ...)))."""
         c0, c1, c2, c3 = (term[i] for term in self.terms)
         rest = 1.0 - share
         return self.y[i] + share * (c0 + rest * (c1 + share * (c2 + rest * c3)))

@@ -129,7 +129,7 @@ class Passage:
     def changing(
         self, function: Function, reads: Sequence[Array], times: Array
     ) -> Callable[..., None]:
-        """Return a routine that replaces the state by the results of a function of y and `reads`."""
+        """Return a routine that sets the state to the results of a function of y and `reads`."""
         code, lanes, y = self.code, self._lanes, self._lanes.functions.y
 
         def back() -> None:

@@ -19,12 +19,12 @@ from jaxtyping import Array, Float
 
 from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import Numeric, namespace
-from pnup_ppl.core.callbacks import call_back
 from pnup_ppl.core.precision import own_precision
 from pnup_ppl.core.shards import on_each_shard
 from pnup_ppl.execution.threads import on_threads
 from pnup_ppl.native import call_frame, jets
 from pnup_ppl.solvers.common.solutions import Status
+from pnup_ppl.solvers.native_loop.by_callback import ByCallback, starting_values
 from pnup_ppl.solvers.native_loop.cache import kernel_for
 from pnup_ppl.solvers.native_loop.kernel import Kernel
 from pnup_ppl.solvers.native_loop.lanes import name_of_part
@@ -51,7 +51,7 @@ class Model:
     def run(
         self, tables: Mapping[Key, Float[Numeric, "#n w"]], widths: Mapping[Key, int], count: int
     ) -> dict[Key, Float[Array, "n w"]]:
-        """Return the tables of these widths that the kernel writes. One that is given is changed."""
+        """Return the tables of these widths that the kernel writes. It may change a given one."""
         call = _Call(self, tuple(tables), tuple(widths.items()), count)
         results = on_each_shard(functools.partial(_RUN.bind, call=call), *tables.values())
         return dict(zip(widths, results, strict=True))
@@ -114,12 +114,10 @@ class _Call(NamedTuple):
 
 
 def _on_host(*operands: Numeric, call: _Call) -> list[np.ndarray]:
+    """Outside `jit` nothing is compiled but the kernel. A tape may hold stiff steps at once."""
     kernel, leaves = call.kernel(with_stiff_steps=call.model.variant.has_adjoints)
     buffers = call.buffers([np.asarray(x) for x in operands])
-    written = {
-        name: np.array(buffers[name], order="C") if name in buffers else np.empty(size)
-        for name, size in call.sizes().items()
-    }
+    written = starting_values(buffers, call.sizes())
     with own_precision(double=call.model.ode.dtype == np.float64), np.errstate(all="ignore"):
         for _ in kernel.run(leaves, buffers | written, call.nodes):
             pass
@@ -127,13 +125,9 @@ def _on_host(*operands: Numeric, call: _Call) -> list[np.ndarray]:
 
 
 def _by_callback(*operands: Array, call: _Call) -> list[Array]:
-    call.kernel(with_stiff_steps=False)  # An error is then raised here, and not within XLA.
-
-    def on_host(*operands: np.ndarray) -> list[np.ndarray]:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return _on_host(*operands, call=call)
-
-    return call_back(on_host, call.result_types(), *operands)
+    kernel, leaves = call.kernel(with_stiff_steps=True)
+    written = ByCallback(kernel, leaves, call.sizes(), call.nodes)(call.buffers(operands))
+    return call.results(written)  # type: ignore[return-value]
 
 
 def _by_custom_call(*operands: Array, call: _Call) -> list[Array]:
@@ -170,8 +164,8 @@ def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> tuple[Any, An
     parts = jets.differentiated(call.model.variant.parts)
     if len(parts[-1]) > HIGHEST_ORDER:
         raise ValueError(
-            f"An adaptive solve has derivatives up to order {HIGHEST_ORDER}; for a higher one, give "
-            "the solver a fixed step, as in pnup.EK1(dt=0.1)"
+            f"An adaptive solve has derivatives up to order {HIGHEST_ORDER}; for a higher one, "
+            "give the solver a fixed step, as in pnup.EK1(dt=0.1)"
         )
     direction = parts[-1][-1]
     tables = dict(zip(call.reads, primals, strict=True)) | {

@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
     y0: Float[Numeric, "n d"]
     schedule: Schedule
     frozen_time: Float[Numeric, "n"] | None
-    """If this is given, the user's functions always get this time, and the solve counts as stiff."""
+    """If this is given, the user's functions always get this time, and all steps are stiff."""
 
 
 class Nodes(NamedTuple):

@@ -29,7 +29,9 @@ class Solved(NamedTuple):
 
 def solve_with_columns(variation: Variation) -> Solved:
     """Return the derivatives for `Variation.columns`."""
-    return solve_along(variation, variation.split(np.eye(variation.size)[list(variation.columns())]))
+    return solve_along(
+        variation, variation.split(np.eye(variation.size)[list(variation.columns())])
+    )
 
 
 def solve_along(variation: Variation, directions: Values) -> Solved:
@@ -39,11 +41,13 @@ def solve_along(variation: Variation, directions: Values) -> Solved:
     n, shape = len(nodes.inputs), (len(nodes.limits.times.ts), nodes.ode.size)
 
     def read(written: dict[Key, Array]) -> tuple[dict[Key, Array], Array]:
-        ends = written["ends", ()]
-        ends = jnp.take_along_axis(ends, ends[..., :1].argmax(axis=1, keepdims=True), axis=1)[:, 0]
-        has_failed = ends[:, 0, None, None] >= Status.DIVERGED.value
-        columns = jnp.where(has_failed, 0, written[_COLUMN]).reshape(n, -1, *shape)
-        mean = jnp.where(has_failed[:, 0], np.nan, written["results", ()][:, 0])
+        """The lane with the worst status speaks for a node, or else the one with the most steps."""
+        status, num_steps, *_ = jnp.moveaxis(written["ends", ()], -1, 0)
+        lane = jnp.where(status.max(axis=1, keepdims=True) > status, -1, num_steps).argmax(axis=1)
+        ends, mean = (written[name, ()][np.arange(n), lane] for name in ("ends", "results"))
+        has_failed = ends[:, :1] >= Status.DIVERGED.value
+        columns = jnp.where(has_failed[..., None], 0, written[_COLUMN]).reshape(n, -1, *shape)
+        mean = jnp.where(has_failed, np.nan, mean)
         return {("ends", ()): ends, ("results", ()): mean}, columns
 
     first, columns = at_once(read, written)
@@ -68,13 +72,18 @@ def run_along(
     return at_once(lambda x: jax.tree.map(lambda x: x.reshape(n, k, -1), x), written)
 
 
-def combine(variation: Variation, columns: Float[Numeric, "n k T d"], tangents: Values) -> Float[Array, "n T d"]:
+def combine(
+    variation: Variation, columns: Float[Numeric, "n k T d"], tangents: Values
+) -> Float[Array, "n T d"]:
     return _combine(tuple(variation.are_own()), variation.columns(), columns, tangents)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _combine(
-    are_own: tuple[bool, ...], numbers: tuple[int, ...], columns: Float[Array, "n k T d"], tangents: Values
+    are_own: tuple[bool, ...],
+    numbers: tuple[int, ...],
+    columns: Float[Array, "n k T d"],
+    tangents: Values,
 ) -> Float[Array, "n T d"]:
     n = len(columns)
     rows = [

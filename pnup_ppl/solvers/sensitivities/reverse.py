@@ -101,7 +101,7 @@ def _pull_back(
     )
 
     def of_tables(found: Values, has_failed: Array, cotangents: Array) -> dict[str, Array]:
-        """A failed node adds nothing. But a NaN among its cotangents is there to mark the gradient."""
+        """A failed node adds nothing, except a NaN among its cotangents, which is a mark."""
         nothing = 0 * cotangents.sum(axis=(1, 2))
         return {
             name: jnp.where(has_failed, nothing, x.T).T

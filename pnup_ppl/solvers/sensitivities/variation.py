@@ -121,7 +121,7 @@ class Variation:
     def tables_along(
         self, directions: Callable[[Values], Values], *, goes_back: bool = False
     ) -> tuple[Tables, Tables]:
-        """Return the tables, and the tangents of those that move, with an axis for the directions."""
+        """Return the tables, and the tangents of those that move, direction by direction."""
         moving: set[str] = set()
 
         @jax.custom_jvp

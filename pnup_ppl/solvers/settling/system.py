@@ -193,7 +193,7 @@ class System:
     def _solve(
         self, y: Numeric, wanted: Numeric, nodes: np.ndarray, spans: Numeric, sizes: Numeric | None
     ) -> Stretch:
-        """Without a period the time stands still. Near a stable equilibrium every system is stiff."""
+        """Without a period the time stands still. Near an equilibrium every system is stiff."""
         t0 = self.t0[nodes]
         times = self.accuracy.times(t0 if self.is_periodic else np.zeros(len(t0), t0.dtype), spans)
         sizes = None if sizes is None else sizes[:, nodes]

@@ -35,9 +35,9 @@ def stiff_nodes(monkeypatch):
     """The inputs at which the Rosenbrock method has run."""
     seen, solve_nodes = [], scout_solver.solve_nodes
 
-    def watched(ode, limits, inputs, *others, **options):
-        ends = solve_nodes(ode, limits, inputs, *others, **options)
-        seen.extend(inputs[ends.solutions.stiff])
+    def watched(nodes, *others, **options):
+        ends = solve_nodes(nodes, *others, **options)
+        seen.extend(nodes.inputs[ends.solutions.stiff])
         return ends
 
     monkeypatch.setattr(scout_solver, "solve_nodes", watched)
