@@ -45,17 +45,12 @@ _OF_INNER_CALL = frozenset({"mark_as_small", "optimization_barrier"})
 """What `fused` itself adds. A whole solve is fused if it can be, and else at least its step."""
 
 
-def fused(
-    function: Callable[..., Result],
-    *arguments: Any,
-    forward_mode: bool,
-    carrier: Callable[[Result], Any] | None = None,
-) -> Result:
+def fused(function: Callable[..., Result], *arguments: Any, forward_mode: bool) -> Result:
     """Return `function(*arguments)`, compiled as one if it can be.
 
-    One leaf of the result carries the mark, so it must be computed and then used. `carrier` picks
-    it, and by default it is the last. If `forward_mode`, no other mode differentiates the call, and
-    its derivative is fused too. That leaf must then be an integer.
+    The last leaf of the result carries the mark, so it must be computed and then used. If
+    `forward_mode`, no other mode differentiates the call, and its derivative is fused too. That
+    leaf must then be an integer.
     """
     if not compat.NEEDS_SMALL_CALL_MARK or jax.default_backend() != "cpu":
         return function(*arguments)
@@ -83,10 +78,8 @@ def fused(
         # XLA would move a constant into the call, and leave its argument unused after all.
         opaque = jax.tree.map(jax.lax.optimization_barrier, traced)
         leaves, witness = evaluate_with_witness(opaque)
-        places = jax.tree.unflatten(jax.tree.structure(shapes), range(len(leaves)))
-        place = -1 if carrier is None else carrier(places)
-        leaves[place] = _MARK.bind(
-            leaves[place],
+        leaves[-1] = _MARK.bind(
+            leaves[-1],
             witness,
             batch_limit=batch_limit,
             fuse_derivative=forward_mode and _IN_PLACE not in operations,

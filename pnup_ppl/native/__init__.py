@@ -10,10 +10,13 @@ Read the files in this order.
     lowering/         from a jaxpr to a graph; `refusal.py` says how it declines
     functions.py      exp, log and their kin, built in `elementary.py`, `special.py`, `series.py`
     derivatives.py    sparse forward differentiation
+    jets.py           numbers that carry their derivatives through a whole program
+    reverse.py        reverse differentiation
     invariants.py     the parts of a graph that need computing only once
-    code.py           variables, arrays, loops and branches, for all lanes at once
+    code.py           loops and branches for all lanes at once, over the memory in `arrays.py`
     emitter.py        their text for LLVM, from the rows of `instructions.py`
     pausing.py        how that code waits for Python
     machine.py        from the text to machine code
     workspace.py      the memory on which it runs
+    custom_call.py    how XLA runs it instead, by the layout in `call_frame.py`
 """

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 KNOWN_VERSIONS = frozenset((0, minor) for minor in range(3, 7))
 """The header gives the place of each field, but not its meaning. That is the same in these."""
 
-_SCALARS = {"size_t": ctypes.c_size_t, "int64_t": ctypes.c_int64}
+_SCALARS = {"size_t": np.uintp, "int64_t": np.int64}
 """Each other field that we pass is a pointer, a struct, or an enum or an integer of 32 bits."""
 
 
@@ -65,17 +65,16 @@ def layout() -> Layout | None:
 
 
 def _offset(bodies: dict[str, str], struct: str, *path: str) -> int:
-    def as_ctype(declared: str) -> Any:
+    def type_of(declared: str) -> Any:
         if "*" in declared:
-            return ctypes.c_void_p
+            return np.uintp
         if declared not in bodies:
-            return _SCALARS.get(declared, ctypes.c_int32)
+            return _SCALARS.get(declared, np.int32)
         fields = re.findall(r"\s*([^;]*?)\s*(\w+);", bodies[declared])
-        members = {"_fields_": [(name, as_ctype(kind)) for kind, name in fields]}
-        return type(declared, (ctypes.Structure,), members)
+        return np.dtype([(name, type_of(kind)) for kind, name in fields], align=True)
 
-    outer, offset = as_ctype(f"XLA_FFI_{struct}"), 0
+    outer, offset = type_of(f"XLA_FFI_{struct}"), 0
     for name in path:
-        offset += getattr(outer, name).offset
-        outer = dict(outer._fields_)[name]
+        outer, within = outer.fields[name]
+        offset += within
     return offset

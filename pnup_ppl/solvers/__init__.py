@@ -2,12 +2,12 @@
 
 A node is one value of the uncertain inputs. `filter_solvers.py` and `classical_solver.py` hold the
 classes that users see, `scout_solver.py` the one that runs behind them, and `base.py` their shared
-options. The work is done in `filter/`, in `scout/` and, for diffrax's solvers, in `classical/`.
-These are independent of each other, and all stand on `common/`. In a plain call `native_loop/`
-takes the place of `scout/`, whose coefficients it uses, and of the adaptive `EK1` in `filter/`.
-`sensitivities/` stands on the scout, and gives the derivative of its solutions and of an adaptive
+options. The scout and the adaptive `EK1` run in `native_loop/`. The filter is defined in `filter/`,
+which runs its other variants in JAX, and `classical/` runs diffrax's solvers. All stand on
+`common/`. `sensitivities/` gives the derivative of the scout's solutions, and so of an adaptive
 filter's. `settling/` finds a steady state with the scout, and `measuring_scout.py` has it take
 peaks, integrals and crossings. `scout_checks.py` holds a filter's solutions against the scout's.
+`tallying_scout.py` counts the jumps whose times a variable moves.
 
 Axes
 ----

@@ -74,34 +74,6 @@ class FieldAtNodes:
         return slopes
 
 
-class OverColumns:
-    """function(shared, own, fixed) for several columns, which take the place of the nodes.
-
-    All columns have the same `shared` arrays. The arrays `own` and `fixed` have a last axis for the
-    columns, and so do the results. It lives inside a single trace.
-    """
-
-    def __init__(
-        self,
-        function: Callable[..., Sequence[Array]],
-        shared: Sequence[Array],
-        own: Array,
-        fixed: Sequence[Array],
-    ) -> None:
-        """`shared` and `own` are only examples of the arguments of a call."""
-        of_one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), (own, fixed))
-        closed = jax.make_jaxpr(function)(shared, *of_one)
-        known = _shared(closed.jaxpr.constvars, closed.consts)
-        for variable, array in zip(closed.jaxpr.invars[len(shared) + 1 :], fixed, strict=True):
-            known[variable] = _Value(array, by_node=True)
-        self._evaluate = _Evaluator(closed.jaxpr, known, nodes=own.shape[-1])
-
-    def __call__(self, shared: Sequence[Array], own: Array) -> list[Array]:
-        return self._evaluate(
-            *(_Value(x, by_node=False) for x in shared), _Value(own, by_node=True)
-        )
-
-
 def _shared(variables: Sequence[Any], arrays: Sequence[Any]) -> dict[Any, _Value]:
     pairs = zip(variables, arrays, strict=True)
     return {variable: _Value(jnp.asarray(array), by_node=False) for variable, array in pairs}

@@ -176,11 +176,6 @@ class Ode:
     def without_outputs(self) -> Ode:
         return dataclasses.replace(self, output_program=None) if self.has_outputs else self
 
-    def without_jumps(self) -> Ode:
-        return dataclasses.replace(
-            self, times_program=None, action_program=None, change_program=None, changed_program=None
-        )
-
     def watching_outputs(self) -> Ode:
         """Return the ODE for a solve that follows the outputs between the output times."""
         if self.output_program is None:

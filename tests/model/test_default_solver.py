@@ -98,9 +98,8 @@ def test_so_has_one_that_only_the_filter_fails(monkeypatch):
     assert density == -np.inf
 
 
-def test_a_gradient_across_a_switch_of_the_state_warns(x64):
+def test_a_gradient_across_a_switch_of_the_state_is_right(x64):
     def last(level):
         return pnup.ode("y", lambda t, y, p: jnp.where(y > p, -1, -3) * y, 1, TS, level).mean[-1]
 
-    with pytest.warns(pnup.AccuracyWarning, match="branches on the state"):
-        jax.eval_shape(jax.grad(last), 0.5)
+    assert_allclose(jax.grad(last)(0.5), -2 * np.exp(-6) / 0.5**3, rtol=1e-5)

@@ -244,14 +244,13 @@ def test_an_event_that_two_others_set_off_at_nearly_one_time_does_not_pile_up():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_an_event_mends_the_gradient_across_a_branch_on_the_state():
+def test_an_event_on_the_threshold_of_a_branch_does_not_count_its_shift_twice():
     def last(level):
         field = lambda t, y, level: jnp.where(y > level, -y, -3 * y)  # noqa: E731
         marker = pnup.Event(lambda t, y, level: y - level)
         return pnup.solve(field, 1.0, [0, 1], level, jumps=[marker], solver=SCOUT).mean[-1]
 
-    with pytest.warns(pnup.AccuracyWarning, match="unless a pnup.Event"):
-        found = jax.grad(last)(0.6)
+    found = jax.grad(last)(0.6)
     assert found == approx(-2 * np.exp(-3) / 0.6**3, rel=1e-4)
 
 
@@ -304,3 +303,12 @@ def test_a_replaced_setting_is_exact_and_stays_so(solver):
     since = np.maximum(TS - np.log(2), 0)
     assert mean["mode"].tolist() == np.where(since > 0, 0.1, 1e6 / 3).tolist()
     np.testing.assert_allclose(mean["x"], np.exp(-TS - since), rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", [SCOUT, slow(pnup.EK1())], ids=lambda x: x.summary())
+@pytest.mark.parametrize("power", [3, 5, 7])
+def test_a_level_that_crosses_with_no_slope_fires_exactly_once(solver, power):
+    event = pnup.Event(lambda t, y, p: (y[0] - p[1]) ** power, [0, 1.0])
+    for p in np.random.default_rng(0).uniform(0.45, 0.9, (25, 2)):
+        field = lambda t, y, p: [-p[0] * y[0], 0.0]  # noqa: E731
+        assert pnup.solve(field, [1.0, 0], TS, p, jumps=[event], solver=solver).mean[-1, 1] == 1

@@ -123,13 +123,11 @@ def test_a_hill_term_from_zero(dt):
     assert_allclose(jax.jit(jax.grad(last))(x), expected, rtol=1e-4)
 
 
-def test_a_gradient_across_a_switch_of_the_state_warns():
+def test_a_gradient_across_a_switch_of_the_state_is_right_and_does_not_warn():
     def last(level):
         return pnup.solve(lambda t, y, p: jnp.where(y > p, -1, -3) * y, 1, TS, level).mean[-1]
 
-    jax.eval_shape(last, 0.5)
-    with pytest.warns(pnup.AccuracyWarning, match="branches on the state.*gradient is wrong"):
-        jax.eval_shape(jax.grad(last), 0.5)
+    assert_allclose(jax.grad(last)(0.5), -2 * np.exp(-6) / 0.5**3, rtol=1e-5)
 
 
 @pytest.mark.slow

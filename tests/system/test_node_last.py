@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.node_last import FieldAtNodes
 from pnup_ppl.system.times import read_times
-from tests.solvers.scout.test_linear import COVERED, EXACT
 from tests.support import TS
+from tests.system.test_sparsity import COVERED, EXACT
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
 

@@ -7,7 +7,6 @@ and they cut the span into segments.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -46,18 +45,6 @@ class Segment(NamedTuple):
     """The next break that is known so far, or the last output time."""
     choices: Float[Array, "k n"] | None
     """Which formula the field takes at each of its k switches, if they are watched."""
-
-
-class Delays(NamedTuple):
-    """How much later some events happen, of which those that are counted coincide."""
-
-    each: Float[Array, "k n"]
-    counted: Bool[Array, "k n"]
-
-    def mean(self) -> Float[Array, "n"]:
-        """Return one delay for them all. It is exact if they move together."""
-        total = jnp.where(self.counted, self.each, 0).sum(axis=0)
-        return total / jnp.maximum(self.counted.sum(axis=0), 1)
 
 
 class _Bracket(NamedTuple):
@@ -116,12 +103,6 @@ class Breaks:
         """Return the times just before and just after a break, and the jumps between them."""
         before, after = t - self.nudge(t), t + self.nudge(t)
         return before, after, (self._jumps > before) & (self._jumps <= after)
-
-    def switch_delays(self, varied: Dynamics, t: Float[Array, "n"]) -> Delays:
-        """Return how much later the switches at t happen in a slightly varied ODE."""
-        before, after, _ = self.around(t)
-        happens = self._choices(before) != self._choices(after)
-        return self._delays(t, happens, lambda levels: varied.switches(t)[1] - levels)
 
     def inside(self, segment: Segment, t: Float[Array, "n"]) -> Float[Array, "n"]:
         """Move a time at either end of the segment to just inside it."""
@@ -213,25 +194,19 @@ class Breaks:
         )
 
     def _with_derivative(self, segment: Segment, time: Float[Array, "n"]) -> Float[Array, "n"]:
-        """Add a delay that is zero, but has the derivative that bisection cannot give a time."""
-        happens = self._has_switched(segment, time)
-        delays = self._delays(time, happens, lambda x: x - jax.lax.stop_gradient(x))
-        return time + derivative_alone(delays.mean())
+        """Add a delay that is zero, but has the derivative that bisection cannot give a time.
+
+        A switch happens where a smooth level has a fixed value. By the implicit function theorem,
+        it moves by −δ(level) / (∂level/∂t). Switches that coincide get their mean delay.
+        """
+        levels, rates = self._levels_and_rates(time)
+        is_known = self._has_switched(segment, time) & (rates != 0) & jnp.isfinite(levels + rates)
+        delays = (jax.lax.stop_gradient(levels) - levels) / jnp.where(is_known, rates, 1)
+        total = jnp.where(is_known, delays, 0).sum(axis=0)
+        return time + derivative_alone(total / jnp.maximum(is_known.sum(axis=0), 1))
 
     def _levels_and_rates(self, t: Float[Array, "n"]) -> tuple[Array, Array]:
         return jax.jvp(lambda t: self._dynamics.switches(t)[1], (t,), (jnp.ones_like(t),))
-
-    def _delays(
-        self, t: Float[Array, "n"], happens: Bool[Array, "k n"], change: Callable[[Array], Array]
-    ) -> Delays:
-        """Return how far the switches at t move, given a small `change` of their levels.
-
-        A switch happens where a smooth level has a fixed value. By the implicit function theorem,
-        it moves by −δ(level) / (∂level/∂t).
-        """
-        levels, rates = self._levels_and_rates(t)
-        is_known = happens & (rates != 0) & jnp.isfinite(levels + rates)
-        return Delays(each=-change(levels) / jnp.where(is_known, rates, 1), counted=is_known)
 
     def _choices(self, t: Float[Array, "n"]) -> Float[Array, "k n"]:
         choices, _ = self._dynamics.switches(t)

@@ -26,15 +26,7 @@ class Dynamics:
     both time and the field are negated here, so that the solvers only ever step forwards.
     """
 
-    def __init__(
-        self, ode: Ode, times: Times, inputs: Float[Array, "n m"], *, mends_tangents: bool = True
-    ) -> None:
-        """If it `mends_tangents`, a slope's tangent that a root has made NaN is taken as zero.
-
-        That is for roots within a branch or a loop, which `FieldAtNodes` does not reach. Reverse
-        mode cannot transpose it, and has `system.finite_slopes` for them.
-        """
-        self._mends_tangents = mends_tangents
+    def __init__(self, ode: Ode, times: Times, inputs: Float[Array, "n m"]) -> None:
         self.ode = ode
         self.times = times
         self.nodes = len(inputs)
@@ -42,7 +34,6 @@ class Dynamics:
         self._inputs = parts.own.T
         self._at_nodes = FieldAtNodes(ode.field_program, self._inputs, ode.constants)
         self._levels = self._at_nodes_or_none(ode.level_program)
-        self._outputs = self._at_nodes_or_none(ode.output_program)
         self.y0: Float[Array, "d n"]
         if parts.y0 is not None:
             self.y0 = parts.y0.T
@@ -83,14 +74,8 @@ class Dynamics:
         mended = if_any(
             fails, lambda: self.slopes(t, _raised_to_zero(y, margin, fails)), lambda: slopes
         )
-        return _with_finite_tangent(mended) if self._mends_tangents else mended
-
-    def drift(self, t: Float[Array, "n"], y: Float[Array, "d n"]) -> Float[Array, "d n"] | None:
-        """Return ∂f/∂t, or None if the field does not read the time."""
-        if not self.ode.reads_time:
-            return None
-        _, drift = jax.jvp(lambda t: self.slopes(t, y), (t,), (jnp.ones_like(t),))
-        return zero_if_not_finite(drift) if self.ode.has_roots else drift
+        # `FieldAtNodes` does not reach a root within a branch or a loop.
+        return _with_finite_tangent(mended)
 
     def derivatives(
         self, t: Float[Array, "#n"], y: Float[Array, "d n"], unit: Float[Array, "*n"], order: int
@@ -141,10 +126,6 @@ class Dynamics:
     def effect(self, fires: Bool[Array, "E n"], t: Array, y: Array) -> Float[Array, "d n"]:
         """Return the state after the events that fire."""
         return self._at_each_node(self.ode.effect, fires, self.clock(t), y)
-
-    def outputs(self, t: Float[Array, "#n"], y: Float[Array, "d n"]) -> Float[Array, "k n"]:
-        """Return the outputs, which are the states unless the user has given others."""
-        return y if self._outputs is None else self._outputs(self.clock(t), y)
 
     def _at_nodes_or_none(self, program: Program | None) -> FieldAtNodes | None:
         return None if program is None else FieldAtNodes(program, self._inputs, self.ode.constants)

@@ -2,7 +2,7 @@
 
 Each event has a *level*, which is the user's `when`, and fires where that crosses zero. A step that
 holds such a crossing is thrown away, and the time of the crossing becomes the end of the segment.
-The solver then lands on it as on any other break, so this serves the filter and the scout alike.
+The solver then lands on it as on any other break.
 """
 
 from __future__ import annotations

@@ -136,13 +136,7 @@ class Firing:
         lost = jnp.where(passage.held, 0, new_slope * delay)
         return passage._replace(y=passage.y - lost)
 
-    def after_jumps(
-        self,
-        dynamics: Dynamics,
-        passage: Passage,
-        due: Bool[Array, "J n"],
-        delay: Float[Array, "n"] | float = 0.0,
-    ) -> Passage:
+    def after_jumps(self, dynamics: Dynamics, passage: Passage, due: Bool[Array, "J n"]) -> Passage:
         """Make the jumps that are due, and fire what they or a switch in a level set off."""
         ode = dynamics.ode
         if ode.has_changes:
@@ -151,7 +145,7 @@ class Firing:
         if not (ode.has_changes or ode.has_switches):
             return passage
         none = jnp.zeros_like(passage.fired)
-        return _set_off(dynamics, self._after, self._t + delay, passage, just_fired=none)
+        return _set_off(dynamics, self._after, self._t, passage, just_fired=none)
 
     def across(self, dynamics: Dynamics, y: Array, due: Bool[Array, "J n"]) -> Passage:
         return self.after_jumps(dynamics, self.at_crossings(dynamics, y), due)

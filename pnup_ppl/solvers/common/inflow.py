@@ -44,21 +44,8 @@ class Inflow:
         finally:
             self._held = None
 
-    def withheld(
-        self, varied: Inflow, before: Float[Array, "n"], after: Float[Array, "n"]
-    ) -> Float[Array, "d n"]:
-        """Return how much less is infused if the ends between two times move as in `varied`."""
-
-        def delays(own: Float[Array, "I n"], moved: Float[Array, "I n"]) -> Float[Array, "I n"]:
-            is_due = (own > before) & (own <= after)
-            return jnp.where(is_due, moved, 0) - jnp.where(is_due, own, 0)
-
-        of_starts = delays(self.infusions.start, varied.infusions.start)
-        of_ends = delays(self.infusions.end, varied.infusions.end)
-        return self._by_state(of_starts - of_ends)
-
-    def _by_state(self, weights: Float[Array, "I n"] | Bool[Array, "I n"]) -> Float[Array, "d n"]:
-        """Sum the weighted rates of the infusions that go into each state."""
+    def _by_state(self, weights: Bool[Array, "I n"]) -> Float[Array, "d n"]:
+        """Sum the rates of the infusions that are running into each state."""
         states = np.arange(self._size)[:, None]
         total = jnp.zeros((self._size, weights.shape[-1]), self.infusions.rate.dtype)
         for position, rates in self._rates.items():

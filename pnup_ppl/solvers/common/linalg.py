@@ -106,16 +106,6 @@ def _across_batch(size: int, is_batched: list[bool], flags: Array) -> tuple[Arra
     return _in_any_member(flags.any()), False
 
 
-def row_at(x: Array, index: Array) -> Array:
-    """Return x[index], without the test for a negative index that would slow a tight loop."""
-    return jax.lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
-
-
-def with_row(x: Array, index: Array, row: Array) -> Array:
-    """Return x with a new x[index]. Inside a loop, XLA writes it in place."""
-    return jax.lax.dynamic_update_index_in_dim(x, row, index, 0, allow_negative_indices=False)
-
-
 def all_finite(x: Float[Array, "... n"]) -> Bool[Array, "n"]:
     """Tell at which nodes every entry is finite."""
     return jnp.isfinite(x).all(axis=tuple(range(x.ndim - 1)))

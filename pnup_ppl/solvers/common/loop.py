@@ -1,4 +1,4 @@
-"""The loop of the filter and of the scout: each node goes at its own pace, between its own breaks.
+"""The loop of the filter in JAX: each node goes at its own pace, between its own breaks.
 
 In each round, every node of the chunk tries one step. A node whose step is rejected, or which has
 ended, computes like the others, and a mask discards its result. So no node's solution depends on
@@ -8,7 +8,6 @@ the others in its chunk. The step itself comes from a `Method`, and its length f
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -137,16 +136,15 @@ class Loop:
         self._lookout = Lookout(method.dynamics)
         self._waits_at_breaks = self._breaks.num_jumps > _MANY_JUMPS
 
-    def run(self, *, wanted: Bool[Array, "n"] | bool = True) -> LoopEnd:
-        """Solve the nodes that are `wanted`. The others end at once, with a failure's status."""
-        return self.end(self.resume(self.start(wanted), None))
+    def run(self) -> LoopEnd:
+        carry, slots = self._until_all_have_ended(self._start())
+        end = carry.position
+        status = self._stepping.final_status(carry.status, carry.control, end.t, end.state)
+        return LoopEnd(position=end, status=status, memory=carry.memory, slots=slots)
 
-    def resume(self, state: LoopState, pauses: Callable[[Carry], Array] | None) -> LoopState:
-        """Go on until all nodes have ended, or until `pauses` says so."""
-
+    def _until_all_have_ended(self, state: LoopState) -> LoopState:
         def unfinished(state: LoopState) -> Bool[Array, ""]:
-            any_active = state.carry.active.any()
-            return any_active if pauses is None else any_active & ~pauses(state.carry)
+            return state.carry.active.any()
 
         def between_breaks(state: LoopState) -> Bool[Array, ""]:
             if not self._breaks.exist:
@@ -172,18 +170,12 @@ class Loop:
             return jax.lax.while_loop(unfinished, restart_and_advance, state)
         return restart_and_advance(state)
 
-    def end(self, state: LoopState) -> LoopEnd:
-        carry, slots = state
-        end = carry.position
-        status = self._stepping.final_status(carry.status, carry.control, end.t, end.state)
-        return LoopEnd(position=end, status=status, memory=carry.memory, slots=slots)
-
-    def start(self, wanted: Bool[Array, "n"] | bool = True) -> LoopState:
+    def _start(self) -> LoopState:
         """Put every node at a break at t0, so that the first restart initialises it."""
         state, memory, slots = self._method.initial()
         segment = self._breaks.before_start()
         nodes = len(segment.stop)
-        valid = self._stepping.valid & self._breaks.valid & wanted
+        valid = self._stepping.valid & self._breaks.valid
         no_rounds = jnp.zeros((), int)
         carry = Carry(
             position=Position(t=segment.stop, state=state, num_steps=jnp.zeros(nodes, int)),

@@ -1,7 +1,4 @@
-"""What a method of solving gives to the loop of `loop.py`, and to the control of its steps.
-
-The filter and the scout's two methods differ in these members alone.
-"""
+"""What a method of solving gives to the loop of `loop.py`, and to the control of its steps."""
 
 from __future__ import annotations
 

@@ -11,15 +11,17 @@ import math
 from pnup_ppl.native import jets
 from pnup_ppl.native.arrays import Variable
 from pnup_ppl.native.derivatives import with_slopes_of
-from pnup_ppl.native.graph import Kind, Node, Value, equal, is_finite, unequal, where
+from pnup_ppl.native.graph import Kind, Node, Value, equal, is_finite, larger, unequal, where
 from pnup_ppl.solvers.native_loop.choices import Choices
 from pnup_ppl.solvers.native_loop.functions import Derivatives, Lowered, OfOde, along
 from pnup_ppl.solvers.native_loop.lanes import Lanes
 from pnup_ppl.solvers.native_loop.passage import Passage
 
 _SIDESTEP = 1e-6
+_LEAST_NUDGES = 64
 """A level that has no slope at its crossing, or an infinite one, is read this share of the last
-step before it. By judgement: that is far above rounding, and the lag then errs by about as much."""
+step before it, but so many nudges at least. By judgement: that is clear of rounding, and the lag
+then errs by about that share."""
 
 
 class Crossings:
@@ -61,7 +63,7 @@ class Crossings:
         slopes = passage.slopes()
         self._direction[0][0] = lanes.settings.pace
         self._direction[1].assign(slopes)
-        sidestep = _SIDESTEP * lanes.h
+        sidestep = larger(_SIDESTEP * lanes.h, _LEAST_NUDGES * lanes.nudge(lanes.t))
         rate, beside = self._rate(0.0), self._rate(sidestep)
         is_singular = (abs(beside) > 2 * abs(rate)) | ~is_finite(rate)
         rate, self._sidestep = where(is_singular, beside, rate), where(is_singular, sidestep, 0.0)

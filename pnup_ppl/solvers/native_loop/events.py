@@ -18,8 +18,8 @@ from pnup_ppl.native.graph import (
 )
 from pnup_ppl.solvers.common import event_search as rules
 from pnup_ppl.solvers.native_loop.choices import LEVELS, Choices
-from pnup_ppl.solvers.native_loop.lanes import Lanes
-from pnup_ppl.solvers.native_loop.proxy import Proxy, Samples, reject_misfit
+from pnup_ppl.solvers.native_loop.lanes import TINY, Lanes
+from pnup_ppl.solvers.native_loop.proxy import Piece, Proxy, Samples, reject_misfit
 
 
 class EventSearch:
@@ -74,12 +74,8 @@ class EventSearch:
             lanes.is_finite &= is_finite(level.misfit)
             self._shares[i] = math.inf
             is_open = equal(self.headings[i], 0.0) & (clearance <= level.range)
-            with code.when(is_open), level.pieces(1.0 + (end - lanes.share)) as piece:
-                # A level crosses if it reaches zero, and not if it leaves zero.
-                side = sign(piece.first)
-                heading = where(side * piece.last <= 0, -side, 0.0)
-                with code.when(self.matches(i, heading) & equal(self._shares[i], math.inf)):
-                    self._shares[i], self._found[i] = level.crossing(piece, 0.0), heading
+            with code.when(is_open):
+                self._find_crossing(i, level, until=1.0 + (end - lanes.share))
             share = self._shares[i]
             self.first = where(
                 (share <= end) | (lanes.share >= 1), smaller(share, self.first), self.first
@@ -111,7 +107,37 @@ class EventSearch:
             level, offset = self._ends[i], self.offsets[i]
             is_clear = (abs(level) > 2 * abs(offset)) & equal(self.headings[i], 0.0)
             self.offsets[i] = offset = where(is_clear, 0.0, offset)
-            self.levels[i] = level - offset
+            # A level that ends on zero without having fired must not forget its side.
+            on_zero = sign(self.levels[i]) * TINY**0.5
+            self.levels[i] = where(equal(level, offset), on_zero, level - offset)
+
+    def _find_crossing(self, i: Value, level: Proxy, *, until: Value) -> None:
+        """Beside a crossing that has no slope, the polynomial may swing across zero and back.
+
+        So the level itself decides at a turning point near zero, and at the end of the step.
+        """
+        code = self.code
+        first, last = code.local(level.values[0]), code.local(0.0)
+        with level.pieces(until) as piece:
+            side = sign(first.value)
+            is_over = (piece.end >= 1) & (side * level.values[-1] < 0) & (side * piece.last > 0)
+            last.value = where(is_over, level.values[-1], piece.last)
+            with code.when((piece.end < 1) & (abs(piece.last) < level.misfit)):
+                last.value = self._level_at(i, piece.end)
+            piece = Piece(piece.start, where(is_over, 1.0, piece.end), first.value, last.value)
+            first.value = piece.last
+            # A level crosses if it reaches zero, and not if it leaves zero.
+            heading = where(side * piece.last <= 0, -side, 0.0)
+            with code.when(self.matches(i, heading) & equal(self._shares[i], math.inf)):
+                self._shares[i], self._found[i] = level.crossing(piece, 0.0), heading
+
+    def _level_at(self, i: Value, share: Value) -> Value:
+        lanes = self._lanes
+        lanes.set_share(share)
+        for j in self.code.range(lanes.d, unrolled=1):
+            lanes.functions.y.values[j] = lanes.curve(j, share)
+        self.read_levels()
+        return self.function.results[i] - self.offsets[i]
 
     def _proxy(self, i: Value) -> Proxy:
         """The last step or restart has settled on which side a level starts."""

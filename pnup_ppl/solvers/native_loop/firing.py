@@ -133,7 +133,9 @@ class Firing:
             heading, side = watch.headings[i], self._sides[i]
             is_moving = abs(rate) > rules.AT_REST * abs(self._old_rates[i])
             is_at_zero = abs(level) <= self._bands[i] + noise
-            decided = where(is_at_zero, where(is_moving, sign(rate), -heading), sign(level))
+            # A level that has crossed with no slope has not been brought to rest.
+            if_still = where(equal(self._old_rates[i], 0.0), heading, -heading)
+            decided = where(is_at_zero, where(is_moving, sign(rate), if_still), sign(level))
             side = where(watch.matches(i, heading) | equal(side, 0.0), decided, side)
             least = noise + rules.NOISE_IN_ROUNDINGS * self._lanes.eps * abs(level) + TINY**0.5
             agrees = ~(side * level <= least) | equal(side, 0.0)

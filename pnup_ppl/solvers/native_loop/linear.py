@@ -26,7 +26,7 @@ from pnup_ppl.solvers.native_loop.lanes import Lanes, flag
 from pnup_ppl.system import inspection
 from pnup_ppl.system.ode import Ode
 
-HOOKS = FACTORISE, SOLVE, SOLVE_TRANSPOSED = "factorise", "solve", "solve transposed"
+FACTORISE, SOLVE, SOLVE_TRANSPOSED = "factorise", "solve", "solve transposed"
 
 SMALLEST_PIVOT = 1e-3
 """A step with a smaller pivot is rejected, because the plan cannot exchange rows to avoid it.

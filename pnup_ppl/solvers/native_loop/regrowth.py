@@ -1,6 +1,8 @@
 """Notice a state that has fallen below its tolerance, and that the ODE then amplifies.
 
-`ScoutMethod._log_growth` describes the measure, and `adaptive_steps.py` its limit.
+With v for the small states alone, they multiply by their own doing at the rate vᵀ·J·v / vᵀ·v. A
+difference of the field gives J·v, so no Jacobian is needed. That rate says little over a long step,
+so it counts only as far as v has in fact grown. `adaptive_steps.py` gives the limit.
 """
 
 from __future__ import annotations

@@ -109,7 +109,7 @@ class Ends(NamedTuple):
     solutions: NodeSolutions
     peak: Float[Numeric, "n d"] | None
     swings: Bool[Numeric, "n d"] | None
-    """Only a `Stretch` has these two. See `settling.Stretch`."""
+    """Only a `Stretch` has these two. See `settling.system.Stretch`."""
 
     @classmethod
     def of(cls, written: dict[str, Any], nodes: Nodes, filter: FilterOptions | None) -> Ends:

@@ -10,9 +10,4 @@ Read the files in this order.
     forward.py         a column for each variable
     reverse.py         a run that leaves a tape, and one that goes back along it
     hidden_breaks.py   where a solver with fixed steps, or one of diffrax, needs this derivative too
-
-References:
-
-    Hairer, Nørsett and Wanner (1993). Solving ordinary differential equations I, second edition.
-    Serban and Recuero (2019). Sensitivity analysis for hybrid systems and systems with memory.
 """

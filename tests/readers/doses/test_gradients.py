@@ -36,13 +36,16 @@ SUBJECTS = [
 ]
 
 
-def test_the_gradient_of_a_plate(x64):
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_the_gradient_of_a_plate(x64, mode):
     doses = pnup.read_doses(frame([rows for rows, _ in SUBJECTS]), COMPARTMENTS, **MODIFIERS)
     is_sample = ~np.isnan(doses.observations().times)
     weights = is_sample * np.random.default_rng(0).uniform(0.5, 1.5, is_sample.shape)
 
     def weighted_sum(params):
-        return (weights * solve_plate(doses, params).mean["blood"]).sum()
+        return (
+            weights * solve_plate(doses, params, pnup.Classical(gradient=mode)).mean["blood"]
+        ).sum()
 
     gradient = jax.jit(jax.grad(weighted_sum))(stacked([PARAMS | p for _, p in SUBJECTS]))
     for name in ["ke", *NEUTRAL]:

@@ -48,25 +48,55 @@ SAME_STEPS = {
 }
 
 
+@pytest.fixture
+def in_jax(monkeypatch):
+    """Call a function with the filter that defines the method in place of the native one."""
+
+    def call(function, *arguments):
+        with monkeypatch.context() as patched:
+            patched.setattr(pnup.EK1, "_runs_natively", lambda *_, **__: False)
+            return jax.jit(lambda *x: function(*x))(*arguments)
+
+    return call
+
+
 @pytest.mark.parametrize(
     "name", [x if x == "plain" else pytest.param(x, marks=slow) for x in SAME_STEPS]
 )
-def test_it_equals_the_filter_in_jax(x64, name):
+def test_it_equals_the_filter_in_jax(x64, in_jax, name):
     """Both choose the same steps, so they are on one grid but for rounding."""
     f, y0, options = SAME_STEPS[name]
 
     def solve(p):
         return pnup.solve(f, y0, params=p, **{"ts": TS, "solver": pnup.EK1(rtol=1e-3)} | options)
 
-    native, defined = solve(1.5), jax.jit(solve)(1.5)
+    native, defined = solve(1.5), in_jax(solve, 1.5)
     assert native.num_steps == defined.num_steps
     assert_allclose(native.mean, defined.mean, rtol=1e-9, atol=1e-11)
     size = abs(defined.covariance).max()
     assert_allclose(native.covariance, defined.covariance, atol=1e-5 * size)
+    assert_allclose(jax.jit(solve)(1.5).covariance, native.covariance, atol=1e-5 * size)
+
+
+@pytest.mark.parametrize(
+    "name", [x if x == "plain" else pytest.param(x, marks=slow) for x in SAME_STEPS]
+)
+def test_so_does_its_smoother(x64, in_jax, name):
+    f, y0, options = SAME_STEPS[name]
+
+    def smooth(p):
+        path = pnup.ode("y", f, y0, params=p, **{"ts": TS, "solver": pnup.EK1(rtol=1e-3)} | options)
+        observed = path.observed(1e-6)
+        return observed.mean, observed.variance, observed.log_prob(observed.mean + 1e-5)
+
+    (mean, variance, density), defined = smooth(1.5), in_jax(smooth, 1.5)
+    assert_allclose(mean, defined[0], rtol=1e-9, atol=1e-11)
+    assert_allclose(variance, defined[1], atol=1e-5 * variance.max())
+    assert_allclose(density, defined[2], rtol=1e-5)
 
 
 @slow
-def test_an_event_carries_the_error_in_its_time_into_the_state(x64):
+def test_an_event_carries_the_error_in_its_time_into_the_state(x64, in_jax):
     bounce = pnup.Event(lambda t, y, p: y[0], lambda t, y, p: [0, -1.8 * y[1]], direction=-1)
 
     def solve(drag):
@@ -75,7 +105,7 @@ def test_an_event_carries_the_error_in_its_time_into_the_state(x64):
 
         return pnup.solve(f, [1.0, 0.0], [0, 0.44, 0.46], drag, jumps=bounce, solver=pnup.EK1())
 
-    assert_allclose(solve(0.01).std, jax.jit(solve)(0.01).std, rtol=0.01)
+    assert_allclose(solve(0.01).std, in_jax(solve, 0.01).std, rtol=0.01)
 
 
 @pytest.mark.parametrize(("seed", "stiffness"), [(0, 1), (1, 1), (2, 1e9)])
