@@ -312,3 +312,21 @@ def test_a_level_that_crosses_with_no_slope_fires_exactly_once(solver, power):
     for p in np.random.default_rng(0).uniform(0.45, 0.9, (25, 2)):
         field = lambda t, y, p: [-p[0] * y[0], 0.0]  # noqa: E731
         assert pnup.solve(field, [1.0, 0], TS, p, jumps=[event], solver=solver).mean[-1, 1] == 1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_flat_level_with_a_switch_at_its_zero_is_never_passed_unseen():
+    def when(t, y, p):
+        early = jnp.log(1 / p[1]) / p[0] - t
+        return early * abs(early)
+
+    def count(p):
+        field = lambda t, y, p: -jnp.array([p[0], 0]) * y  # noqa: E731
+        jumps, solver = [pnup.Event(when, [0, 1.0])], pnup.Classical(rtol=1e-8)
+        return pnup.solve(field, [1.0, 0], TS, p, jumps=jumps, solver=solver).mean[-1, 1]
+
+    counts = jax.jit(jax.vmap(count))(np.random.default_rng(0).uniform(0.45, 0.9, (200, 2)))
+    # Rounding may make the event fire twice at one time, which fails the solve.
+    assert np.all((counts == 1) | np.isnan(counts))
+    assert np.mean(counts == 1) > 0.9

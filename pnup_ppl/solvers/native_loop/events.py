@@ -107,9 +107,11 @@ class EventSearch:
             level, offset = self._ends[i], self.offsets[i]
             is_clear = (abs(level) > 2 * abs(offset)) & equal(self.headings[i], 0.0)
             self.offsets[i] = offset = where(is_clear, 0.0, offset)
-            # A level that ends on zero without having fired must not forget its side.
-            on_zero = sign(self.levels[i]) * TINY**0.5
-            self.levels[i] = where(equal(level, offset), on_zero, level - offset)
+            # Rounding may carry a flat level across zero unseen. It then fires in the next step.
+            side = sign(self.levels[i])
+            is_unseen = (side * (level - offset) <= 0) & equal(self.headings[i], 0.0)
+            is_unseen &= self.matches(i, -side)
+            self.levels[i] = where(is_unseen, side * TINY**0.5, level - offset)
 
     def _find_crossing(self, i: Value, level: Proxy, *, until: Value) -> None:
         """Beside a crossing that has no slope, the polynomial may swing across zero and back.

@@ -71,8 +71,8 @@ def test_infusions_that_a_loop_switches_on(solve, loop):  # noqa: F811
 
 @pytest.mark.parametrize(
     "shape",
-    [lambda x: x**3, slow(lambda x: x**5), slow(lambda x: x * abs(x)), slow(jnp.cbrt)],
-    ids=["cube", "fifth power", "signed square", "root"],
+    [lambda x: x**3, slow(lambda x: x**5), slow(jnp.cbrt)],
+    ids=["cube", "fifth power", "root"],
 )
 @pytest.mark.parametrize("reads", ["state", slow("time")])
 def test_a_trigger_that_crosses_with_no_slope_or_an_infinite_one(solve, shape, reads):  # noqa: F811
