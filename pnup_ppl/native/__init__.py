@@ -15,6 +15,7 @@ Read the files in this order.
     invariants.py     the parts of a graph that need computing only once
     code.py           loops and branches for all lanes at once, over the memory in `arrays.py`
     emitter.py        their text for LLVM, from the rows of `instructions.py`
+    packing.py        vectors for the calls of `exp` and its kin, in code that has one lane
     pausing.py        how that code waits for Python
     machine.py        from the text to machine code
     workspace.py      the memory on which it runs

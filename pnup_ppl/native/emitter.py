@@ -35,21 +35,21 @@ class Emitter:
     """`allocate` reserves so many vectors of the workspace, and returns the place of the first."""
 
     def __init__(self, width: int, allocate: Callable[[int], int]) -> None:
-        self.width = width
-        self.types = {kind: f"<{width} x {scalar}>" for kind, scalar in SCALAR_TYPES.items()}
-        self.types[Kind.INDEX] = "i64"
+        self._set_width(width)
         self.definitions: dict[str, str] = {}
         self.allocate = allocate
         self.slots = 0
         """How many numbers the data must hold."""
         self._numbers = itertools.count()
         self.body = Body()
-        self._fields = {
-            "R": self.types[Kind.REAL],
-            "W": self.types[Kind.WHOLE],
-            "B": self.types[Kind.TRUTH],
-            "width": width,
-        }
+
+    @contextlib.contextmanager
+    def widened(self, width: int) -> Iterator[None]:
+        """Emit arithmetic on longer vectors than those of the workspace."""
+        own = self.width
+        self._set_width(width)
+        yield
+        self._set_width(own)
 
     def new_name(self, prefix: str) -> str:
         return f"{prefix}{next(self._numbers)}"
@@ -192,6 +192,17 @@ class Emitter:
         """Return each lane's own number."""
         return named(f"<{', '.join(f'i64 {i}' for i in range(self.width))}>", Kind.WHOLE)
 
+    def _set_width(self, width: int) -> None:
+        self.width = width
+        self.types = {kind: f"<{width} x {scalar}>" for kind, scalar in SCALAR_TYPES.items()}
+        self.types[Kind.INDEX] = "i64"
+        self._fields = {
+            "R": self.types[Kind.REAL],
+            "W": self.types[Kind.WHOLE],
+            "B": self.types[Kind.TRUTH],
+            "width": width,
+        }
+
     def _restored(self, value: str, kind: Kind) -> str:
         if kind is not Kind.TRUTH:
             return value
@@ -213,14 +224,14 @@ class Emitter:
 
     def _call(self, name: str, operands: Sequence[Value], attribute: str = "inlinehint") -> str:
         """Call one of the `FUNCTIONS`, and define it first if this module has not."""
-        reals = self.types[Kind.REAL]
-        if f"of_{name}" not in self.definitions:
+        reals, own = self.types[Kind.REAL], f"of_{name}.{self.width}"
+        if own not in self.definitions:
             parameters = [named(f"%x{i}", Kind.REAL) for i in range(len(operands))]
             listed = ", ".join(self.typed(x, Kind.REAL) for x in parameters)
-            with self.function(f"of_{name}", f"internal {reals} @of_{name}({listed}) {attribute}"):
+            with self.function(own, f"internal {reals} @{own}({listed}) {attribute}"):
                 self.line(f"ret {self.typed(FUNCTIONS[name].expand(*parameters), Kind.REAL)}")
         listed = ", ".join(self.typed(x, Kind.REAL) for x in operands)
-        return self.pure(f"call {reals} @of_{name}({listed})")
+        return self.pure(f"call {reals} @{own}({listed})")
 
     def _where(self, node: Node) -> str:
         condition, *sides = node.operands
@@ -262,16 +273,17 @@ class Emitter:
         return self.load(result, Kind.REAL)
 
     def _call_by_lane(self, name: str, operands: Sequence[Value]) -> str:
-        if name not in self.definitions:
-            self._define_by_lane(name, len(operands))
+        own = f"each_{name}.{self.width}"
+        if own not in self.definitions:
+            self._define_by_lane(name, own, len(operands))
         listed = ", ".join(self.typed(x, Kind.REAL) for x in operands)
-        return self.put(f"call {self.types[Kind.REAL]} @each_{name}({listed})")
+        return self.put(f"call {self.types[Kind.REAL]} @{own}({listed})")
 
-    def _define_by_lane(self, name: str, count: int) -> None:
+    def _define_by_lane(self, name: str, for_all: str, count: int) -> None:
         reals = self.types[Kind.REAL]
         self.definitions[name] = f"declare double @{name}({', '.join(['double'] * count)})"
         listed = ", ".join(f"{reals} %x{i}" for i in range(count))
-        with self.function(f"each_{name}", f"internal {reals} @each_{name}({listed}) noinline"):
+        with self.function(for_all, f"internal {reals} @{for_all}({listed}) noinline"):
             result = "poison"
             for lane in range(self.width):
                 own = [self.put(f"extractelement {reals} %x{i}, i32 {lane}") for i in range(count)]

@@ -9,6 +9,7 @@ from pnup_ppl.native.code import Code
 from pnup_ppl.native.derivatives import MOST_NEW_NODES, Pass, derivatives
 from pnup_ppl.native.graph import Jet, Kind, Node, Value, equal, larger, or_zero, smaller, where
 from pnup_ppl.native.invariants import Invariants
+from pnup_ppl.native.packing import pack_calls
 from pnup_ppl.native.refusal import Budget, NotLowered
 
 _Addition = tuple[Array, Value, Value]
@@ -39,7 +40,12 @@ class Pullbacks:
         values = self._invariants.taken_out_of([x for _, *both in additions for x in both])
         arrays = [array for array, _, _ in additions]
         additions = list(zip(arrays, values[::2], values[1::2], strict=True))
-        return lambda: _add(additions)
+
+        def routine() -> None:
+            pack_calls(self._code.emitter, values)
+            _add(additions)
+
+        return routine
 
     def start(self) -> None:
         for array in self._sums.values():

@@ -9,6 +9,7 @@ import numpy as np
 from pnup_ppl.native.code import Code
 from pnup_ppl.native.graph import Kind, Node, Value, apply, in_order, kind_of
 from pnup_ppl.native.machine import compile_text
+from pnup_ppl.native.packing import pack_calls
 from pnup_ppl.native.workspace import Workspace
 
 _NO_DATA = np.zeros(0)
@@ -62,6 +63,7 @@ def module_of(code: Code, arguments: Sequence[Node], results: Sequence[Value]) -
             start = row.value * len(cells)
             for i in code.range(len(cells)):
                 cells[i] = rows[start + code.spread(i)]
+            pack_calls(code.emitter, results)
             for i, result in enumerate(results):
                 computed[i] = as_real(result)
             start = row.value * len(computed)

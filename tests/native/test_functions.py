@@ -220,3 +220,16 @@ def test_a_value_depends_neither_on_its_neighbours_nor_on_the_width(name):
     expected = compiled(name)(rows)[order, 0]
     for width in (None, 2):
         np.testing.assert_array_equal(compiled(name, width)(rows[order])[:, 0], expected)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("count", [3, pytest.param(10, marks=pytest.mark.slow)])
+def test_calls_that_share_a_vector_in_code_of_one_lane_keep_their_values(name, count):
+    rows = special_rows(name)
+    rows = np.vstack([rows, np.random.default_rng(0).normal(size=(40, rows.shape[1]))])
+    rows = np.random.default_rng(1).permutation(rows)[: len(rows) // count * count]
+    operands = [[argument() for _ in rows[0]] for _ in range(count)]
+    calls = [graph.apply(name, *(-x for x in own)) for own in operands]
+    kernel = mapped(list(itertools.chain(*operands)), calls, width=1)
+    found = kernel(-rows.reshape(len(rows) // count, -1))
+    np.testing.assert_allclose(found.ravel(), compiled(name)(rows)[:, 0], rtol=1e-14)

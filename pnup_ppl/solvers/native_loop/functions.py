@@ -20,6 +20,7 @@ from pnup_ppl.native.functions import FUNCTIONS
 from pnup_ppl.native.graph import Node, Value, apply, in_order, unequal
 from pnup_ppl.native.invariants import Invariants
 from pnup_ppl.native.lowering import Lowering, NotLowered
+from pnup_ppl.native.packing import pack_calls
 from pnup_ppl.native.reverse import Pullbacks
 from pnup_ppl.solvers.native_loop.call_outs import CallOut, of_jets, pulled_back
 from pnup_ppl.system.ode import Ode
@@ -94,6 +95,7 @@ class Lowered(Function):
 
     def _write(self) -> None:
         results = self.results.values.part(0, len(self._moving))
+        pack_calls(self.code.emitter, self._moving)
         for i, value in enumerate(self._moving):
             results[i] = value
 

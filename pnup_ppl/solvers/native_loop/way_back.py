@@ -5,8 +5,9 @@ The derivative of a step's formula, at a fixed length, is that same formula for 
 the last step to the first, which makes it a discrete adjoint. Unlike the continuous adjoint, it
 never solves the ODE backward in time, where a decay would be unstable.
 
-The steps must suit the derivative too. So the way forward carries columns along random directions,
-the *probes*. Almost surely they excite every motion, and move every break, that any variable does.
+The steps must suit the derivative too. So the way forward carries a column along a random
+direction, the *probe*. Almost surely it excites every motion, and moves every break, that any
+variable does.
 """
 
 from __future__ import annotations

@@ -209,3 +209,22 @@ def test_what_differs_by_subject_but_cannot_move_gets_no_lane():
     assert_allclose(
         jax.grad(total)(np.ones(5)), -2 * (weights - 1) / weights * np.exp(-2 / weights), rtol=1e-5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_rate_that_is_a_sum_of_many_nested_functions():
+    centres, ts = np.linspace(0, 2, 27), np.linspace(0, 2, 5)
+
+    def solved(weights):
+        def f(t, y, weights):
+            return -y * (weights @ (jnp.exp(jnp.sin(t - centres)) * jnp.cos(t - centres)))
+
+        solver = pnup.Classical(rtol=1e-9, gradient="reverse")
+        return jnp.log(pnup.solve(f, 1.0, ts, weights, solver=solver).mean)
+
+    exact = np.exp(np.sin(-centres)) - np.exp(np.sin(ts[:, None] - centres))
+    found = jax.jacrev(solved)(np.full(27, 0.05))
+    np.testing.assert_allclose(found, exact, atol=1e-6)
+    found = jax.grad(lambda weights: solved(weights)[-1])(np.full(27, 0.05))
+    np.testing.assert_allclose(found, exact[-1], atol=1e-6)
