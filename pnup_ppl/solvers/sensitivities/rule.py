@@ -24,8 +24,12 @@ Result = TypeVar("Result")
 
 Mode = Literal["auto", "forward", "reverse"]
 
-_MOST_COLUMNS = 24
-"""Up to this many variables for a node, forward mode is chosen."""
+_MOST_COLUMNS = 12
+"""Up to this many variables for a node, forward mode is chosen, since it controls each one's error.
+
+On an SEIR model, a food web and two reaction chains, one solve took about as long in either mode
+with 8 variables. With 16, reverse mode was 1.1 to 2.5 times as fast, and with 32, 2 to 4 times.
+"""
 
 
 class Options(NamedTuple):
