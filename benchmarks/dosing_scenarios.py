@@ -10,15 +10,11 @@ times are taken.
 from __future__ import annotations
 
 import argparse
-import collections
-import itertools
-import statistics
 import sys
 import time
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -92,41 +88,24 @@ def cpu_seconds(table: pd.DataFrame, days: int) -> float:
     return time.process_time() - start
 
 
-def seconds_of_compiling(table: pd.DataFrame) -> float:
-    """The span is only data to the compiled program. A short one keeps the solve's noise out."""
-    jax.clear_caches()
-    first = cpu_seconds(table, days=2)
-    return first - cpu_seconds(table, days=2)
-
-
-def time_compilation(repeats: int) -> None:
-    jax.config.update("jax_enable_compilation_cache", False)
-    cpu_seconds(daily(2, as_rows=False, rate=0), days=2)  # This pays for the imports.
-    print("| doses | days | written as | compiling, CPU s | solving, CPU s |")
-    print("| --- " * 5 + "|")
+def time_regimens() -> None:
+    """The doses are only data to the compiled code, so one short regimen compiles it for all."""
+    print("| doses | days | written as | CPU s |\n| --- | --- | --- | --- |")
     for kind, rate in [("boluses", 0.0), ("infusions", 50.0)]:
-        tables = {x: daily(x[0], as_rows=x[1] == "rows", rate=rate) for x in REGIMENS}
-        compiling = collections.defaultdict(list)
-        solving = {}
-        # The cases take turns, so that a busy spell of the machine slows them all alike.
-        for _, (days, form) in itertools.product(range(repeats), REGIMENS):
-            compiling[days, form].append(seconds_of_compiling(tables[days, form]))
-            if days not in solving:  # Both forms give the same doses.
-                solving[days] = cpu_seconds(tables[days, form], days)
-        for (days, form), seconds in compiling.items():
-            median = statistics.median(seconds)
-            print(f"| {kind} | {days} | {form} | {median:.1f} | {solving[days]:.1f} |", flush=True)
+        cpu_seconds(daily(2, as_rows=False, rate=rate), days=2)
+        for days, form in REGIMENS:
+            seconds = cpu_seconds(daily(days, as_rows=form == "rows", rate=rate), days)
+            print(f"| {kind} | {days} | {form} | {seconds:.2f} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--no-times", action="store_true", help="only compare with NONMEM")
-    parser.add_argument("--repeats", type=int, default=3, help="of each compilation")
     options = parser.parse_args()
     agrees = options.folder is None or compare(options.folder)
     if not options.no_times:
-        time_compilation(options.repeats)
+        time_regimens()
     sys.exit(0 if agrees else 1)
 
 

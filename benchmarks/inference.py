@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,8 +31,8 @@ from numpyro.infer.util import potential_energy, unconstrain_fn
 import pnup_ppl as pnup
 
 ALLOWED_ERROR, POINTS, DRAWS = 0.01, 20, 400
-PASSES = 10
-"""One call runs through the draws this often, so that the cost of the call itself vanishes."""
+SECONDS_OF_A_CALL = 0.1
+"""A timed call runs through the draws for this long, so that the cost of the call vanishes."""
 DECADES = 10.0 ** -np.arange(1, 11)
 
 
@@ -119,7 +120,7 @@ class Fit:
         likelihood = functools.partial(entry.likelihood, tol)
         return functools.partial(potential_energy, self.model, (likelihood,), {})
 
-    def gradients(self, entry: Entry, tol: float) -> Callable[[], jax.Array]:
+    def gradients(self, entry: Entry, tol: float, passes: int = 1) -> Callable[[], jax.Array]:
         """Return a compiled loop that gives a row of value and gradient for each draw."""
         potential = self.potential(entry, tol)
 
@@ -130,15 +131,12 @@ class Fit:
                 both = jax.value_and_grad(potential)(z)
             return ravel_pytree(both)[0]
 
-        points = jax.tree.map(lambda x: jnp.concatenate([x] * PASSES), self.points)
+        points = jax.tree.map(lambda x: np.concatenate([x] * passes), self.points)
         return functools.partial(jax.jit(lambda z: jax.lax.map(row, z)), points)
 
     def error(self, rows: jax.Array) -> float:
         """Return the largest error of the value, or of the slope times the posterior's width."""
-        gaps, points = (
-            (rows - self._truth)[:POINTS],
-            jax.vmap(lambda z: ravel_pytree(z)[0])(self.points),
-        )
+        gaps, points = rows - self._truth, jax.vmap(lambda z: ravel_pytree(z)[0])(self.points)
         return np.max([abs(gaps[:, 0]), (points @ gaps[:, 1:].T).std(axis=0)])
 
     def sampler(self, entry: Entry, tol: float) -> Callable[[], jax.Array]:
@@ -183,19 +181,21 @@ def loosest_accurate(fit: Fit, entry: Entry) -> Tuned | None:
 
 def compare(title: str, case: cases.Case) -> None:
     fit = Fit(case)
-    rows, gradients, chains = [], [], []
+    rows, gradients, passes, chains = [], [], [], []
     for name, entry in entries(case).items():
         tuned = loosest_accurate(fit, entry)
         if tuned is None:
             print_row(title, name, "none is accurate", *[""] * 5)
             continue
-        gradients.append(tuned.gradient)
+        passes.append(math.ceil(SECONDS_OF_A_CALL / median_times([tuned.gradient], 0)[0]))
+        gradients.append(fit.gradients(entry, tuned.tol, passes[-1]))
+        gradients[-1]()
         rows.append((name, f"{tuned.tol:.1e}", rounded(tuned.first_call)))
         if case.runs_nuts:
             chains.append(fit.sampler(entry, tuned.tol))
 
     peers = ["path" not in name for name, *_ in rows]
-    times = np.array(median_times(gradients, 5)) / (PASSES * POINTS)
+    times = np.array(median_times(gradients, 5)) / (np.array(passes) * POINTS)
     columns = [1e6 * times, times[peers].min() / times]
     if case.runs_nuts:
         sizes = [effective_sample_size(np.asarray(chain())[None]).min() for chain in chains]
