@@ -2,11 +2,13 @@
 
 A node is one value of the uncertain inputs. `filter_solvers.py` and `classical_solver.py` hold the
 classes that users see, `scout_solver.py` the one that runs behind them, and `base.py` their shared
-options. The scout and the adaptive `EK1` run in `native_loop/`. The filter is defined in `filter/`,
-which runs its other variants in JAX, and `classical/` runs diffrax's solvers. All stand on
-`common/`. `sensitivities/` gives the derivative of the scout's solutions, and so of an adaptive
-filter's. `settling/` finds a steady state with the scout, and `measuring_scout.py` has it take
-peaks, integrals and crossings. `scout_checks.py` holds a filter's solutions against the scout's.
+options. `ode_filter.py` chooses the code that runs a filter.
+
+The scout and the adaptive `EK1` run in `native_loop/`. The filter is defined in `filter/`, which
+runs its other variants in JAX, and `classical/` runs diffrax's solvers. All stand on `common/`.
+`sensitivities/` gives the derivative of the scout's solutions, and so of an adaptive filter's.
+`settling/` finds a steady state with the scout, and `measuring_scout.py` has it take peaks,
+integrals and crossings. `scout_checks.py` holds a filter's solutions against the scout's.
 `tallying_scout.py` counts the jumps whose times a variable moves.
 
 Axes

@@ -108,7 +108,7 @@ def test_devices_are_refused_inside_jit():
 @pytest.mark.version_dependent
 def test_each_device_takes_its_share():
     script = """
-    from pnup_ppl.solvers import filter_solvers as filters
+    from pnup_ppl.solvers import ode_filter as filters
     kernel, used = filters.solve_chunk, []
 
     def watched(*arguments):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pnup_ppl as pnup
-from pnup_ppl.solvers import filter_solvers
+from pnup_ppl.solvers import ode_filter
 from tests.support import FINE, TS, decay, scaled_error
 
 
@@ -26,13 +26,13 @@ def error_of(result, truth):
 
 @pytest.fixture
 def filter_calls(monkeypatch):
-    calls, kernel = [], filter_solvers.solve_chunk
+    calls, kernel = [], ode_filter.solve_chunk
 
     def counted(*arguments):
         calls.append(None)
         return kernel(*arguments)
 
-    monkeypatch.setattr(filter_solvers, "solve_chunk", counted)
+    monkeypatch.setattr(ode_filter, "solve_chunk", counted)
     return calls
 
 
