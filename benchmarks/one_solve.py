@@ -23,7 +23,7 @@ import pnup_ppl as pnup
 from pnup_ppl.execution.threads import run_alone
 from pnup_ppl.problems import Problem
 from pnup_ppl.system.definition import define_problem
-from pnup_ppl.system.times import read_times
+from pnup_ppl.system.timing import read_timing
 
 POINTS = 2048
 STIFF_POINTS = 256
@@ -54,7 +54,7 @@ def sizes_of(solutions: np.ndarray) -> np.ndarray:
 def ours(problem: Problem, points: np.ndarray, outputs: Any = None) -> tuple[Solve, np.ndarray]:
     """Time the solver alone, as the peers are timed. Also return the size of each state."""
     params = dict(sorted(problem.params.items()))  # The columns of the points are in this order.
-    given = (problem.f, problem.y0, read_times(problem.ts, None, ()), params)
+    given = (problem.f, problem.y0, read_timing(problem.ts, None, ()), params)
     sizes = sizes_of(pnup.Classical().solve(define_problem(*given), points).mean)
     traced = define_problem(*given, outputs=outputs)
 

@@ -38,13 +38,14 @@ FEATURES = {
     "uncommon MathML": ("UncommonMathML", "L3v2MathML", "BoolNumericSwap"),
     "time, Avogadro's number, rateOf": ("CSymbolTime", "CSymbolAvogadro", "CSymbolRateOf"),
     "events without delay": ("EventNoDelay",),
+    "events with a delay": ("EventWithDelay",),
     "event priorities": ("EventPriority",),
     "events at the start": ("EventT0Firing",),
     "hierarchical models": ("comp:Submodel",),
 }
 UNSUPPORTED = {
     "algebraic rules": ("AlgebraicRule",),
-    "delays": ("EventWithDelay", "CSymbolDelay"),
+    "delays in formulas": ("CSymbolDelay",),
     "fast reactions": ("FastReaction",),
     "flux balance": ("FluxBalanceSteadyState",),
 }

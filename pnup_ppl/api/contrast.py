@@ -16,8 +16,9 @@ from pnup_ppl.questions.quantities.estimates import Estimate
 from pnup_ppl.questions.quantities.response import Response
 from pnup_ppl.report.timeline import Timeline
 
-_SAME_TIME = 1e-6
-"""Times count as equal within this share, since one result's may have been given in float32."""
+_ROUNDINGS = 4
+_SHARE_OF_GAP = 1e-3
+"""Times that came in float32 may differ by its roundings, up to this share of their least gap."""
 
 
 def contrast(
@@ -60,12 +61,22 @@ def _require_same_times(a: Timeline, b: Timeline) -> None:
     if a.calendar is not None and b.calendar is not None:
         are_same = a.calendar.outputs.nanoseconds == b.calendar.outputs.nanoseconds
     else:
-        are_same = a.ts.shape == b.ts.shape and np.allclose(a.ts, b.ts, rtol=_SAME_TIME, atol=0)
+        are_same = a.ts.shape == b.ts.shape and _differ_by_rounding(a.ts, b.ts)
     if not are_same:
         raise ValueError(
             "contrast: a and b have different output times; propagate both with the same ts, or "
             "contrast a quantity of each, such as its peak"
         )
+
+
+def _differ_by_rounding(a: np.ndarray, b: np.ndarray) -> bool:
+    size, gaps = max(abs(a).max(), abs(b).max()), abs(np.diff(a))
+    rounding = _ROUNDINGS * np.finfo(float).eps * size
+    if any((ts == ts.astype(np.float32)).all() for ts in (a, b)):
+        least_gap = gaps[gaps > 0].min() if gaps.any() else 1.0
+        in_single = _ROUNDINGS * np.finfo(np.float32).eps * size
+        rounding = max(rounding, min(in_single, _SHARE_OF_GAP * least_gap))
+    return bool(abs(a - b).max() <= rounding)
 
 
 def _require_same_names(a: Mixture, b: Mixture) -> None:

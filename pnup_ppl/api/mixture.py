@@ -292,7 +292,10 @@ class Mixture:
         return self._measure("trough", state, between)
 
     def time_of_peak(self, state: Any, *, between: Any = None) -> Quantity:
-        """Return the distribution of the time of `peak`, or of the first of several equal peaks."""
+        """Return the distribution of the time of `peak`, or of the first of several equal peaks.
+
+        The quantity's `never` is the probability that the state is still rising to it at the end.
+        """
         return self._measure("time_of_peak", state, between)
 
     def integral(self, state: Any, *, between: Any = None) -> Quantity:

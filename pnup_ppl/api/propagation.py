@@ -19,7 +19,7 @@ from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.filter_solvers import read_solver
 from pnup_ppl.system.calendar import dating_failures
 from pnup_ppl.system.definition import define_problem
-from pnup_ppl.system.times import read_schedule, read_times
+from pnup_ppl.system.timing import read_timing
 
 
 def propagate(
@@ -89,15 +89,11 @@ def propagate(
     )
     seed = options.seed
     with working_precision(), recording([]) as warnings:
-        schedule = read_schedule(ts, t0, solver.joined_with(jumps))
-        times = read_times(*schedule)
+        timing = read_timing(ts, t0, solver.joined_with(jumps), solver.fixed_step)
 
         # A Dask worker is sent this function, so it must not close over the options' client.
         def define_task(names: Iterable[str] | None) -> Task:
-            problem = define_problem(
-                f, y0, times, params, schedule.jumps, outputs=outputs, names=names
-            )
-            problem = problem.on_calendar(schedule.calendar)
+            problem = define_problem(f, y0, timing, params, outputs=outputs, names=names)
             return Task(problem, seed, solver.for_state(problem.state), on_failure)
 
         task = define_task(names)

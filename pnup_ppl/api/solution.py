@@ -22,7 +22,7 @@ from pnup_ppl.solvers.filter_solvers import read_solver
 from pnup_ppl.system.calendar import Calendar, dating_failures
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.problem import OdeProblem
-from pnup_ppl.system.times import read_schedule, read_times
+from pnup_ppl.system.timing import read_timing
 
 
 class SolverSpread(NamedTuple):
@@ -118,10 +118,8 @@ def solve(
     """
     solver = read_solver(solver)
     with working_precision():
-        schedule = read_schedule(ts, t0, solver.joined_with(jumps))
-        times = read_times(*schedule)
-        problem = define_problem(f, y0, times, params, schedule.jumps, outputs=outputs)
-        problem = problem.on_calendar(schedule.calendar)
+        timing = read_timing(ts, t0, solver.joined_with(jumps), solver.fixed_step)
+        problem = define_problem(f, y0, timing, params, outputs=outputs)
         if problem.inputs.priors:
             raise TypeError(
                 f"solve needs known values in y0 and params, but {problem.inputs.priors[0].name} "
@@ -143,7 +141,7 @@ def _solve_one_node(problem: OdeProblem, solver: Solver) -> Solution:
     success = batch.acceptable("raise")
     node = jax.tree.map(lambda x: x[0], solutions)
     solution = Solution(
-        ts=problem.times.as_given,
+        ts=problem.ts,
         diffusion=node.diffusion,
         num_steps=node.num_steps,
         success=success,

@@ -48,10 +48,13 @@ _REASONS = {
     ),
     Status.BAD_START: "y0 or f is not finite at t = {t:.6g}. Check y0 and params",
     Status.BAD_TIMES: (
-        "a time is invalid. ts must be sorted and finite and fit into max_steps, and the times in "
-        "jumps must not be NaN. For a table of doses, lag and bioavailability must not be "
-        "negative, and rate and duration must be positive. With SS, an uncertain lag may span 8 "
-        "intervals, and an infusion of uncertain length 24"
+        "a time is invalid, for one of these reasons. (1) A Jump changes the state before the "
+        "first output; pass the time at which y0 holds as t0. (2) Under a SteadyState, a computed "
+        "dose falls after the first period; give its Jump repeats=True if it only lags, by up to "
+        "8 periods, or repeats=False if it is a later dose. (3) For a table of doses, lag, "
+        "bioavailability and duration must not be negative, and rate must be positive. With SS, "
+        "an uncertain lag may span 8 intervals, and an infusion of uncertain length 24. (4) ts "
+        "must be sorted and finite and fit into max_steps, and the times in jumps must not be NaN"
     ),
     Status.PILED_UP: (
         "events pile up without end at t = {t:.6g}, as when a bouncing ball comes to rest, or a "
@@ -60,10 +63,13 @@ _REASONS = {
     ),
     Status.NOT_SETTLED: (
         "the system never settles to a steady state before t = {t:.6g}. It may oscillate, grow "
-        "without bound or leave the domain of f, or a state may keep accumulating, as a running "
-        "total does; switch that state off with SteadyState's params. For repeated doses or a "
-        "periodic f, give SteadyState a positive period. For a row with SS, leave such a state "
-        "out, or give the earlier doses with ADDL"
+        "without bound, leave the domain of f, or move at rates too far apart for floating point. "
+        "For repeated doses or a periodic f, give SteadyState a positive period. For a row with "
+        "SS, f must be defined for the interval before it; or give the earlier doses with ADDL"
+    ),
+    Status.NOT_ADDITIVE: (
+        "the row with SS = 2 at t = {t:.6g} adds a steady state to the present one, which is right "
+        "only if f is linear in the states, and it is not; give the earlier doses with ADDL"
     ),
     Status.BAD_OUTPUT: (
         "outputs gave NaN or infinity at t = {t:.6g}, as the logarithm of a state that is still "

@@ -115,7 +115,7 @@ def with_diagnostics(
     if task.inputs.size:
         method = f"{solved.description}, {method}"
     mixture = GaussianMixture(
-        ts=task.problem.times.as_given,
+        ts=task.problem.ts,
         weights=nodes.weights,
         quadrature_error=None if error is None else error[()],
         converged=solved.converged,

@@ -3,7 +3,8 @@
 For `ode`, which solves inside a model, read these in order:
 
 1. `primitive` is `ode` itself, and `path` is what it returns. `outcome` handles a bad solve.
-2. `request` checks and traces its arguments, and `plates` finds those that differ by subject.
+2. `request` checks and traces its arguments, and with `plates` and `readings` finds those that
+   differ by subject.
 3. `observed` is the distribution of noisy data, and `observed_arguments` says what is observed.
    `observed_shapes` fits data, plates and masks to it, and `fenrir` has its formulas.
 

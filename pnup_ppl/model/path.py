@@ -43,8 +43,6 @@ class Path(Solution):
     """
 
     _request: Request
-    _shift: Float[Numeric, "*batch T d"] | None
-    """What a handler has added to the mean."""
     _is_placeholder: bool = static()
     """Whether the path was made without a solve."""
     _name: str = static()
@@ -73,7 +71,6 @@ class Path(Solution):
             _layout=request.problem.layout,
             _calendar=request.problem.calendar,
             _request=request,
-            _shift=None,
             _is_placeholder=False,
             _name=name,
             _hides_nan=False,
@@ -101,7 +98,6 @@ class Path(Solution):
             _layout=request.problem.layout,
             _calendar=request.problem.calendar,
             _request=request,
-            _shift=None,
             _is_placeholder=True,
             _name="",
             _hides_nan=False,
@@ -145,16 +141,6 @@ class Path(Solution):
         arrays = {name: getattr(self, name) for name in ("ts", "_mean", "_variance", "_covariance")}
         return dataclasses.replace(self, **jax.tree.map(jnp.asarray, arrays))
 
-    def _substituted(self, value: Any, name: str) -> Path:
-        """Return a copy whose mean is the value that a handler gave to the site."""
-        if np.shape(value) != self._recorded.shape:
-            raise ValueError(
-                f"The site {name!r} was given a value of shape {np.shape(value)}, but its path has "
-                f"shape {self._recorded.shape}; leave {name!r} out, so that it is solved afresh"
-            )
-        mean = jnp.asarray(value, self._mean.dtype).reshape(self._mean.shape)
-        return dataclasses.replace(self, _mean=mean, _shift=mean - self._mean)
-
     def _without_nan(self) -> Path:
         """Return a copy with the placeholder wherever the mean or the variance is NaN."""
         mean, variance = jax.tree.map(_with_placeholders, (self._mean, self._variance))
@@ -185,8 +171,7 @@ class Path(Solution):
         if self._is_placeholder:
             return JointPath(mean=self._mean.reshape(shape), chain=None)
         solutions = self._once_in_each_trace(Path._solve_jointly)
-        shift = 0 if self._shift is None else self._shift.reshape(shape)
-        return JointPath(mean=solutions.mean + shift, chain=solutions.chain)
+        return JointPath(mean=solutions.mean, chain=solutions.chain)
 
     def _solve_jointly(self) -> NodeSolutions:
         return self._solve_by_filter(joint=True).without_failures()

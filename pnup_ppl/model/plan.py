@@ -19,7 +19,7 @@ from pnup_ppl.model.site_inputs import read_site_inputs
 from pnup_ppl.model.task import ModelTask
 from pnup_ppl.parameters.inputs import split_columns
 from pnup_ppl.system.problem import OdeProblem
-from pnup_ppl.system.times import Times
+from pnup_ppl.system.times import Stated, Times
 from pnup_ppl.system.varying import OdeWithInputs, vary
 
 
@@ -46,7 +46,7 @@ class Plan:
     def task(self, seed: Numeric, on_failure: str) -> ModelTask:
         """Trace the model into one ODE, and a map from the sites' values to that ODE's inputs."""
         origins = self._origins
-        times = self._times()
+        times, stated = self._times()
         site_inputs = read_site_inputs(origins)
 
         def build(site_values: Float[Array, "m"]) -> OdeWithInputs:
@@ -58,18 +58,20 @@ class Plan:
 
         example = np.zeros(site_inputs.size, float_type())
         ode, inputs_for = vary(build, example)
+        calendar = origins.request.problem.calendar
+        if calendar is not None and not origins.request.problem.times.shared:
+            calendar = calendar.of_all_subjects(times.direction)
         problem = OdeProblem(
             ode=ode,
             times=times,
             inputs=site_inputs,
             layout=self.layout(),
             state=origins.request.problem.state,
+            calendar=calendar,
+            stated=stated,
         )
-        calendar = origins.request.problem.calendar
-        if calendar is not None and not origins.request.problem.times.shared:
-            calendar = calendar.of_all_subjects(times.direction)
         return ModelTask(
-            problem=problem.on_calendar(calendar),
+            problem=problem,
             seed=seed,
             solver=origins.request.solver,
             on_failure=on_failure,
@@ -80,7 +82,7 @@ class Plan:
         """Name the data, factors and draws that bear on a site which is taken from its prior."""
         evidence.warn_of_ignored_evidence(self._origins, forecast=forecast)
 
-    def _times(self) -> Times:
+    def _times(self) -> tuple[Times, Stated | None]:
         """Return the output times. If the subjects have their own, these are the times of all."""
         origins = self._origins
         sources = origins.graph.of_times[origins.number]
@@ -90,12 +92,19 @@ class Plan:
                 "a result needs fixed ones. For an uncertain delay, keep ts and t0 fixed and use a "
                 "pnup.Jump whose time is read from params."
             )
-        times = origins.request.problem.times
+        times, stated = origins.request.problem.times, origins.request.problem.stated
         if times.shared:
-            return times
+            return times, stated
         if is_traced(times) or times.t0.min() != times.t0.max():
             raise ValueError(
                 f"The subjects of {origins.name!r} have their own times, so the result is given at "
                 "all of them. That needs known times and one initial time; pass a common t0."
             )
-        return times._replace(t0=times.t0[0], ts=np.unique(times.ts))
+        times = times._replace(t0=times.t0[0])
+        if stated is None:
+            return times._replace(ts=np.unique(times.ts)), None
+        if not np.ptp(stated.ts, axis=1).any():
+            return times._replace(ts=times.ts.max(axis=1)), stated._replace(ts=stated.ts[:, 0])
+        # A time comes twice if one subject is sampled before a dose there, and another is not.
+        given, placed = np.unique([stated.ts.ravel(), times.ts.ravel()], axis=1)
+        return times._replace(ts=np.maximum.accumulate(placed)), stated._replace(ts=given)

@@ -1,30 +1,17 @@
-"""Which of an ODE's arguments have a value for each subject of a plate."""
+"""The plates around a call of `ode`, and how an array or a dosing table fits them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import numpyro
 
 from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import Numeric, namespace
-from pnup_ppl.parameters.template import map_leaves
-from pnup_ppl.system.dosing.regimen import Regimen
+from pnup_ppl.system.dosing.table import DosingTable
 
 Shape = tuple[int, ...]
-
-
-class Subjects(NamedTuple):
-    """The leaves of a tree that differ by subject, and the way back to one subject's tree."""
-
-    leaves: list[Numeric]
-    """Each has a first axis for the subjects."""
-    fill: Callable[[list[Numeric]], Any]
-    """Given one subject's value for each of those leaves, it returns that subject's tree."""
 
 
 def batch_shape(ts_shape: Shape) -> Shape:
@@ -36,19 +23,19 @@ def batch_shape(ts_shape: Shape) -> Shape:
     return tuple(sizes.get(dim, 1) for dim in range(min(sizes), 0))
 
 
-def rows_of_table(regimen: Regimen, batch: Shape) -> np.ndarray | None:
+def rows_of_table(table: DosingTable, batch: Shape) -> np.ndarray | None:
     """Return which subject of a dosing table each member of the plates is, unless it has one."""
-    count = regimen.num_subjects
+    count = table.num_subjects
     if count == 1:
         return None
     if not batch:
-        regimen.require_one_subject()
+        table.require_one_subject()
     plates = compat.active_handlers(numpyro.plate)
     subsampled = [plate.dim for plate in plates if plate.subsample_size != plate.size]
     axes = [axis for axis in range(-len(batch), 0) if batch[axis] == count]
     if len(axes) != 1 or axes[0] in subsampled:
         raise ValueError(
-            f"jumps: {regimen.origin}, but the batch has shape {batch}. Call pnup.ode inside "
+            f"jumps: {table.origin}, but the batch has shape {batch}. Call pnup.ode inside "
             f"exactly one plate of size {count}, without a subsample, or choose among the subjects "
             "with read_doses(subject=...)."
         )
@@ -74,27 +61,6 @@ def by_subject(array: Numeric, batch: Shape) -> Numeric | None:
         own_shape = shape[len(plate_axes) :]
         return array.reshape(subjects, *own_shape)
     return None
-
-
-def split_subjects(tree: Any, batch: Shape) -> Subjects:
-    """Take the arrays that start with the plates' axes out of `tree`."""
-    by_path: dict[Any, Numeric] = {}
-
-    def collect(path: Any, leaf: Any) -> Any:
-        # A class such as np.float64 has the attribute `__array__` too, but it is no array.
-        if hasattr(leaf, "__array__") and not isinstance(leaf, type):
-            array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-            rows = by_subject(array, batch)
-            if rows is not None:
-                by_path[path] = rows
-        return leaf
-
-    def fill(leaves: list[Numeric]) -> Any:
-        own_values = dict(zip(by_path, leaves, strict=True))
-        return map_leaves(lambda path, leaf: own_values.get(path, leaf), tree)
-
-    map_leaves(collect, tree)
-    return Subjects(leaves=list(by_path.values()), fill=fill)
 
 
 def _broadcasts_to(shape: Shape, batch: Shape) -> bool:

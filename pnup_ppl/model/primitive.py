@@ -40,7 +40,8 @@ def ode(
 
     The arguments after `name` are those of `solve`. Inside a plate, or if `ts` has a row for each
     subject, all subjects are solved as one batch. `f` then describes one subject, and an array in
-    `params` or `y0` that starts with the plates' axes has a value for each. NaN pads a row of `ts`.
+    `params` or `y0` that starts with the plates' axes has a value for each. `shared` and
+    `per_subject` say otherwise, or settle a doubt. NaN pads a row of `ts`.
 
     Without a `solver`, the mean comes from the scout, which has no covariance. The filter then runs
     only if the model reads the path's `std`, `covariance` or `observed`.
@@ -60,10 +61,8 @@ def ode(
             path = Path._from_solutions(request, solutions, name)
     path = path._in_jax()
 
-    recorded = path._recorded
-    site_value = numpyro.deterministic(name, recorded)
-    if site_value is not recorded:  # A handler such as `substitute` gave the site another value.
-        return path._substituted(site_value, name)
+    # `log_likelihood` offers the site the path of the fit, which is no path for other data.
+    numpyro.deterministic(name, path._recorded)
     if solutions is None:
         return path
     warn_if_bad(solutions, f" in {name!r}")

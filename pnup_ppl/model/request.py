@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -14,7 +13,9 @@ from jaxtyping import Bool, Float
 
 from pnup_ppl.core.arrays import Numeric, as_real, is_traced, namespace, static
 from pnup_ppl.execution.outline import with_captured_in_order
-from pnup_ppl.model.plates import Shape, batch_shape, by_subject, rows_of_table, split_subjects
+from pnup_ppl.model.plates import Shape, batch_shape, by_subject, rows_of_table
+from pnup_ppl.model.readings import Readings, per_subject
+from pnup_ppl.parameters.template import KeyPath
 from pnup_ppl.solvers.base import Solver
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.filter_solvers import read_solver
@@ -22,11 +23,10 @@ from pnup_ppl.solvers.scout_solver import Scout
 from pnup_ppl.system.arguments import has_labels
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.dosing.regimen import Regimen
-from pnup_ppl.system.dosing.start import initial_time
-from pnup_ppl.system.jumps import regimen_among
+from pnup_ppl.system.jumps import table_among
 from pnup_ppl.system.problem import OdeProblem
-from pnup_ppl.system.steady_state import SteadyState
-from pnup_ppl.system.times import Schedule, Times, read_own_times, read_schedule, read_times
+from pnup_ppl.system.times import read_own_times, read_times
+from pnup_ppl.system.timing import Schedule, Timing, read_schedule, timing_of
 from pnup_ppl.system.varying import OdeWithInputs, vary
 
 
@@ -60,7 +60,7 @@ class Request:
     @property
     def ts(self) -> Float[Numeric, "*batch T"]:
         """The output times of each subject, even if all subjects share them."""
-        ts = self.problem.times.as_given.T
+        ts = self.problem.ts.T
         rows = namespace(ts).broadcast_to(ts, (self.subjects, ts.shape[-1]))
         return self.unbatch(rows)
 
@@ -84,32 +84,44 @@ def read_request(
     solver = read_solver(named_solver)
     schedule = read_schedule(ts, t0, solver.joined_with(jumps))
     batch = batch_shape(_shape_of_times(schedule.ts))
-    regimen = regimen_among(schedule.jumps)
-    rows = None if regimen is None else rows_of_table(regimen, batch)
-    times, padding = _read_times_and_padding(_started(schedule, regimen, rows, batch), batch)
+    table = table_among(schedule.jumps)
+    rows = None if table is None else rows_of_table(table, batch)
+    timing, padding = _read_timing(schedule, rows, batch, solver.fixed_step)
     if has_labels(params):
         params = params.to_dict()
-    problems: list[OdeProblem] = []  # In a plate, `build` is traced and can return only arrays.
 
-    def build(y0: Any, params: Any, row: Numeric | None) -> OdeWithInputs:
-        jumps = tuple(x.for_subject(row) if isinstance(x, Regimen) else x for x in schedule.jumps)
+    def define(y0: Any, params: Any, row: Numeric | None, t0: Numeric) -> OdeProblem:
+        own = timing._replace(
+            jumps=tuple(x.for_subject(row) if isinstance(x, Regimen) else x for x in timing.jumps),
+            start=timing.start._replace(t0=t0),
+        )
         # A sampler may propose a y0 that is not finite. That must fail the solve, and not raise.
-        problem = define_problem(f, y0, times, params, jumps, outputs=outputs, finite=False)
+        problem = define_problem(f, y0, own, params, outputs=outputs, finite=False)
         if problem.inputs.priors:
             raise TypeError(
                 f"ode needs values in y0 and params, but {problem.inputs.priors[0].name} is a "
                 "distribution; draw it with numpyro.sample first"
             )
-        problems.append(problem)
-        return OdeWithInputs(ode=problem.ode, inputs=np.empty((1, 0), problem.ode.dtype))
+        return problem
 
-    built = (
-        _build_for_subjects(build, y0, params, rows, batch) if batch else build(y0, params, None)
-    )
-    problem = dataclasses.replace(problems[-1], ode=built.ode, calendar=schedule.calendar)
+    # Of a dosing table, only the number of the subject's row becomes an input. Its doses would be
+    # hundreds, and a gradient would pay for each.
+    start = timing.start.t0
+    arguments = {
+        "y0": y0,
+        "params": params,
+        "row": None if rows is None else per_subject(rows),
+        "t0": per_subject(start.reshape(batch)) if start.ndim else start,
+    }
+    readings = Readings(arguments, batch)
+    if batch:
+        problem, inputs = _define_for_subjects(define, readings, batch)
+    else:
+        problem = define(**readings.arguments)
+        inputs = np.empty((1, 0), problem.ode.dtype)
     return Request(
         problem=problem,
-        inputs=built.inputs,
+        inputs=inputs,
         padding=padding,
         solver=solver.for_state(problem.state),
         is_solver_named=named_solver is not None,
@@ -117,83 +129,66 @@ def read_request(
     )
 
 
-def _build_for_subjects(
-    build: Callable[..., OdeWithInputs], y0: Any, params: Any, rows: Numeric | None, batch: Shape
-) -> OdeWithInputs:
-    """Return one ODE for all subjects, whose inputs are the values that differ between them.
-
-    Of a dosing table, only the number of the subject's row becomes an input. Its doses would be
-    hundreds, and a gradient would pay for each.
-    """
-    others = {"params": params, "row": rows}
+def _define_for_subjects(
+    define: Callable[..., OdeProblem], readings: Readings, batch: Shape
+) -> tuple[OdeProblem, Float[Numeric, "subjects m"]]:
+    """Return one problem for all subjects, whose inputs are the values that differ between them."""
+    whole: Collection[KeyPath] | None = ()
     try:
-        return _vary_by_subject(build, batch, shared={}, varying={"y0": y0, **others})
+        problem, inputs = _vary_by_subject(define, readings, (), batch)
     except Exception as error:
-        # A y0 with the shape of the plates was read as one number for each subject. But it may be
-        # a state that all subjects share, and that happens to be as long as the plate.
-        start = y0.start if isinstance(y0, SteadyState) else y0
-        if getattr(start, "shape", None) == batch:
-            with contextlib.suppress(Exception):
-                return _vary_by_subject(build, batch, shared={"y0": y0}, varying=others)
-        error.add_note(
-            f"In a batch of shape {batch}, f and y0 describe one subject. An array in params or y0 "
-            "that starts with those axes has a value for each subject, and any other is shared. "
-            "Pass a subject's values in params, and close over a shared array of that length."
-        )
-        raise
+        whole = readings.only_other(define)
+        if whole is None:
+            error.add_note(
+                f"In a batch of shape {batch}, f and y0 describe one subject. An array in params "
+                "or y0 that starts with those axes has a value for each subject, and any other is "
+                "shared. Pass a subject's values in params."
+            )
+            raise
+        problem, inputs = _vary_by_subject(define, readings, whole, batch)
+    readings.refuse_rivals(define, whole or (), problem)
+    return problem, inputs
 
 
 def _vary_by_subject(
-    build: Callable[..., OdeWithInputs],
-    batch: Shape,
-    *,
-    shared: dict[str, Any],
-    varying: dict[str, Any],
-) -> OdeWithInputs:
-    """Call `build` with these keywords. Only the arrays in `varying` can differ by subject."""
-    subjects = split_subjects(varying, batch)
+    define: Callable[..., OdeProblem], readings: Readings, whole: Collection[KeyPath], batch: Shape
+) -> tuple[OdeProblem, Float[Numeric, "subjects m"]]:
+    first = readings.first_rows(whole)
+    problems: list[OdeProblem] = []  # `build` is traced, and can return only arrays.
 
-    def build_for_subject(leaves: list[Numeric]) -> OdeWithInputs:
+    def build(leaves: list[Numeric]) -> OdeWithInputs:
+        problems.append(define(**readings.for_subject(dict(zip(first, leaves, strict=True)))))
+        ode = problems[-1].ode
         # The order of the leaves becomes that of the inputs, which a Dask worker must find too.
-        return with_captured_in_order(build(**shared, **subjects.fill(leaves)))
+        return with_captured_in_order(OdeWithInputs(ode, np.empty((1, 0), ode.dtype)))
 
-    first_subject = [leaf[0] for leaf in subjects.leaves]
-    ode, inputs_for = vary(build_for_subject, first_subject, is_typical=True)
-    inputs = jax.vmap(inputs_for, axis_size=math.prod(batch))(subjects.leaves)
-    return OdeWithInputs(ode=ode, inputs=inputs[:, 0])  # Each subject gave a single row.
-
-
-def _started(
-    schedule: Schedule, regimen: Regimen | None, rows: Numeric | None, batch: Shape
-) -> Schedule:
-    """Return the schedule with the initial time that each subject's doses call for."""
-    if regimen is None or not batch:
-        return schedule
-    ts = _for_each_subject(schedule.ts, "ts", batch, own_axes=1)
-    given = None if schedule.t0 is None else _for_each_subject(schedule.t0, "t0", batch, own_axes=0)
-    t0 = initial_time(regimen, np.zeros(len(ts), int) if rows is None else rows.ravel(), ts, given)
-    if is_traced(t0):
-        is_shared = _are_shared(schedule.ts, schedule.t0) and np.ptp(regimen.first_time) == 0
-    else:
-        is_shared = t0.min() == t0.max()
-    others = tuple(x for x in schedule.jumps if x is not regimen)
-    return schedule._replace(t0=t0[0] if is_shared else t0.reshape(batch), jumps=others)
+    ode, inputs_for = vary(build, list(first.values()), is_typical=True)
+    rows = [readings.rows[path] for path in first]
+    inputs = jax.vmap(inputs_for, axis_size=math.prod(batch))(rows)
+    return dataclasses.replace(problems[-1], ode=ode), inputs[:, 0]  # Each gave a single row.
 
 
-def _read_times_and_padding(
-    schedule: Schedule, batch: Shape
-) -> tuple[Times, Bool[Numeric, "subjects T"] | None]:
-    """Return the times, and where they were padded with NaN. That is None if they were not."""
+def _read_timing(
+    schedule: Schedule, rows: np.ndarray | None, batch: Shape, dt: float | None
+) -> tuple[Timing, Bool[Numeric, "subjects T"] | None]:
+    """Also return where the times were padded with NaN. That is None if they were not."""
     ts, t0, jumps, calendar = schedule
     if not batch or _are_shared(ts, t0):
-        return read_times(*schedule), None
-    rows = _for_each_subject(ts, "ts", batch, own_axes=1)
+        subjects = np.zeros(1, int) if rows is None else rows.ravel()
+        return timing_of(schedule, read_times(*schedule), subjects, None, dt), None
+
+    own = _for_each_subject(ts, "ts", batch, own_axes=1)
+    subjects = np.zeros(len(own), int) if rows is None else rows.ravel()
+    xp, table = namespace(own), table_among(jumps)
     starts = None if t0 is None else _for_each_subject(t0, "t0", batch, own_axes=0)
-    times = read_own_times(rows, starts, jumps, calendar)
-    padding = namespace(rows).isnan(rows)
-    if is_traced(padding) or padding.any():
-        return times, padding
-    return times, None
+    if starts is None and table is not None:  # A subject may have no sample at all.
+        first_output = xp.where(xp.isnan(own), np.inf, own).min(axis=1)
+        starts = xp.minimum(first_output, as_real(table.first_time[subjects], "t0"))
+    padding = xp.isnan(own)
+    timing = timing_of(
+        schedule, read_own_times(own, starts, jumps, calendar), subjects, padding, dt
+    )
+    return timing, padding if is_traced(padding) or padding.any() else None
 
 
 def _are_shared(ts: Any, t0: Any) -> bool:

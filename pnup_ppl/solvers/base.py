@@ -20,10 +20,9 @@ from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.common.tolerance import Tolerances
 from pnup_ppl.solvers.sensitivities.rule import Mode
 from pnup_ppl.solvers.settling.settle import settle
-from pnup_ppl.system.jumps import read_jumps
+from pnup_ppl.system.jumps import Jumps, read_jumps
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
-from pnup_ppl.system.times import Jumps
 
 MAX_ADAPTIVE_STEPS = 100_000
 """The default limit on the steps to try. By judgement: it bounds the wait for a hopeless solve,
@@ -146,6 +145,10 @@ class Solver(abc.ABC):
     def kind(self) -> str:
         """The count to which its solves are added: "filter" with a covariance, else "scout"."""
         return "filter" if self.covariance_size(1) else "scout"
+
+    @property
+    def fixed_step(self) -> float | None:
+        return None
 
     @property
     def has_own_rtol(self) -> bool:

@@ -28,6 +28,7 @@ class MeasuringScout(Scout):
     since: float
     until: float
     """These two increase, as the times in `Times` do."""
+    margin: float
     counts_end: bool
     level: float | None
     heading: int
@@ -51,6 +52,8 @@ class MeasuringScout(Scout):
     ) -> NodeSolutions:
         columns, places = np.unique(np.array(self.columns) % ode.result_size, return_inverse=True)
         level = np.nan if self.level is None else self.level
-        watchlist = Watchlist(tuple(columns), self.since, self.counts_end, level, self.heading)
+        watchlist = Watchlist(
+            tuple(columns), self.since, self.margin, self.counts_end, level, self.heading
+        )
         solutions = self._run(ode, limits, inputs, chunking, watchlist)
         return solutions._replace(mean=solutions.mean[..., places])

@@ -131,6 +131,10 @@ class OdeFilter(Solver):
         return f"{type(self).__name__}({', '.join(options)})"
 
     @property
+    def fixed_step(self) -> float | None:
+        return self.dt
+
+    @property
     def has_own_accuracy(self) -> bool:
         return self.has_own_rtol or self.dt is not None
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,6 +15,7 @@ from pnup_ppl.core.arrays import as_real, float_type, is_key, is_traced, key_bit
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.parameters.template import KeyPath, Template, is_distribution, map_leaves
 from pnup_ppl.system.calling import call, check_signature, holds_distribution
+from pnup_ppl.system.dosing.regimen import Regimen
 from pnup_ppl.system.params_form import Constant, ParamsForm, Uncertain
 from pnup_ppl.system.steady_state import SteadyState
 
@@ -41,6 +43,24 @@ class Arguments:
     dtype: np.dtype
     before: SteadyState | None = None
     """If this is set, the arguments are those that hold while the system settles, before t0."""
+    regimen: Regimen | None = None
+    is_history: bool = False
+    """If so, they hold behind a row with SS, whose covariates follow the inputs in a node."""
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return () if self.regimen is None else self.regimen.covariate_names
+
+    @property
+    def follows_rows(self) -> bool:
+        """Whether what a dosing table says of each time holds at that time."""
+        return self.regimen is not None and self.before is None and not self.is_history
+
+    def at_time(self, params: Any, t: Array) -> Any:
+        """Return `params` with the covariates of that time, in the place of the first row's."""
+        if not (self.follows_rows and self.regimen and self.regimen.covariates):
+            return params
+        return self._with_covariates(params, self.regimen.covariates.at(self.regimen.chosen, t))
 
     def params_at(self, node: Float[Array, "m"], constants: list[Array]) -> Any:
         """Return `params` as the user's functions receive it, with a value for each prior."""
@@ -51,6 +71,11 @@ class Arguments:
 
         params = self.params.fill(constants, self.inputs.as_arguments(node))
         params = map_leaves(as_given, params) if self.key_kinds else params
+        if self.regimen and self.regimen.covariates:
+            first = self.regimen.covariates.first_values(self.regimen.chosen)
+            params = self._with_covariates(
+                params, node[self.inputs.size :] if self.is_history else first
+            )
         return params if self.before is None else self.before.params_before(params)
 
     def params_form(self) -> ParamsForm:
@@ -74,10 +99,13 @@ class Arguments:
 
     def example_node(self) -> Float[np.ndarray, "m"]:
         """Return a node to trace with. Only its shape and type matter."""
-        return np.zeros(self.inputs.size, self.dtype)
+        return np.zeros(self.inputs.size + self.is_history * len(self.covariates), self.dtype)
+
+    def _with_covariates(self, params: Any, values: Float[Array, "C"]) -> Any:
+        return {**(params or {}), **dict(zip(self.covariates, jnp.unstack(values), strict=True))}
 
 
-def read_arguments(y0: Any, params: Any, finite: bool) -> Arguments:
+def read_arguments(y0: Any, params: Any, finite: bool, regimen: Regimen | None) -> Arguments:
     y0_is_function = callable(y0) and not is_distribution(y0)
     if y0_is_function:
         check_signature(y0, "y0", ("params",))
@@ -87,6 +115,8 @@ def read_arguments(y0: Any, params: Any, finite: bool) -> Arguments:
 
     if has_labels(params):
         params = params.to_dict()
+    if regimen is not None and regimen.covariate_names:
+        _check_room_for(regimen.covariate_names, params)
     params, key_kinds = _keys_as_bits(params)
     names_in_y0 = [prior.name for prior in y0_template.priors]
     params_template = Template(params, "params", taken=names_in_y0)
@@ -97,7 +127,22 @@ def read_arguments(y0: Any, params: Any, finite: bool) -> Arguments:
         y0_function=y0 if y0_is_function else None,
         inputs=Inputs(priors=(*params_template.priors, *y0_template.priors)),
         dtype=float_type(),
+        regimen=regimen,
     )
+
+
+def _check_room_for(covariates: tuple[str, ...], params: Any) -> None:
+    if not isinstance(params, Mapping | None):
+        raise TypeError(
+            f"params must be a dict, so that it can hold the covariate {covariates[0]!r} of the "
+            f"dosing table; got {type(params).__name__}"
+        )
+    for name in covariates:
+        if name in (params or {}):
+            raise ValueError(
+                f"params has the key {name!r}, which the dosing table fills with its covariate; "
+                "leave it out of one of the two"
+            )
 
 
 def _keys_as_bits(params: Any) -> tuple[Any, dict[KeyPath, Any]]:

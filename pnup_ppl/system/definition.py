@@ -25,20 +25,23 @@ from pnup_ppl.system.dosing.course import Course
 from pnup_ppl.system.dosing.regimen import Regimen
 from pnup_ppl.system.events import WHEN, Event, total_effect
 from pnup_ppl.system.indices import check_indices, has_indices, instants_within
-from pnup_ppl.system.jumps import Due, Jump, Timetable, regimen_among
+from pnup_ppl.system.jumps import Jump
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.steady_state import SteadyState
-from pnup_ppl.system.times import Jumps, Times
+from pnup_ppl.system.times import Times
+from pnup_ppl.system.timetable import Due, Timetable
+from pnup_ppl.system.timing import Timing
 from pnup_ppl.system.tracing import trace
+
+Entries = tuple[Jump | Regimen | Event, ...]
 
 
 def define_problem(
     f: Callable[..., Any],
     y0: Any,
-    times: Times,
+    timing: Timing,
     params: Any,
-    jumps: Jumps = (),
     *,
     outputs: Callable[..., Any] | None = None,
     names: Iterable[str] | None = None,
@@ -53,7 +56,10 @@ def define_problem(
     if steady is not None:
         steady.check()
         y0 = steady.start
-    arguments = read_arguments(y0, params, finite)
+        if steady.period is not None:
+            timing = timing._replace(start=timing.start._replace(period_for=steady.period_for))
+    regimen = next((x for x in timing.jumps if isinstance(x, Regimen)), None)
+    arguments = read_arguments(y0, params, finite, regimen)
     earliest = dataclasses.replace(arguments, before=steady)
 
     initial_program, state = _trace_initial_value(earliest)
@@ -61,28 +67,27 @@ def define_problem(
         state = state.named(names)
     elif has_labels(y0):
         state = state.named(y0.index)
-    ode = _trace_system(f, jumps, initial_program, arguments, state, times)
-    regimen = regimen_among(jumps)
-    if regimen is not None:
-        ode = _with_regimen(ode, regimen, arguments, state)
+    ode = _trace_system(f, timing, initial_program, arguments, state)
     if steady is not None:
-        before = _trace_settling(f, jumps, initial_program, earliest, state, times)
+        before = _trace_settling(f, timing, initial_program, earliest, state)
         ode = dataclasses.replace(ode, before=before)
 
     layout = state
     if outputs is not None:
-        output_program, layout = _trace_outputs(outputs, arguments, state, times)
+        output_program, layout = _trace_outputs(outputs, arguments, state, timing.times)
         ode = dataclasses.replace(ode, output_program=output_program)
         layout = layout.named(names, of="output")
-    if regimen is not None and regimen.restarts_clock:
-        _warn_if_time_is_read(ode)
+    if regimen is not None:
+        ode = _with_history(ode, f, outputs, timing, earliest, state)
     return OdeProblem(
         ode=ode,
-        times=times,
+        times=timing.times,
         inputs=arguments.inputs,
         layout=layout,
         state=state,
         params_form=arguments.params_form(),
+        calendar=timing.calendar,
+        stated=timing.stated,
     )
 
 
@@ -113,28 +118,32 @@ def _trace_initial_value(arguments: Arguments) -> tuple[Program, Layout]:
 
 def _trace_system(
     f: Callable[..., Any],
-    jumps: Jumps,
+    timing: Timing,
     initial_program: Program,
     arguments: Arguments,
     state: Layout,
-    times: Times,
 ) -> Ode:
-    usage = "f(t, y, params)"
+    usage, regimen = "f(t, y, params)", arguments.regimen
 
     def field(t: Array, y: Array, params: Any) -> Float[Array, "d"]:
-        return state.flatten(call(f, usage, t, state.unflatten(y), params=params), "f")
+        params = arguments.at_time(params, t)
+        slopes = state.flatten(call(f, usage, t, state.unflatten(y), params=params), "f")
+        if not (arguments.follows_rows and regimen and regimen.are_on):
+            return slopes
+        switched = np.array(regimen.positions_in(state))[list(regimen.emptied)]
+        return slopes.at[switched].multiply(regimen.are_on.at(regimen.chosen, t))
 
     examples = _time_and_state(arguments, state)
-    field_program = _trace(field, examples, arguments, usage, instants_within(times))
-    timed = tuple(x for x in jumps if isinstance(x, Jump | Regimen))
-    events = tuple(x for x in jumps if isinstance(x, Event))
-    of_jumps = _trace_jumps(timed, arguments, state)
+    field_program = _trace(field, examples, arguments, usage, instants_within(timing.times))
+    start = timing.start._replace(is_forced=inspection.reads_time(field_program))
+    timed = tuple(x for x in timing.jumps if not isinstance(x, Event))
+    events = tuple(x for x in timing.jumps if isinstance(x, Event))
     level_program, effect_program = _trace_events(events, arguments, state)
     watched = [x for x in (field_program, level_program) if x is not None]
-    return Ode(
+    ode = Ode(
         initial_program=initial_program,
         field_program=field_program,
-        **of_jumps,
+        **_trace_jumps(Timetable(timed, state, start, arguments.at_time), arguments, state),
         level_program=level_program,
         effect_program=effect_program,
         initial_constants=arguments.y0.constants,
@@ -145,32 +154,34 @@ def _trace_system(
         has_roots=inspection.has_roots(field_program),
         has_switches=any(map(inspection.has_switches, watched)),
     )
+    return _with_regimen(ode, regimen, arguments, state) if regimen and regimen in timed else ode
 
 
 def _trace_settling(
     f: Callable[..., Any],
-    jumps: Jumps,
+    timing: Timing,
     initial_program: Program,
     arguments: Arguments,
     state: Layout,
-    times: Times,
 ) -> Ode:
     """Return the system before t0. No event stops it, and only a period has timed jumps."""
     steady = arguments.before
     assert steady is not None
-    kept: list[Jump | Event] = [
-        dataclasses.replace(x, stop=False) for x in jumps if isinstance(x, Event)
-    ]
+    kept: Entries = tuple(
+        dataclasses.replace(x, stop=False) for x in timing.jumps if isinstance(x, Event)
+    )
     period_program = None
     if steady.period is not None:
-        if regimen_among(jumps) is not None:
+        if arguments.regimen is not None:
             raise ValueError(
                 "y0: a SteadyState with a period cannot repeat the doses of a table; give the "
                 "table a row with SS = 1 and II, and pass a plain y0"
             )
-        kept += [x for x in jumps if isinstance(x, Jump)]
+        kept += tuple(x for x in timing.jumps if isinstance(x, Jump) and x.repeats is not False)
         period_program = _trace(steady.period_for, (), arguments, "SteadyState's period(params)")
-    ode = _trace_system(f, tuple(kept), initial_program, arguments, state, times)
+    # The solve that follows tells of a dose that is in doubt.
+    timing = timing._replace(jumps=kept, start=timing.start._replace(fails=False))
+    ode = _trace_system(f, timing, initial_program, arguments, state)
     return dataclasses.replace(
         ode, period_program=period_program, constants=[], initial_constants=[]
     )
@@ -188,32 +199,57 @@ def _with_regimen(ode: Ode, regimen: Regimen, arguments: Arguments, state: Layou
     return dataclasses.replace(
         ode,
         infusion_program=table_of(Course.infusions) if regimen.has_infusions else None,
-        cycle_program=table_of(Course.cycles) if regimen.num_steady_states else None,
+        cycle_program=table_of(Course.cycle_table) if regimen.num_steady_states else None,
         dosed=regimen.positions_in(state),
         num_stored_states=regimen.num_stored_states,
         steady_kinds=regimen.steady_kinds,
+        adds_steady_states=bool(regimen.has_baseline.any()),
     )
 
 
-def _warn_if_time_is_read(ode: Ode) -> None:
-    if any(map(inspection.reads_time, ode.watching_outputs().watched)):
+def _with_history(
+    ode: Ode,
+    f: Callable[..., Any],
+    outputs: Callable[..., Any] | None,
+    timing: Timing,
+    arguments: Arguments,
+    state: Layout,
+) -> Ode:
+    """Add the system behind a row with SS, in which nothing of the table changes with the time.
+
+    That system also shows whether the user's own functions read the time.
+    """
+    regimen = arguments.regimen
+    assert regimen is not None
+    own = ode
+    if regimen.changes_with_time and (regimen.num_steady_states or regimen.restarts_clock):
+        initial_program, _ = _trace_initial_value(dataclasses.replace(arguments, is_history=True))
+        arguments = dataclasses.replace(arguments, before=None, is_history=True)
+        own = _trace_system(f, timing, initial_program, arguments, state)
+        if regimen.num_steady_states:
+            history = dataclasses.replace(
+                own, constants=[], initial_constants=[], num_covariates=len(arguments.covariates)
+            )
+            ode = dataclasses.replace(ode, history=history)
+        if outputs is not None:
+            output_program, _ = _trace_outputs(outputs, arguments, state, timing.times)
+            own = dataclasses.replace(own, output_program=output_program)
+    if regimen.restarts_clock and any(map(inspection.reads_time, own.watching_outputs().watched)):
         warn(
             "jumps: TIME starts again after a reset in the dosing table, but the t that your "
             "functions read runs on. If they mean the table's TIME, give each occasion an ID of "
             "its own. Otherwise let TIME run on in the table too."
         )
+    return ode
 
 
-def _trace_jumps(
-    jumps: tuple[Jump | Regimen, ...], arguments: Arguments, state: Layout
-) -> dict[str, Any]:
+def _trace_jumps(table: Timetable, arguments: Arguments, state: Layout) -> dict[str, Any]:
     """Return the fields of an `Ode` that describe its jumps."""
-    if not jumps:
+    if table.is_empty:
         return {}
-    table = Timetable(jumps, state)
     times = _trace(table.times, (), arguments, "jumps: times(params)")
     fields = {"times_program": times, "action_program": _trace(table.actions, (), arguments)}
-    regimen = regimen_among(jumps)
+    regimen = table.regimen
     if regimen is None and not table.changing:
         return fields
 
@@ -235,7 +271,7 @@ def _trace_jumps(
 
     def at_nth_times(n: Array, y: Array, node: Array, constants: list[Array]) -> Float[Array, "d"]:
         params = arguments.params_at(node, constants)
-        each = [jump.times_for(params) for jump in table.changing]
+        each = table.times_of_changes(params)
         nth = jnp.array([x.at[n].get(mode="clip") if len(x) else t for x in each], t.dtype)
         return changed_program((*nothing_due._replace(times=nth), y), node, constants)
 
@@ -259,10 +295,11 @@ def _trace_events(
         return None, None
 
     def levels(t: Array, y: Array, params: Any) -> Float[Array, "E"]:
+        params = arguments.at_time(params, t)
         return jnp.stack([event.level_at(t, state.unflatten(y), params) for event in events])
 
     def effect(fires: Array, t: Array, y: Array, params: Any) -> Float[Array, "d"]:
-        return total_effect(events, fires, t, y, params, state)
+        return total_effect(events, fires, t, y, arguments.at_time(params, t), state)
 
     examples = _time_and_state(arguments, state)
     level_program = _trace(levels, examples, arguments, WHEN)
@@ -281,7 +318,7 @@ def _trace_outputs(
     layouts: list[Layout] = []
 
     def outputs(t: Array, y: Array, params: Any) -> Float[Array, "k"]:
-        values = call(g, usage, t, state.unflatten(y), params=params)
+        values = call(g, usage, t, state.unflatten(y), params=arguments.at_time(params, t))
         layouts.append(Layout.of(values, "outputs"))
         return layouts[-1].flatten(values, "outputs")
 

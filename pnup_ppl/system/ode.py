@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from pnup_ppl.core.arrays import Numeric, Tree, static
 from pnup_ppl.core.program import Program
 from pnup_ppl.system import inspection, pulses
-from pnup_ppl.system.dosing.delivery import Cycles, Infusions
+from pnup_ppl.system.dosing.delivery import Infusions
 from pnup_ppl.system.events import EventKind
 
 
@@ -66,6 +66,9 @@ class Ode:
     """Gives the doses that the steady states of a regimen repeat, if it has any."""
     before: Ode | None = None
     """The system that settles before t0, if `y0` is a `SteadyState`. Use `settling` to get it."""
+    history: Ode | None = None
+    """The system behind a row with SS, unless it is this one. That row's covariates follow its
+    inputs. Use `behind_steady_rows` to get it."""
     initial_constants: list[Numeric]
     """The floats and arrays in `y0`."""
     constants: list[Numeric]
@@ -90,6 +93,10 @@ class Ode:
     """How many states a regimen can put in: none, or y0 and its K steady states."""
     steady_kinds: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     """See `Regimen.steady_kinds`."""
+    adds_steady_states: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether any of them is added to the present state."""
+    num_covariates: int = dataclasses.field(default=0, metadata={"static": True})
+    """How many covariates follow the inputs, if this is a `history`."""
     has_steady_inputs: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether those K states have been found, and stand last in a node's inputs."""
     known_inputs: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
@@ -147,6 +154,17 @@ class Ode:
             self.before, constants=self.constants, initial_constants=self.initial_constants
         )
 
+    @property
+    def behind_steady_rows(self) -> Ode:
+        if self.history is None:
+            return self
+        return dataclasses.replace(
+            self.history,
+            constants=self.constants,
+            initial_constants=self.initial_constants,
+            starts_from_inputs=self.starts_from_inputs,
+        )
+
     def calls(self) -> dict[str, Call]:
         """Return how each of the `programs` is called."""
         t, y = np.zeros((), self.dtype), np.zeros(self.size, self.dtype)
@@ -189,7 +207,7 @@ class Ode:
 
     def with_steady_inputs(self) -> Ode:
         """Return the ODE for inputs to which the regimen's steady states have been appended."""
-        return dataclasses.replace(self, cycle_program=None, has_steady_inputs=True)
+        return dataclasses.replace(self, cycle_program=None, history=None, has_steady_inputs=True)
 
     def split(self, inputs: Float[Numeric, "n m"]) -> InputParts:
         """Take apart the inputs that a solver is given. The methods below want only `own`."""
@@ -245,7 +263,7 @@ class Ode:
         y: Float[Array, "d"],
         inputs: Float[Array, "m"],
     ) -> Float[Array, "d"]:
-        """Return the state after a break. The first four arguments are those of `jumps.Due`."""
+        """Return the state after a break. The first four arguments are those of `timetable.Due`."""
         assert self.changed_program is not None
         return self.changed_program((counts, times, keeps, added, y), inputs, self.constants)
 
@@ -291,15 +309,13 @@ class Ode:
     def infusions(self, inputs: Float[Array, "m"]) -> Infusions:
         return Infusions(*self.infusion_table(inputs))
 
-    def cycles(self, inputs: Float[Array, "m"]) -> Cycles:
-        return Cycles(*self.cycle_table(inputs))
-
     def infusion_table(self, inputs: Float[Array, "m"]) -> Float[Array, "members I"]:
         """A program has one array as its result, so the members of a record are its rows."""
         assert self.infusion_program is not None
         return self.infusion_program(inputs, self.constants)
 
-    def cycle_table(self, inputs: Float[Array, "m"]) -> Float[Array, "members K"]:
+    def cycle_table(self, inputs: Float[Array, "m"]) -> Float[Array, "members+C K"]:
+        """Return the members of `Cycles`, and then the covariates."""
         assert self.cycle_program is not None
         return self.cycle_program(inputs, self.constants)
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import dataclasses
 
 import jax
+from jaxtyping import Float
 
-from pnup_ppl.core.arrays import static
+from pnup_ppl.core.arrays import Numeric, static
 from pnup_ppl.core.layout import Layout
 from pnup_ppl.parameters.inputs import Inputs
 from pnup_ppl.system.calendar import Calendar
 from pnup_ppl.system.ode import Ode
 from pnup_ppl.system.params_form import ParamsForm
-from pnup_ppl.system.times import Times
+from pnup_ppl.system.times import Stated, Times
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +36,9 @@ class OdeProblem:
     """The form of `params`. A problem from a NumPyro model has its sites in their place."""
     calendar: Calendar | None = dataclasses.field(default=None, metadata={"static": True})
     """The dates that the times stand for, if the user gave dates."""
+    stated: Stated | None = None
 
-    def on_calendar(self, calendar: Calendar | None) -> OdeProblem:
-        return dataclasses.replace(self, calendar=calendar)
+    @property
+    def ts(self) -> Float[Numeric, "T *n"]:
+        """The output times, as the user gave them."""
+        return self.times.as_given if self.stated is None else self.stated.ts

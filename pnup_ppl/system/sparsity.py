@@ -28,18 +28,21 @@ CALLS = {"jit", "cond", "custom_jvp_call"}
 
 def jacobian_pattern(function: Program) -> Bool[np.ndarray, "k d"]:
     """Tell for each result of function(t, y, ...) which states it may depend on."""
-    jaxpr: Any = function.trace.jaxpr
+    return pattern_of(function.trace.jaxpr)
+
+
+def pattern_of(jaxpr: Any, visit: Visit | None = None) -> Bool[np.ndarray, "k d"]:
     d = jaxpr.invars[1].aval.size
     arguments = [independent(variable, d) for variable in jaxpr.invars]
     arguments[1] = np.eye(d, dtype=bool)
-    (pattern,) = of_results(jaxpr, arguments, d)
+    (pattern,) = of_results(jaxpr, arguments, d, visit)
     return np.array(pattern)
 
 
 def of_results(
     jaxpr: Jaxpr, of_arguments: Sequence[Dependence], d: int, visit: Visit | None = None
 ) -> list[Dependence]:
-    """Return the dependence of a function's results. `visit` sees that of all operands."""
+    """Return the dependence of a function's results. `visit` may change that of operands."""
     known = dict(zip(jaxpr.invars, of_arguments, strict=True))
 
     def look_up(variable: Any) -> Dependence:

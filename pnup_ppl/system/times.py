@@ -8,13 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pnup_ppl.core.arrays import Numeric, as_real, given_epsilon, is_traced, namespace
-from pnup_ppl.core.errors import warn
-from pnup_ppl.system.calendar import Calendar, in_days, read_calendar, time_text
-from pnup_ppl.system.dosing.regimen import Regimen
-from pnup_ppl.system.dosing.start import initial_time
-from pnup_ppl.system.events import Event
-from pnup_ppl.system.jumps import Jump, regimen_among
+from pnup_ppl.core.arrays import Numeric, as_real, float_type, given_epsilon, is_traced, namespace
+from pnup_ppl.system.calendar import Calendar, time_text
+from pnup_ppl.system.jumps import Jump, Jumps
 
 _ROUNDING_ERRORS = 4
 """Times that differ by at most this many machine epsilons, relative to their size, count as equal.
@@ -22,9 +18,6 @@ _ROUNDING_ERRORS = 4
 The number is a choice by judgement. It must cover the few roundings in a computed time, such as one
 from `linspace`, so that an output still meets its jump. A larger one would merge distinct times.
 """
-
-
-Jumps = tuple[Jump | Regimen | Event, ...]
 
 
 class Times(NamedTuple):
@@ -68,43 +61,21 @@ class Times(NamedTuple):
         return self.direction * self.ts
 
 
-class Schedule(NamedTuple):
-    """All the times that the user gave, as numbers that are still to be checked."""
+class Stated(NamedTuple):
+    """What a result reports, where a dosing table has given the solver slightly different times."""
 
-    ts: Any
-    t0: Any
-    jumps: Jumps
-    calendar: Calendar | None
-    """If the user gave dates, the numbers are days since its start."""
-
-
-def read_schedule(ts: Any, t0: Any, jumps: Jumps) -> Schedule:
-    """Turn dates into days, and refuse a mix of dates and numbers."""
-    calendar = read_calendar(ts, t0)
-    if calendar is not None and regimen_among(jumps) is not None:
-        raise TypeError(
-            "jumps: the times of a dosing table are numbers, but ts is given in dates; give ts in "
-            "the unit of the table's TIME"
-        )
-    return Schedule(
-        ts=ts if calendar is None else calendar.outputs.days_since(calendar.start),
-        t0=None if t0 is None else in_days(t0, "t0", calendar),
-        jumps=tuple(x.on_calendar(calendar) if isinstance(x, Jump) else x for x in jumps),
-        calendar=calendar,
-    )
+    ts: Float[Numeric, "T *n"]
+    margin: Float[Numeric, ""]
+    """See `Placing.margin`."""
 
 
 def read_times(ts: Any, t0: Any, jumps: Jumps, calendar: Calendar | None = None) -> Times:
-    """Check the members of a `Schedule`, and return the times as increasing floats.
+    """Check the times, and return them as increasing floats.
 
     A trace cannot raise on values, so bad traced times only set `valid` to False.
     """
     outputs = _read_outputs(ts)
     start = outputs[0] if t0 is None else as_real(t0, "t0")
-    regimen = regimen_among(jumps)
-    if regimen is not None:
-        regimen.require_one_subject()
-        start = initial_time(regimen, np.zeros((), int), outputs, t0)
     if start.ndim:
         raise ValueError(f"t0 must be a single time, got shape {start.shape}")
     if not is_traced(outputs):
@@ -119,15 +90,8 @@ def read_times(ts: Any, t0: Any, jumps: Jumps, calendar: Calendar | None = None)
     steps = xp.diff(outputs, prepend=start)
     valid = (xp.isfinite(steps) & (steps >= 0)).all()
 
-    # The least precise type that any time has passed through decides how exact the times are.
-    epsilons = [given_epsilon(outputs), given_epsilon(ts), given_epsilon(t0)]
-    epsilons += [jump.epsilon for jump in jumps if isinstance(jump, Jump)]
-    epsilon = np.asarray(_ROUNDING_ERRORS * max(epsilons), outputs.dtype)
-
-    times = Times(t0=start, ts=outputs, direction=direction, epsilon=epsilon, valid=valid)
-    if not is_traced(times):
-        _check_jumps(jumps, times, calendar)
-    return times
+    epsilon = _epsilon(ts, t0, jumps)
+    return Times(t0=start, ts=outputs, direction=direction, epsilon=epsilon, valid=valid)
 
 
 def read_own_times(
@@ -147,9 +111,16 @@ def read_own_times(
         t0=rows.t0,
         ts=rows.ts.T,
         direction=rows.direction[0],
-        epsilon=rows.epsilon[0],
+        epsilon=_epsilon(ts, t0, jumps),
         valid=valid.all(),
     )
+
+
+def _epsilon(ts: Any, t0: Any, jumps: Jumps) -> Float[np.ndarray, ""]:
+    """The least precise type that any time has passed through decides how exact the times are."""
+    epsilons = [np.finfo(float_type()).eps, given_epsilon(ts), given_epsilon(t0)]
+    epsilons += [jump.epsilon for jump in jumps if isinstance(jump, Jump)]
+    return np.asarray(_ROUNDING_ERRORS * max(epsilons), float_type())
 
 
 def _read_outputs(ts: Any) -> Float[Numeric, "T"]:
@@ -237,24 +208,3 @@ def _check_start(
             f"t0 is {time_text(start, calendar)}; it must be finite and {bound} "
             f"ts[0] = {time_text(first_output, calendar)}"
         )
-
-
-def _check_jumps(jumps: Jumps, times: Times, calendar: Calendar | None) -> None:
-    """Object to changes of state that the solve cannot make, or would silently pass over."""
-    for jump in jumps:
-        if isinstance(jump, Regimen) or jump.change is None:
-            continue
-        if times.direction < 0:
-            raise ValueError(
-                "jumps: a Jump or an Event cannot change the state while ts decreases; solve up "
-                "to the jump, undo the change, and solve on from there"
-            )
-        if isinstance(jump, Event) or callable(jump.times) or is_traced(jump.times):
-            continue
-        earliest = min(jump.times)
-        if earliest < times.t0 - times.epsilon * abs(times.t0):
-            warn(
-                f"jumps: the change at t = {time_text(earliest, calendar)} is not made, because "
-                f"the solve starts at t0 = {time_text(times.t0, calendar)}. Pass an earlier t0, "
-                "or leave that jump out."
-            )

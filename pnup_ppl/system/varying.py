@@ -117,29 +117,30 @@ class _TracedBuilder:
     def general_ode(self) -> Ode:
         """Return the ODE whose inputs hold all that varies."""
         general = self._with_general_programs(lambda ode: ode)
-        before = None
+        before = history = None
         if self._ode.before is not None:
             before = self._with_general_programs(lambda ode: ode.settling)
+        if self._ode.history is not None:
+            history = self._with_general_programs(lambda ode: ode.behind_steady_rows)
         are_known = np.repeat([False, *(x.is_known for x in self._varying)], self._input_sizes)
         known = (*general.known_inputs, *np.flatnonzero(are_known).tolist())
         return dataclasses.replace(
-            general, before=before, constants=self._constants, known_inputs=known
+            general, before=before, history=history, constants=self._constants, known_inputs=known
         )
 
     def _with_general_programs(self, part_of: Callable[[Ode], Ode]) -> Ode:
         """Trace a part of the built ODE as functions of the general inputs and constants."""
-        example_inputs = np.zeros(sum(self._input_sizes), self._ode.dtype)
+        part = part_of(self._ode)
+        example_inputs = np.zeros(sum(self._input_sizes) + part.num_covariates, self._ode.dtype)
 
         def general_program(call: Call) -> Program:
             def at_node(arguments: Sequence[Array], inputs: Array, constants: list[Array]) -> Array:
-                boundaries = np.cumsum(self._input_sizes)[:-1]
-                own_inputs, *varying = jnp.split(inputs, boundaries)
+                own_inputs, *varying, covariates = jnp.split(inputs, np.cumsum(self._input_sizes))
                 ode = part_of(self._rebuild(varying, constants))
-                return call.method(ode, *arguments, own_inputs)
+                return call.method(ode, *arguments, jnp.append(own_inputs, covariates))
 
             return Program.of(at_node, call.examples, example_inputs, self._constants)
 
-        part = part_of(self._ode)
         programs: dict[str, Any] = {name: general_program(x) for name, x in part.calls().items()}
         return dataclasses.replace(part, **programs, initial_constants=[], constants=[])
 

@@ -55,11 +55,16 @@ def test_the_handlers_see_one_deterministic_site():
     assert list(both) == ["a/k", "a/y", "a/obs", "b/k", "b/y", "b/obs"]
 
 
-def test_a_substituted_site_is_the_paths_mean():
-    path = handlers.seed(handlers.substitute(model, {"y": TS}), 0)()
-    assert_allclose([path.mean, path.observed(1.0).mean], [TS, TS], atol=1e-6)
-    with pytest.raises(ValueError, match=r"site 'y' was given a value of shape \(3,\)"):
-        sites_of(handlers.substitute(model, {"y": np.ones(3)}))
+@pytest.mark.parametrize("later", [[8.0, 12.0], [5.0, 6.0, 7.0]])
+def test_held_out_data_are_solved_afresh_whatever_path_the_draws_hold(x64, later):
+    def fit(hours, measured=None):
+        path = ode(decay, 10.0, hours, {"k": numpyro.sample("k", dist.LogNormal(-1.5, 0.1))}, t0=0)
+        numpyro.sample("measured", dist.Normal(path.mean, 0.5), obs=measured)
+
+    draws = Predictive(fit, num_samples=2, return_sites=["k", "y"])(jax.random.key(0), [1.0, 2.0])
+    actual = log_likelihood(fit, draws, later, np.ones(len(later)))["measured"]
+    expected = stats.norm(10 * np.exp(-np.outer(draws["k"], later)), 0.5).logpdf(1)
+    assert_allclose(actual, expected, rtol=1e-4)
 
 
 @pytest.mark.slow

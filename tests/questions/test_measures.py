@@ -254,3 +254,65 @@ def test_a_file_holds_the_usual_measures_and_those_that_were_asked_for(tmp_path)
 def test_bad_questions_are_refused(result, ask, error, message):
     with pytest.raises(error, match=message):
         ask(result)
+
+
+@pytest.mark.parametrize("outputs", [None, lambda t, y, ke: 1.0 * y], ids=["state", "output"])
+def test_a_dose_at_the_start_of_a_span_crosses_a_level(outputs):
+    doses = pnup.Jump([0, 12, 24], 100.0)
+    result = pnup.propagate(
+        lambda t, y, ke: -ke * y,
+        0.0,
+        [0, 36],
+        dist.Uniform(0.2, 0.3),
+        jumps=[doses],
+        outputs=outputs,
+        **ROUGH,
+    )
+    assert result.first_crossing(0, 50, direction=1).mean == 0
+    assert result.first_crossing(0, 50, direction=1, between=(12, 30)).mean == 12
+    assert result.first_crossing(0, 50, direction=1, between=(13, 30)).mean == 24
+    assert result.trough(0, between=(0, 1)).mean > 70
+
+
+@pytest.mark.parametrize("level", [5.0, 0.0])
+@pytest.mark.parametrize("by_event", [True, False])
+def test_a_state_that_is_held_at_a_level_is_not_above_it(by_event, level):
+    def f(t, y, r):
+        grows = 1 - y["held"] if by_event else y["x"] < level
+        return {"x": r * (y["x"] + 5 - level) * grows, "held": 0.0}
+
+    cap = pnup.Event(lambda t, y, r: y["x"] - level, {"held": 1.0}, replace=True, direction=1)
+    y0, jumps = {"x": level - 4, "held": 0.0}, [cap] * by_event
+    result = pnup.propagate(f, y0, [0, 10], dist.Uniform(0.3, 0.6), jumps=jumps, **ROUGH)
+    assert result.time_above("x", level).mean == pytest.approx(0, abs=1e-3)
+    assert result.time_above("x", level, between=(8, 10)).mean == 0
+    assert result.time_above("x", level - 0.01, between=(8, 10)).mean == pytest.approx(2)
+
+
+def test_a_peak_that_is_yet_to_come_is_reported_and_not_averaged_in():
+    result = pnup.propagate(lambda t, y, top: top - t, 0.0, [0, 4], dist.Uniform(1, 5), **ROUGH)
+    time = result.time_of_peak(0)
+    assert (time.never, time.mean) == pytest.approx((0.25, 2.5), abs=2e-3)
+
+
+def test_a_dose_at_the_last_time_is_a_peak():
+    dose = pnup.Jump(4, 10.0)
+    result = pnup.propagate(
+        lambda t, y, k: -k * y, 1.0, [0, 4], dist.Uniform(1, 2), jumps=[dose], **ROUGH
+    )
+    assert (result.time_of_peak(0).never, result.time_of_peak(0).mean) == (0, 4)
+
+
+def test_times_far_from_zero_are_told_apart_in_a_contrast():
+    a, b, c, d = (
+        pnup.propagate(lambda t, y, k: -k * y, 1.0, ts, dist.Uniform(0.1, 0.2), **ROUGH)
+        for ts in (
+            1.7e9 + np.array([0, 36]),
+            1.7e9 + np.array([0, 30]),
+            [0, 0.1],
+            jnp.array([0, 0.1]),
+        )
+    )
+    with pytest.raises(ValueError, match="different output times"):
+        pnup.contrast(a, b)
+    assert pnup.contrast(c, d).mean[-1] == pytest.approx(0, abs=1e-6)

@@ -17,7 +17,7 @@ from pnup_ppl.native import code
 from pnup_ppl.native.machine import Target, assembly
 from pnup_ppl.solvers.native_loop import cache, kernel, linear
 from pnup_ppl.system.definition import define_problem
-from pnup_ppl.system.times import read_times
+from pnup_ppl.system.timing import read_timing
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
 
@@ -31,7 +31,7 @@ def pursuit(t, y, k):
 
 
 def solve_nodes(f, y0, inputs):
-    problem = define_problem(f, y0, read_times(TS, None, ()), dist.LogNormal(0, 1))
+    problem = define_problem(f, y0, read_timing(TS, None, ()), dist.LogNormal(0, 1))
     return pnup.Classical().solve(problem, inputs)
 
 
@@ -62,7 +62,7 @@ def test_the_loop_and_its_stiff_steps_are_generated_for_arm(kernels, monkeypatch
     monkeypatch.setattr(code, "host", lambda: arm)
     for module in (kernel, linear):
         monkeypatch.setattr(module, "compile_text", modules.append)
-    ode = define_problem(pursuit, np.zeros(2), read_times(TS, None, ()), dist.LogNormal(0, 1)).ode
+    ode = define_problem(pursuit, np.zeros(2), read_timing(TS, None, ()), dist.LogNormal(0, 1)).ode
     built, _ = cache.kernel_for(kernel.Kernel, ode, kernel.Variant(1, True, False, None))
     built._loop.systems.compile()
     assert len(modules) == 3

@@ -12,7 +12,7 @@ from pnup_ppl.core.precision import working_precision
 from pnup_ppl.solvers.native_loop.schedule import schedule_of
 from pnup_ppl.system.actions import Action
 from pnup_ppl.system.definition import define_problem
-from pnup_ppl.system.times import read_schedule, read_times
+from pnup_ppl.system.timing import read_timing
 
 pytestmark = pytest.mark.unoptimised
 
@@ -24,11 +24,8 @@ def _precision():
 
 
 def ode_with(jumps):
-    ts, t0, jumps, _ = read_schedule([0.0, 30.0], None, tuple(jumps))
-    params = {"x": dist.Uniform(0.5, 1)}
-    return define_problem(
-        lambda t, y, p: -y, np.ones(2), read_times(ts, t0, jumps), params, jumps
-    ).ode
+    timing = read_timing([0.0, 30.0], 0.0, tuple(jumps))
+    return define_problem(lambda t, y, p: -y, np.ones(2), timing, {"x": dist.Uniform(0.5, 1)}).ode
 
 
 def table(**modifiers):

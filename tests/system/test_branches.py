@@ -6,7 +6,7 @@ import pytest
 
 from pnup_ppl.system.branches import branches_on_moving_state
 from pnup_ppl.system.definition import define_problem
-from pnup_ppl.system.times import read_times
+from pnup_ppl.system.timing import read_timing
 
 FIELDS = {
     "a flag": (lambda t, y: [jnp.where(y[1] > 0.5, -y[0], 1), 0.0], False),
@@ -22,6 +22,6 @@ FIELDS = {
 @pytest.mark.parametrize("name", FIELDS)
 def test_only_a_branch_that_can_change_between_breaks_counts(name):
     field, counts = FIELDS[name]
-    times = read_times([0, 1], None, ())
+    times = read_timing([0, 1], None, ())
     ode = define_problem(lambda t, y, p: field(t, y), np.ones(2), times, None).ode
     assert branches_on_moving_state(ode.field_program) == counts

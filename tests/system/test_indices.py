@@ -12,7 +12,7 @@ import pytest
 
 import pnup_ppl as pnup
 from pnup_ppl.system.definition import define_problem
-from pnup_ppl.system.times import read_times
+from pnup_ppl.system.timing import read_timing
 from tests.support import FINE, TS, decay
 
 pytestmark = pytest.mark.unoptimised
@@ -142,7 +142,7 @@ def test_they_warn_while_jax_traces(run, x64):
     ],
 )
 def test_sound_or_deliberate_indices_do_not_warn(f, x64, recwarn):
-    times = read_times(TS, None, ())
+    times = read_timing(TS, None, ())
     problem = define_problem(f, [1, 2], times, {"to": np.array([1, 2])})
     assert problem.layout.size == 2
     assert not recwarn.list
@@ -160,7 +160,7 @@ def test_it_warns_exactly_when_numpy_would_raise(x64):
         else:
             expected = 0
         with warnings.catch_warnings(record=True, action="always") as caught:
-            define_problem(f, np.ones((3, 4)), read_times(TS, None, ()), index)
+            define_problem(f, np.ones((3, 4)), read_timing(TS, None, ()), index)
         assert len(caught) == expected
         outcomes.add(expected)
     assert outcomes == {0, 1}
@@ -177,7 +177,7 @@ def define(index, ts, t0=None):
     def f(t, y, p):
         return p[index(t)] - y
 
-    return define_problem(f, 1.0, read_times(ts, t0, ()), HOURLY)
+    return define_problem(f, 1.0, read_timing(ts, t0, ()), HOURLY)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.node_last import FieldAtNodes
-from pnup_ppl.system.times import read_times
+from pnup_ppl.system.timing import read_timing
 from tests.support import TS
 from tests.system.test_sparsity import COVERED, EXACT
 
@@ -31,7 +31,7 @@ FIELDS = {
 @pytest.mark.parametrize("num_times", [1, 5])
 def test_values_and_derivatives_are_those_of_vmap(name, num_times):
     params = {"k": dist.Normal(0, 1).expand([6]), "c": 1.5}
-    ode = define_problem(FIELDS[name], np.ones(6), read_times(TS, None, ()), params).ode
+    ode = define_problem(FIELDS[name], np.ones(6), read_timing(TS, None, ()), params).ode
     rng = np.random.default_rng(0)
     point = rng.uniform(0, 4, num_times), rng.normal(size=(6, 5)), rng.normal(size=(6, 5))
     direction = tuple(rng.normal(size=x.shape) for x in point)

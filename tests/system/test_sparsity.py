@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.sparsity import jacobian_pattern
-from pnup_ppl.system.times import read_times
+from pnup_ppl.system.timing import read_timing
 from tests.support import TS
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
@@ -17,7 +17,7 @@ MIXING = np.arange(1.0, 10).reshape(3, 3)
 
 
 def traced(f, d):
-    return define_problem(lambda t, y, p: f(y), np.ones(d), read_times(TS, None, ()), None)
+    return define_problem(lambda t, y, p: f(y), np.ones(d), read_timing(TS, None, ()), None)
 
 
 def entries_seen(f):

@@ -19,7 +19,7 @@ from pnup_ppl.questions.functional import Functional
 from pnup_ppl.system import tracing
 from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.node_last import FieldAtNodes
-from pnup_ppl.system.times import read_times
+from pnup_ppl.system.timing import read_timing
 from tests.support import FINE, TS
 
 pytestmark = pytest.mark.unoptimised
@@ -30,7 +30,7 @@ NO_INPUTS = np.empty(0)
 
 def traced(f, params=None):
     with working_precision():
-        return define_problem(f, Y, read_times(TS, None, ()), params).ode
+        return define_problem(f, Y, read_timing(TS, None, ()), params).ode
 
 
 def slope_and_derivative(f, params=None, t=0.25):
@@ -126,8 +126,8 @@ def test_a_change_reaches_y0_jumps_and_expect(monkeypatch):
         with working_precision():
             g = Functional(lambda y: jitted(y[0]), "g", Layout.of(1.0), np.ones((5, 1)))
             assert g(np.ones((1, 5, 1))) == jax.jit(g)(np.ones((1, 5, 1))) == rate
-            times = read_times(TS, None, jumps)
-            ode = define_problem(lambda t, y, p: y, jitted, times, 0.5, jumps).ode
+            times = read_timing(TS, None, jumps)
+            ode = define_problem(lambda t, y, p: y, jitted, times, 0.5).ode
             assert ode.initial_value(NO_INPUTS) == ode.jump_times(NO_INPUTS) == rate / 2
             assert ode.change(np.ones(1, bool), np.ones(1), np.empty((0, 1)), NO_INPUTS) == rate
 

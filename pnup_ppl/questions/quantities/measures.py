@@ -121,7 +121,8 @@ class Measured(Response):
         by_kind = dict(zip(KINDS, np.moveaxis(table, 1, 0), strict=True))
         if mode.is_capped:
             end = float(sampler.host_task.problem.times.direction) * scout.until
-            by_kind["first_crossing"][by_kind["first_crossing"] == np.inf] = end
+            for times in (by_kind["first_crossing"], by_kind["time_of_peak"]):
+                times[times == np.inf] = end
 
         extremes = np.fmax(by_kind["peak"], -by_kind["trough"])
         height = np.fmax.reduce(extremes, axis=0, initial=0.0)
@@ -153,17 +154,18 @@ def _measuring_scout(
     times = task.problem.times
     start, end = float(times.t0), float(times.end)
     since, until = start, end
+    stated = end if task.problem.stated is None else float(task.problem.stated.ts[-1])
     if measure.between is not None:
         since, until = sorted(float(times.direction) * x for x in measure.between)
         rounding = float(times.epsilon) * max(abs(start), abs(end))
-        if since < start - rounding or until > end + rounding:
+        if since < start - rounding or until > max(end, stated) + rounding:
             a, b, first, last = (
                 time_text(float(times.direction) * x, task.problem.calendar)
                 for x in (since, until, start, end)
             )
             raise ValueError(
                 f"between is from {a} to {b}, but the solve runs from {first} to {last}; keep "
-                "within that, or propagate over a longer ts"
+                "within that, or propagate over a longer ts or from an earlier t0"
             )
         since, until = max(since, start), min(until, end)
 
@@ -179,6 +181,7 @@ def _measuring_scout(
         columns=columns,
         since=since,
         until=until,
+        margin=0.0 if task.problem.stated is None else float(task.problem.stated.margin),
         counts_end=until >= end - float(times.epsilon) * abs(end),
         level=measure.level,
         heading=int(times.direction) * measure.direction,

@@ -81,7 +81,7 @@ class Mode(NamedTuple):
     is_noisy: bool = False
     """Whether a filter that makes the draws adds its error to them."""
     is_capped: bool = False
-    """Whether a level that is never crossed counts as crossed at the end."""
+    """Whether a time that never comes counts as the end of the span."""
 
 
 class Evaluation(NamedTuple):

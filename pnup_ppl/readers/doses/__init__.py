@@ -1,14 +1,18 @@
 """Read a NONMEM-style table into one entry of `jumps`. The files follow the data.
 
-    reader.py         `read_doses` itself, and the `Doses` that it returns
-    table.py          cells of text under their columns' names, and errors that point to one
-    text.py           from a file to that table: its header, its delimiter and its comments
-    remarks.py        the rows of that table that are no records
-    numerals.py       from a cell to a number, with either decimal mark
-    records.py        from a row to a record, which is checked against NONMEM's rules
-    subjects.py       the records of each subject, on a clock that only runs forwards
-    expansion.py      from those records to every single dose
+    reader.py      `read_doses` itself, and the `Doses` that it returns
+    text.py        from a file to cells: its header, its delimiter and its commented lines
+    headings.py    which column holds which data item
+    table.py       the cells of those columns, and errors that point to one
+    remarks.py     the rows that are no records
+    numerals.py    from a cell to a number, with either decimal mark
+    units.py       the units in the headings, and the factors between them
+    clock.py       from clock times and dates to hours
+    subjects.py    whose rows they are, on a clock that only runs forwards
+    records.py     what each row does, checked against NONMEM's rules
+    covariates.py  the further columns
+    samples.py     what was measured
 
 `system/dosing/` goes on from there. The rules are those of NONMEM's help pages on the data items
-EVID, CMT, RATE and SS, and on steady-state dose records.
+EVID, CMT, RATE, SS and DATE, and on steady-state dose records.
 """

@@ -5,70 +5,85 @@ from __future__ import annotations
 import math
 import re
 
-from pnup_ppl.readers.doses.table import NUMERIC_ITEMS, Row, Table
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
-_NUMERAL = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
+from pnup_ppl.readers.doses.headings import OF_DOSES
+from pnup_ppl.readers.doses.table import Column, Table
+
+_NUMERAL = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 """Fortran, and so NONMEM, may write the exponent with a D."""
 _MAY_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_CLOCK_OR_DATE = re.compile(r"\d:\d|\d[-/.]\d+[-/.]\d")
+_PLAIN_NUMBER = (
+    "write a plain number, without a unit or a separator of thousands, or begin the row with # if "
+    "it is a comment"
+)
 
 
 def is_numeral(text: str) -> bool:
     return bool(_NUMERAL.fullmatch(text))
 
 
-def value_of(numeral: str) -> float:
-    return float(numeral.lower().replace(",", ".").replace("d", "e").replace("−", "-"))
+def value_of(text: str) -> float:
+    """Return NaN for a text that is no numeral."""
+    if not is_numeral(text):
+        return math.nan
+    return float(text.lower().replace(",", ".").replace("d", "e").replace("−", "-"))
 
 
-def number_in(table: Table, row: Row, name: str) -> float | None:
-    """Return the number in a cell, or None if it is missing."""
-    text = table.cell(row, name)
-    if text is None:
-        return None
-    if is_numeral(text) and math.isfinite(value_of(text)):
-        return value_of(text)
-    if name in ("TIME", "II") and _CLOCK_OR_DATE.search(text):
-        remedy = "clock times and dates are not supported; give elapsed time, such as 1.5 for 1:30"
-    elif name == "DV":
-        remedy = "write a number, or set MDV to 1 to leave the sample out"
-    else:
-        remedy = (
-            "write a plain number, without a unit or a separator of thousands, or begin the row "
-            "with # if it is a comment"
-        )
-    raise table.error(row, name, f"{text!r} is not a finite number; {remedy}")
+def numbers_in(
+    table: Table, column: Column, remedy: str = _PLAIN_NUMBER, rows: np.ndarray | bool = True
+) -> Float[np.ndarray, "R"]:
+    """Return NaN for a missing value. In these rows, refuse any other cell that is no number."""
+    values = table.values(column)
+    if values.dtype == object:
+        _check_decimal_marks(table, column, rows)
+        values = table.each(column, value_of, float)
+    is_wrong = rows & table.is_filled(column) & ~np.isfinite(values)
+    table.refuse(is_wrong, column, "{text!r} is not a finite number; " + remedy)
+    return values
 
 
-def check_decimal_marks(table: Table, names: tuple[str, ...] = NUMERIC_ITEMS) -> None:
-    """Refuse a point or a comma in these columns that may separate thousands, as in 1,000.
+def codes_in(
+    table: Table, item: str, codes: tuple[int, ...], rows: np.ndarray | bool = True
+) -> np.ndarray:
+    """A missing value is 0, as in NONMEM."""
+    values = np.where(rows, np.nan_to_num(numbers_in(table, item, rows=rows)), 0)
+    problem = item + " = {text} is not supported; write one of " + ", ".join(map(str, codes))
+    table.refuse(~np.isin(values, codes), item, problem)
+    return values.astype(int)
+
+
+def _check_decimal_marks(table: Table, column: Column, rows: np.ndarray | bool) -> None:
+    """Refuse a point or a comma that may separate thousands, as in 1,000.
 
     A number such as 0,5 proves that its mark is decimal. Proofs in the same column count first,
-    since a spreadsheet converts some columns and leaves others as text. Without any proof, a file
-    with semicolons is taken to have decimal commas, and any other to have decimal points.
+    since a spreadsheet converts some columns and leaves others as text. Without any proof only a
+    point is trusted, and not in a file with semicolons.
     """
-    proved = {name: _proved_marks(table, name) for name in table.names}
-    in_items = set().union(*(proved.get(name, set()) for name in (*NUMERIC_ITEMS, "DV")))
-    usual = "," if table.delimiter == ";" else "."
-    by_default = {usual}.union(*proved.values())
-    for name in names:
-        marks = proved.get(name) or in_items
-        for row in table.rows:
-            text = table.cell(row, name) or ""
-            if not _MAY_BE_THOUSANDS.fullmatch(text):
-                continue
-            mark, other = (",", ".") if "," in text else (".", ",")
-            if other in marks or mark not in (marks or by_default):
-                whole, decimal = text.replace(mark, ""), text.replace(mark, other)
-                raise table.error(
-                    row,
-                    name,
-                    f"in {text!r}, the {mark!r} may separate thousands or mark decimals. Write "
-                    f"{whole} or {decimal}, and use one decimal mark throughout.",
-                )
+    is_in_doubt = rows & table.each(column, lambda text: bool(_MAY_BE_THOUSANDS.fullmatch(text)))
+    if not is_in_doubt.any():
+        return
+    marks = _proved_marks(table, column) or _proved_marks(table, "TIME", "DV", *OF_DOSES)
+    trusted = marks or _proved_marks(table, *range(len(table.cells)))
+    trusted |= set() if marks or table.delimiter == ";" else {"."}
+    for mark, other in (".,", ",."):
+        if other in marks or mark not in trusted:
+            is_wrong = is_in_doubt & table.each(column, lambda text, mark=mark: mark in text)  # type: ignore[misc]
+            text = table.texts(column)[is_wrong.argmax()]
+            table.refuse(
+                is_wrong,
+                column,
+                "in {text!r}, the {mark!r} may separate thousands or mark decimals. Write {whole} "
+                "or {decimal}, and use one decimal mark throughout.",
+                mark=mark,
+                whole=text.replace(mark, ""),
+                decimal=text + "0",
+            )
 
 
-def _proved_marks(table: Table, name: str) -> set[str]:
-    texts = {table.cell(row, name) or "" for row in table.rows}
+def _proved_marks(table: Table, *columns: Column) -> set[str]:
+    texts = [x for column in columns for x in pd.unique(table.values(column)) if isinstance(x, str)]
     proofs = [text for text in texts if is_numeral(text) and not _MAY_BE_THOUSANDS.fullmatch(text)]
     return {mark for mark in ".," if any(mark in text for text in proofs)}

@@ -1,28 +1,30 @@
-"""From the rows of a table to records that obey NONMEM's rules."""
+"""What each row does, checked against NONMEM's rules."""
 
 from __future__ import annotations
 
-import dataclasses
 import enum
+import functools
 from collections.abc import Hashable, Mapping
 
-from pnup_ppl.readers.doses.numerals import check_decimal_marks, is_numeral, number_in, value_of
-from pnup_ppl.readers.doses.table import ITEMS, Row, Table
-from pnup_ppl.system.dosing.modifiers import Modifier
-from pnup_ppl.system.dosing.regimen import MODELLED_DURATION, MODELLED_RATE
+import numpy as np
+from jaxtyping import Float, Int
 
-Label = int | float | str
-"""An ID or a CMT. It is a number wherever it can be read as one."""
+from pnup_ppl.readers.doses import units
+from pnup_ppl.readers.doses.clock import has_clock_times, hours_in, read_times
+from pnup_ppl.readers.doses.headings import Heading
+from pnup_ppl.readers.doses.numerals import codes_in, numbers_in, value_of
+from pnup_ppl.readers.doses.subjects import Label, Subjects, label_of, running_clock
+from pnup_ppl.readers.doses.table import Table
+from pnup_ppl.system.dosing.modifiers import Modifiers
+from pnup_ppl.system.dosing.table import MODELLED_DURATION, MODELLED_RATE, Rows
 
-_DATES = "dates are not supported; give TIME as the time since the first row, and drop this column"
 _UNSUPPORTED = {
-    **dict.fromkeys(("DATE", "DAT1", "DAT2", "DAT3", "DATE=DROP"), _DATES),
     "CONT": "records that continue on the next row are not supported; join the two rows",
     "XVID1": "repeated records are not supported; give each event a row of its own",
 }
 """NONMEM's data items that would change the meaning of a row."""
-_DURATIONS = ("TINF", "DUR")
-"""Other programs give an infusion by these. Without RATE, it would be taken for a bolus."""
+_ROUNDED = 0.01
+"""By judgement, a rate and a duration that were rounded for the table agree to this share."""
 
 
 class Evid(enum.IntEnum):
@@ -33,220 +35,283 @@ class Evid(enum.IntEnum):
     RESET_AND_DOSE = 4
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Record:
-    """One row, with a default for each missing value."""
+def read_rows(
+    table: Table,
+    subjects: Subjects,
+    compartments: Mapping[Label, Hashable],
+    states: tuple[Hashable, ...],
+    modifiers: Modifiers,
+) -> tuple[Rows, bool]:
+    """Also tell whether TIME starts again. All samples are in series 0, and have no covariates."""
+    for item, problem in _UNSUPPORTED.items():
+        table.refuse(_is_set(table, item), item, problem)
+    time, time_unit = read_times(table, subjects.first)
+    items = _read_dose_items(table, time_unit)
+    is_given = {name: items[name] != 0 for name in ("AMT", "RATE", "ADDL", "SS")}
+    evid = codes_in(table, "EVID", tuple(map(int, Evid)))
+    if "EVID" not in table.items:  # NONMEM then tells a dose by its other items.
+        evid = np.any(list(is_given.values()), axis=0).astype(int)
+    is_dose = np.isin(evid, (Evid.DOSE, Evid.RESET_AND_DOSE))
+    for name, is_set in is_given.items():
+        table.refuse(
+            is_set & ~is_dose,
+            name,
+            "{text} belongs to a dose, but EVID says otherwise; set EVID to 1 or 4 to give the "
+            "dose, or clear this cell",
+        )
+    items = {name: np.where(is_dose, values, 0) for name, values in items.items()}
+    _refuse_lookalikes(table, items, evid, is_dose)
 
-    row: Row
-    subject: Label | None
-    time: float
-    evid: Evid
-    compartment: Label | None
-    amount: float = 0.0
-    rate: float = 0.0
-    interval: float = 0.0
-    additional: int = 0
-    steady: int = 0
-    is_sample: bool = False
-    """Whether it is an observation that MDV does not leave out."""
-
-    @property
-    def is_dose(self) -> bool:
-        return self.evid in (Evid.DOSE, Evid.RESET_AND_DOSE)
-
-    @property
-    def is_reset(self) -> bool:
-        return self.evid in (Evid.RESET, Evid.RESET_AND_DOSE)
-
-    @property
-    def cancels_earlier_doses(self) -> bool:
-        return self.is_reset or self.steady == 1
-
-
-def label_of(value: object) -> Label:
-    """Return the same label for 3, 3.0 and "03"."""
-    text = str(value).strip()
-    if text.isascii() and text.isdigit():
-        return int(text)  # A long ID would lose digits as a float.
-    if not is_numeral(text):
-        return text
-    number = value_of(text)
-    return int(number) if number.is_integer() else number
-
-
-def read_records(table: Table) -> list[Record]:
-    check_decimal_marks(table)
-    return [_read_record(table, row) for row in table.rows]
-
-
-def dosed_state(table: Table, record: Record, compartments: Mapping[Label, Hashable]) -> Hashable:
-    """Return the state that a dose goes into. Without a CMT that is NONMEM's default, the first."""
-    compartment = record.compartment
-    if compartment in (None, 0) and len(compartments) == 1:
-        return next(iter(compartments.values()))
-    if compartment in (None, 0):
-        compartment = 0 if 0 in compartments else 1
-    for label, state in compartments.items():
-        if str(label).casefold() == str(compartment).casefold():
-            return state
-    raise table.error(
-        record.row,
+    resets = evid >= Evid.RESET
+    switches_off = (table.each("CMT", value_of, float) < 0) & (evid != Evid.RESET)
+    table.refuse(
+        switches_off & is_dose,
         "CMT",
-        f"the dose goes into compartment {compartment!r}, but compartments has only "
-        f"{list(compartments)}; correct the cell, or add that compartment with its state",
+        "a negative CMT switches a compartment off, which no dose can do; give that a row of its "
+        "own, with EVID = 2",
     )
+    target = _targets(table, compartments, states, is_dose, switches_off)
+    switches_on = (evid == Evid.OTHER) & (target >= 0) & ~switches_off
+    rate, duration = _infusions(table, items, modifiers, states, target)
+    _check_doses(table, items | {"RATE": rate}, is_dose)
+
+    is_sample = evid == Evid.OBSERVATION
+    is_sample &= codes_in(table, "MDV", (0, 1), rows=is_sample) == 0
+    clock = running_clock(table, subjects, time, resets)
+    rows = Rows(
+        subject=subjects.of_rows,
+        time=clock,
+        series=np.where(is_sample, 0, -1),
+        resets=resets,
+        is_dose=is_dose,
+        switch=switches_on.astype(int) - switches_off,
+        target=np.maximum(target, 0),
+        amount=items["AMT"],
+        rate=rate,
+        duration=duration,
+        interval=np.where(items["AMT"] > 0, items["II"], 0),
+        additional=items["ADDL"],
+        # SS = 3 only gives NONMEM another first guess of the same state.
+        steady=np.where(items["SS"] == 3, 1, items["SS"]).astype(int),
+        covariates=np.zeros((len(table), 0)),
+    )
+    return rows, bool((clock != time).any())
 
 
-def check_modelled(
-    table: Table, record: Record, state: Hashable, rate: Modifier, duration: Modifier
+def with_rows_that_switch(rows: Rows) -> tuple[Rows, Int[np.ndarray, "N"]]:
+    """Give each switching off a row of its own. Also return the row that each comes from.
+
+    A sample switches its compartment off once it is taken. Only a compartment that collects, as for
+    urine, may be treated so, and such a one starts off if a later row switches it on.
+    """
+    is_both = (rows.switch < 0) & (rows.series >= 0)
+    added = [(row + 1, row, rows.target[row]) for row in np.flatnonzero(is_both)]
+    starts = (np.diff(rows.subject, prepend=-1) > 0) | rows.resets | (rows.steady == 1)
+    occasion = np.cumsum(starts) - 1
+    for number, target in set(zip(occasion[is_both], rows.target[is_both], strict=True)):
+        first, end = np.searchsorted(occasion, [number, number + 1])
+        switches = rows.switch[first:end][rows.target[first:end] == target]
+        if switches[switches != 0][0] > 0:
+            added.append((first + (rows.resets[first] or rows.steady[first] == 1), first, target))
+    places, sources, targets = np.array(sorted(added), int).reshape(-1, 3).T
+
+    blank = Rows(*(np.zeros_like(column[sources]) for column in rows))
+    new = blank._replace(
+        subject=rows.subject[sources],
+        time=rows.time[sources],
+        series=blank.series - 1,
+        switch=blank.switch - 1,
+        target=targets,
+        covariates=rows.covariates[sources],
+    )
+    old = rows._replace(switch=np.where(is_both, 0, rows.switch))
+    joined = Rows(*(np.insert(x, places, y, axis=0) for x, y in zip(old, new, strict=True)))
+    return joined, np.insert(np.arange(len(is_both)), places, sources)
+
+
+def _is_set(table: Table, column: str | int) -> np.ndarray:
+    return table.each(column, lambda text: bool(text) and value_of(text) != 0)
+
+
+def _read_dose_items(table: Table, time_unit: str) -> dict[str, Float[np.ndarray, "R"]]:
+    """Return 0 for a missing value, and times and rates in the units of TIME and AMT."""
+    items, time_units = {}, {}
+    for name in ("AMT", "RATE", "II", "DUR", "TINF", "ADDL"):
+        is_clock = name in ("II", "DUR", "TINF") and has_clock_times(table, name)
+        values = hours_in(table, name, table.texts(name)) if is_clock else numbers_in(table, name)
+        items[name], time_units[name] = np.nan_to_num(values), "h" if is_clock else table.unit(name)
+    items["SS"] = codes_in(table, "SS", (0, 1, 2, 3)).astype(float)
+    amount_unit, time_units["RATE"] = units.of_rate(table.unit("RATE"))
+
+    def factor(name: str, unit: str, other: str, wanted: str, *, converts: bool = True) -> float:
+        found = units.factor(unit, wanted)
+        table.refuse(
+            (items[name] > 0) & (found is None or (found != 1 and not converts)),
+            name,
+            "its unit has {unit!r} where {other} has {wanted!r}, and the two cannot be converted. "
+            "Give both in one unit, or write units such as TIME (h), AMT (mg) and RATE (mg/h).",
+            unit=unit,
+            other=other,
+            wanted=wanted,
+        )
+        return found or 1.0
+
+    # If TIME has no unit, the others must agree, since it is not known which of them it has.
+    stated = [x for x in ("II", "DUR", "TINF", "RATE") if time_units[x] and (items[x] > 0).any()]
+    for name in stated:
+        other, wanted = ("TIME", time_unit) if time_unit else (stated[0], time_units[stated[0]])
+        size = factor(name, time_units[name], other, wanted, converts=bool(time_unit))
+        converted = items[name] / size if name == "RATE" else items[name] * size
+        items[name] = np.where(items[name] > 0, converted, items[name])
+    size = factor("RATE", amount_unit, "AMT", table.unit("AMT"))
+    items["RATE"] = np.where(items["RATE"] > 0, size * items["RATE"], items["RATE"])
+    return items
+
+
+def _refuse_lookalikes(
+    table: Table, items: dict[str, np.ndarray], evid: np.ndarray, is_dose: np.ndarray
 ) -> None:
-    """Refuse a RATE of −1 or −2 unless the argument that it refers to was given."""
-    for code, modifier in ((MODELLED_RATE, rate), (MODELLED_DURATION, duration)):
-        if record.rate == code and state not in modifier.by_state:
-            raise table.error(
-                record.row,
-                "RATE",
-                f"{code} says that the model gives the infusion's {modifier.name}; pass "
-                f"{modifier.name}={{{state!r}: ...}} with a number or a function of params",
-            )
+    """A column matters where it has a value, and the item that it resembles has none."""
+    is_bolus = is_dose & (items["RATE"] == 0) & (items["DUR"] == 0) & (items["TINF"] == 0)
+
+    def matters(rows: np.ndarray, position: int) -> np.ndarray:
+        # Beside RATE, DUR2 or RATE2 is what a model gives compartment 2 if RATE asks for that.
+        words = Heading.of(table.headings[position]).words
+        is_parameter = "RATE" in table.items and words[0] in ("RATE", "DUR") and words[-1].isdigit()
+        return rows & _is_set(table, position) & (not is_parameter)
+
+    in_doubt = {
+        **dict.fromkeys(("RATE", "DUR", "TINF"), is_bolus),
+        **{name: is_dose & (items[name] == 0) for name in ("ADDL", "SS")},
+        "CMT": is_dose & ("CMT" not in table.items),
+        "EVID": (evid >= 0) & ("EVID" not in table.items),
+    }
+    for name, rows in in_doubt.items():
+        table.refuse_lookalikes(name, functools.partial(matters, rows))
 
 
-def check_columns(table: Table) -> None:
-    for name in ITEMS:
-        if table.names.count(name) > 1:
-            raise ValueError(f"{table.source} has several columns {name}; rename all but one")
-    for name in ("TIME", "AMT"):
-        if name not in table.names:
-            raise ValueError(
-                f"{table.source} has no column {name} in its header, {table.names}; add it, or "
-                "give that name to the column that holds it"
-            )
-
-
-def _read_record(table: Table, row: Row) -> Record:
-    for name, remedy in _UNSUPPORTED.items():
-        if table.cell(row, name) not in (None, "0", "0.0"):
-            raise table.error(row, name, remedy)
-    subject, compartment = (table.cell(row, name) for name in ("ID", "CMT"))
-    if subject is None and "ID" in table.names:
-        raise table.error(row, "ID", "the subject is missing; write the ID in every row")
-    time = number_in(table, row, "TIME")
-    if time is None:
-        raise table.error(row, "TIME", "the time is missing; fill it in, or remove the row")
-    if compartment is not None and is_numeral(compartment) and value_of(compartment) < 0:
-        raise table.error(
-            row,
-            "CMT",
-            f"a negative CMT, {compartment}, switches a compartment off, which is not supported; "
-            "remove the sign or the row, and empty that state with a pnup.Jump",
-        )
-
-    dose = {name: number_in(table, row, name) or 0.0 for name in ("AMT", "RATE", "ADDL", "SS")}
-    given = [name for name, value in dose.items() if value]
-    evid = _code(table, row, "EVID", tuple(Evid))
-    if "EVID" not in table.names:  # NONMEM then tells a dose by its other items.
-        evid = Evid.DOSE if given else Evid.OBSERVATION
-    record = Record(
-        row=row,
-        subject=None if subject is None else label_of(subject),
-        time=time,
-        evid=Evid(evid or Evid.OBSERVATION),
-        compartment=None if compartment is None else label_of(compartment),
+def _targets(
+    table: Table,
+    compartments: Mapping[Label, Hashable],
+    states: tuple[Hashable, ...],
+    is_dose: np.ndarray,
+    switches_off: np.ndarray,
+) -> Int[np.ndarray, "R"]:
+    """Return −1 for an unknown compartment. A dose without one goes into NONMEM's default."""
+    places = {str(label).casefold(): states.index(state) for label, state in compartments.items()}
+    default = 0 if len(places) == 1 else places.get("0", places.get("1", -1))
+    found = table.each(
+        "CMT", lambda x: places.get(str(label_of(x.lstrip("-−"))).casefold(), -1), int
     )
-    if record.is_dose:
-        return _with_dose(table, record)
-    if given:
-        written = table.cell(row, "EVID") or "empty"
-        raise table.error(
-            row,
-            given[0],
-            f"{dose[given[0]]:g} belongs to a dose, but EVID is {written}; set EVID to 1 or 4 to "
-            "give the dose, or clear this cell",
-        )
-    is_sample = record.evid == Evid.OBSERVATION and not _code(table, row, "MDV", (0, 1))
-    return dataclasses.replace(record, is_sample=is_sample)
-
-
-def _code(table: Table, row: Row, name: str, codes: tuple[int, ...]) -> int | None:
-    number = number_in(table, row, name)
-    if number is None or number in codes:
-        return None if number is None else int(number)
-    choices = ", ".join(str(int(code)) for code in codes)
-    raise table.error(row, name, f"{name} = {number:g} is not supported; write one of {choices}")
-
-
-def _with_dose(table: Table, record: Record) -> Record:
-    row = record.row
-    amount, rate, interval, additional = (
-        number_in(table, row, name) or 0.0 for name in ("AMT", "RATE", "II", "ADDL")
+    target = np.where(is_dose & ~_is_set(table, "CMT"), default, found)
+    table.refuse(
+        (is_dose | switches_off) & (target < 0),
+        "CMT",
+        "the row acts on compartment {label}, but compartments has only {known}; correct the cell, "
+        "or add that compartment with its state",
+        label=table.each("CMT", lambda text: text.lstrip("-−") or "1", object),
+        known=list(compartments),
     )
-    steady = _code(table, row, "SS", (0, 1, 2)) or 0
+    return target
 
-    def refuse(name: str, is_wrong: bool, problem: str) -> None:
-        if is_wrong:
-            raise table.error(row, name, problem)
 
-    refuse("AMT", amount < 0, f"the amount is {amount:g}; give a positive one")
-    refuse("II", interval < 0, f"the interval is {interval:g}; give a positive one")
-    refuse(
+def _infusions(
+    table: Table,
+    items: dict[str, np.ndarray],
+    modifiers: Modifiers,
+    states: tuple[Hashable, ...],
+    target: Int[np.ndarray, "R"],
+) -> tuple[Float[np.ndarray, "R"], Float[np.ndarray, "R"]]:
+    """Return `Rows.rate` and `Rows.duration`. As in rxode2, DUR may ask for a modelled one too."""
+    has_rate, has_duration = (
+        np.isin(target, list(map(states.index, x.by_state)))
+        for x in (modifiers.rate, modifiers.duration)
+    )
+    rate, duration = items["RATE"], np.zeros(len(table))
+    for name in ("DUR", "TINF"):
+        given = items[name]
+        is_code = np.isin(given, (MODELLED_RATE, MODELLED_DURATION))
+        table.refuse((given < 0) & ~is_code, name, "the duration is {text}; give a positive one")
+        implied = np.where(rate > 0, items["AMT"] / np.where(rate > 0, rate, 1), duration)
+        agrees = np.isclose(implied, given, rtol=_ROUNDED, atol=0) | (is_code & (rate == given))
+        agrees |= (rate == MODELLED_DURATION) & (duration == 0) & (given > 0)
+        table.refuse(
+            (given != 0) & (rate != 0) & ~agrees,
+            name,
+            "a duration of {text} contradicts the rate in this row; clear one of the two cells, or "
+            "ignore one column, as with columns={{{name!r}: None}}",
+            name=name,
+        )
+        is_taken = (given > 0) & (rate <= 0) & ~((items["RATE"] < 0) & has_duration)
+        rate = np.where(is_taken, MODELLED_DURATION, np.where(is_code, given, rate))
+        duration = np.where(is_taken, given, duration)
+    for code, is_known, name in (
+        (MODELLED_RATE, has_rate, "rate"),
+        (MODELLED_DURATION, has_duration, "duration"),
+    ):
+        table.refuse(
+            (rate == code)
+            & (duration == 0)
+            & ~is_known
+            & ((items["AMT"] > 0) | (code == MODELLED_RATE)),
+            "RATE",
+            "{code} says that the model gives the infusion's {name}; pass {name}={{{state}: ...}} "
+            "with a number or a function of params",
+            code=code,
+            name=name,
+            state=np.array(list(map(repr, states)), object)[target],
+        )
+    return rate, duration
+
+
+def _check_doses(table: Table, items: dict[str, np.ndarray], is_dose: np.ndarray) -> None:
+    amount, rate, interval, additional = (items[x] for x in ("AMT", "RATE", "II", "ADDL"))
+    is_steady = items["SS"] > 0
+    is_constant = is_steady & (amount == 0) & (rate != 0)
+    table.refuse(amount < 0, "AMT", "the amount is {text}; give a positive one")
+    table.refuse(interval < 0, "II", "the interval is {text}; give a positive one")
+    table.refuse(
+        is_dose & ~is_steady & ~table.is_filled("AMT"),
         "AMT",
-        not steady and table.cell(row, "AMT") is None,
         "the dose has no amount; fill it in, or write 0 for a placebo",
     )
-    refuse(
+    table.refuse(
+        (rate < 0) & ~np.isin(rate, (MODELLED_RATE, MODELLED_DURATION)),
         "RATE",
-        rate < 0 and rate not in (MODELLED_RATE, MODELLED_DURATION),
-        f"the rate is {rate:g}; give a positive one, 0 for a bolus, -1 for a modelled rate, or -2 "
-        "for a modelled duration",
+        "the rate is {text}; give a positive one, 0 for a bolus, -1 for a modelled rate, or -2 for "
+        "a modelled duration",
     )
-    refuse(
-        "ADDL",
+    table.refuse(
         additional < 0,
+        "ADDL",
         "a negative ADDL asks for an empirical steady state, which is not supported; use SS = 1",
     )
-    refuse("ADDL", not additional.is_integer(), f"{additional:g} is no count; give a whole number")
-    refuse(
+    table.refuse(additional % 1 != 0, "ADDL", "{text} is no count; give a whole number")
+    table.refuse(
+        (additional > 0) & (interval == 0),
         "II",
-        additional > 0 and interval == 0,
-        f"ADDL asks for {additional:g} more doses, but II is missing; give the time between doses",
+        "ADDL asks for more doses, but II is missing; give the time between doses",
     )
-    refuse(
+    table.refuse(
+        is_steady & (amount > 0) & (interval == 0),
         "II",
-        steady > 0 and amount > 0 and interval == 0,
         "SS repeats this dose, but II is missing; give the time between doses, or set AMT to 0 for "
         "a constant infusion",
     )
-    refuse(
+    table.refuse(
+        (amount == 0) & (rate > 0) & ~is_steady,
         "AMT",
-        amount == 0 and rate > 0 and not steady,
         "the infusion has no amount, and so no end; give AMT, or set SS to 1 for a constant "
         "infusion that ends here",
     )
-    is_constant = steady > 0 and amount == 0 and rate != 0
-    refuse(
+    table.refuse(
+        is_constant & (rate == MODELLED_DURATION),
         "RATE",
-        is_constant and rate == MODELLED_DURATION,
         "a constant infusion has no duration; give its rate, or -1 for a modelled rate",
     )
-    refuse(
+    table.refuse(
+        is_constant & (interval > 0),
         "II",
-        is_constant and interval > 0,
         "SS with AMT = 0 is a constant infusion, which does not repeat; clear II and ADDL, or give "
         "AMT for repeated infusions",
-    )
-    for name in _DURATIONS:
-        text = table.cell(row, name) or ""
-        refuse(
-            name,
-            "RATE" not in table.names and is_numeral(text) and value_of(text) > 0,
-            f"infusions are not read from {name}; add a column RATE with AMT / {name}, or with 0 "
-            "if the doses are boluses",
-        )
-    return dataclasses.replace(
-        record,
-        amount=amount,
-        rate=rate,
-        interval=interval if amount > 0 else 0.0,
-        additional=int(additional),
-        steady=steady,
     )

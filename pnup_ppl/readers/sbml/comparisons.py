@@ -23,8 +23,9 @@ from pnup_ppl.readers.sbml.formulas import Evaluation
 from pnup_ppl.readers.sbml.system import State, System
 from pnup_ppl.readers.sbml.triggers import Comparison, Triggers
 from pnup_ppl.system.events import Event
+from pnup_ppl.system.timetable import MEMORY
 
-TRUTHS = "(comparisons)"
+TRUTHS = MEMORY
 """The key of the truths in the state."""
 
 _MARGIN_IN_ROUNDINGS = 256
@@ -40,7 +41,7 @@ class Truths(NamedTuple):
 
     @classmethod
     def of(cls, y: State) -> Truths:
-        code = y[TRUTHS]
+        code = y.get(TRUTHS, jnp.zeros(0))
         seen = code > 1.5
         return cls(seen=seen, current=code - 2 * seen > 0.5)
 

@@ -52,10 +52,11 @@ class SbmlEvent(NamedTuple):
     assignments: dict[str, Formula]
     """The new values, by id."""
     priority: Formula | None
+    delay: Formula | None
     starts_true: bool
     """Whether the trigger counts as true just before the start."""
     is_persistent: bool
-    """Whether it still fires if an event ahead of it makes its trigger false again."""
+    """Whether it still fires if its trigger turns false again while it waits."""
     uses_values_from_trigger_time: bool
 
 

@@ -3,7 +3,7 @@
 An event whose trigger turns true joins a queue. The one with the highest priority fires first, and
 priorities are read anew after each firing. A firing may set off further events, or cancel waiting
 ones that are not persistent. All of this is the change of a single `Event`, which is set off
-whenever one of the comparisons in `comparisons.py` has changed.
+whenever one of the comparisons in `comparisons.py` has changed, or a delay has ended.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pnup_ppl.core.arrays import float_type
 from pnup_ppl.readers.sbml import ties
 from pnup_ppl.readers.sbml.comparisons import TRUTHS, Comparisons, Truths
+from pnup_ppl.readers.sbml.delays import IS_DUE, Delays, Slots
 from pnup_ppl.readers.sbml.equations import SbmlEvent, concentration_name, label
 from pnup_ppl.readers.sbml.formulas import Evaluation
 from pnup_ppl.readers.sbml.system import State, System
@@ -29,6 +30,8 @@ MOST_TURNS = 10_000
 """Events that set each other off for longer than this count as endless. By judgement."""
 MOST_WAITING = 8
 """One event can be in the queue this many times at once. By judgement: more than one is rare."""
+_LEAST_DELAY = 64
+"""A delay within so many roundings of the time is none, since no step is that short."""
 
 
 class _Queue(NamedTuple):
@@ -39,6 +42,8 @@ class _Queue(NamedTuple):
     """How many times each event has yet to fire."""
     values: Float[Array, "A MOST_WAITING"]
     """What each assignment was worth when its event was triggered, the earliest first."""
+    pending: dict[int, Slots]
+    """The events that have yet to join the queue."""
 
 
 class _Instant(NamedTuple):
@@ -53,15 +58,20 @@ class _Instant(NamedTuple):
 
     @property
     def is_endless(self) -> Bool[Array, ""]:
-        return (self.turns > MOST_TURNS) | (self.queue.waiting > MOST_WAITING).any()
+        overflows = jnp.array([x.count > len(x.waits) for x in self.queue.pending.values()]).any()
+        return (self.turns > MOST_TURNS) | (self.queue.waiting > MOST_WAITING).any() | overflows
 
 
 @dataclasses.dataclass(frozen=True)
 class Events:
     comparisons: Comparisons
+    delays: Delays
+
+    def field(self, t: Any, y: State, params: Mapping[str, Any]) -> State:
+        return self._system.field(t, y, params) | self.delays.slopes(y)
 
     def jumps(self) -> list[Event]:
-        watching = self.comparisons.events()
+        watching = [*self.comparisons.events(), *self.delays.jumps()]
         if not watching:  # Triggers that read only constants can fire only at the start.
             return []
         return [*watching, Event(_count_unseen, self._respond, direction=1, replace=True)]
@@ -76,8 +86,10 @@ class Events:
         truths = Truths(seen=holds, current=holds)
         starts_true = np.array([event.starts_true for event in self._events])
         if starts_true.all():
-            return _with_truths(y, truths)
-        queue = self._updated(self._empty_queue(starts_true), t, y, params, truths)
+            return _with_truths(y, truths) | self.delays.written(self.delays.empty())
+        queue = self._updated(
+            self._queue(starts_true, {}, self.delays.empty()), t, y, params, truths
+        )
         return self._settled(t, params, _Instant(y, truths, queue, turns=jnp.zeros((), int)))
 
     @property
@@ -95,8 +107,11 @@ class Events:
 
     def _respond(self, t: Any, y: State, params: Mapping[str, Any]) -> State:
         truths = Truths.of(y)
-        y = {key: part for key, part in y.items() if key != TRUTHS}
-        queue = self._empty_queue(self._triggers(self.comparisons.at(t, y, params, truths.seen)))
+        due, pending = self.delays.split(t, y)
+        kept_apart = {TRUTHS, *self.delays.written(pending)}
+        y = {key: part for key, part in y.items() if key not in kept_apart}
+        triggers = self._triggers(self.comparisons.at(t, y, params, truths.seen))
+        queue = self._queue(triggers, due, pending)
         return self._settled(t, params, _Instant(y, truths, queue, turns=jnp.zeros((), int)))
 
     def _settled(self, t: Any, params: Mapping[str, Any], start: _Instant) -> State:
@@ -106,8 +121,9 @@ class Events:
             lambda instant: self._turn(t, params, instant),
             start,
         )
-        y = {key: jnp.where(end.is_settled, end.y[key], jnp.nan) for key in start.y}
-        return _with_truths(y, end.truths)
+        is_sound = end.is_settled & ~end.is_endless
+        y = {key: jnp.where(is_sound, end.y[key], jnp.nan) for key in start.y}
+        return _with_truths(y, end.truths) | self.delays.written(end.queue.pending)
 
     def _turn(self, t: Any, params: Mapping[str, Any], instant: _Instant) -> _Instant:
         """Fire the next event or, if none is waiting, show the triggers what has crossed."""
@@ -186,20 +202,37 @@ class Events:
         now = self.comparisons.at(t, y, params, truths.seen)
         triggers = self._triggers(now)
         is_new = triggers & ~queue.triggers
-        is_persistent = np.array([event.is_persistent for event in self._events])
+        holds = triggers | np.array([event.is_persistent for event in self._events])
+        values, pending = self._values(now), {}
+        for i, event in self.delays.events.items():
+            assert event.delay is not None
+            delay, slots = now.number(event.delay), queue.pending[i]
+            if not event.is_persistent:
+                slots = slots.only(slots.are_used & holds[i])
+            # A delay below zero has no meaning, and as NaN it fails the solve.
+            delay = jnp.where(delay < 0, jnp.nan, delay)
+            is_later = is_new[i] & ~(delay <= _LEAST_DELAY * jnp.finfo(float_type()).eps * abs(t))
+            pending[i] = slots.added(is_later, delay, values[self._owners == i])
+            is_new &= ~(is_later & (np.arange(len(is_new)) == i))
         places = jnp.where(is_new, queue.waiting, -1)
         is_filled = self._by_assignment(places)[:, None] == np.arange(MOST_WAITING)
         return _Queue(
             triggers=triggers,
-            waiting=jnp.where(triggers | is_persistent, queue.waiting + is_new, 0),
-            values=jnp.where(is_filled, self._values(now)[:, None], queue.values),
+            waiting=jnp.where(holds, queue.waiting + is_new, 0),
+            values=jnp.where(is_filled, values[:, None], queue.values),
+            pending=pending,
         )
 
-    def _empty_queue(self, triggers: Any) -> _Queue:
+    def _queue(self, triggers: Any, due: dict[int, Slots], pending: dict[int, Slots]) -> _Queue:
+        """Return the queue of an instant, in which only the events wait whose delays have ended."""
+        waiting, values = [], []
+        for i, event in enumerate(self._events):
+            waiting.append(due[i].count if i in due else 0)
+            stored = due[i].values[:, :MOST_WAITING] if i in due else np.zeros((0, 0), float_type())
+            lacks = len(event.assignments) - len(stored), MOST_WAITING - stored.shape[1]
+            values.append(jnp.pad(stored, [(0, count) for count in lacks]))
         return _Queue(
-            triggers=jnp.asarray(triggers),
-            waiting=jnp.zeros(len(self._events), int),
-            values=jnp.zeros((len(self._owners), MOST_WAITING), float_type()),
+            jnp.asarray(triggers), jnp.array(waiting, int), jnp.concatenate(values), pending
         )
 
     def _triggers(self, now: Evaluation) -> Bool[Array, "E"]:
@@ -219,9 +252,9 @@ class Events:
 
 
 def _count_unseen(t: Any, y: State, params: Any) -> Array:
-    """Return a level that is positive if a comparison has changed unseen by the triggers."""
+    """Return a level that is positive if a comparison has changed unseen, or a delay has ended."""
     truths = Truths.of(y)
-    return (truths.seen != truths.current).sum() - 0.5
+    return (truths.seen != truths.current).sum() + (y.get(IS_DUE, 0) > 0.5) - 0.5
 
 
 def _with_truths(y: State, truths: Truths) -> State:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from pnup_ppl.core.arrays import as_real, is_traced
+from pnup_ppl.model.readings import Marked
 from pnup_ppl.parameters.template import is_distribution
 from pnup_ppl.readers.sbml.equations import Equations, amount_name, concentration_name, label
 from pnup_ppl.system.arguments import has_labels
@@ -86,7 +87,7 @@ def default_outputs(equations: Equations) -> list[str]:
 
 def _read_value(value: Any, name: str) -> Any:
     """A whole number becomes a float, since the solvers would compile anew for each integer."""
-    if is_distribution(value) or is_traced(value):
+    if isinstance(value, Marked) or is_distribution(value) or is_traced(value):
         return value
     with jax.enable_x64(True):
         value = float(value) if isinstance(value, int | float) else as_real(value, name)

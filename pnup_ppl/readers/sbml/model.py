@@ -11,29 +11,36 @@ from typing import Any, NamedTuple
 from pnup_ppl.api.mixture import Mixture
 from pnup_ppl.api.propagation import propagate
 from pnup_ppl.api.solution import Solution, solve
+from pnup_ppl.core import checks
 from pnup_ppl.core.errors import SolverError, warn
 from pnup_ppl.model.path import Path
 from pnup_ppl.model.primitive import ode
 from pnup_ppl.readers.sbml import ids, text, ties
 from pnup_ppl.readers.sbml.comparisons import Comparisons
+from pnup_ppl.readers.sbml.delays import Delays
 from pnup_ppl.readers.sbml.equations import Equations
 from pnup_ppl.readers.sbml.events import Events
 from pnup_ppl.readers.sbml.system import System
 from pnup_ppl.readers.sbml.triggers import split_triggers
 from pnup_ppl.system.dates import is_date, read_dates
 from pnup_ppl.system.events import Event
-from pnup_ppl.system.jumps import read_jumps
+from pnup_ppl.system.jumps import read_jumps, table_among
+
+_MOST_PENDING = 128
+"""By judgement: the code that moves the slots grows with their square."""
 
 
-def read_sbml(path: str | os.PathLike[str]) -> SbmlModel:
+def read_sbml(path: str | os.PathLike[str], *, max_pending: int = 8) -> SbmlModel:
     """Read a model of SBML level 1, 2 or 3. This needs the extra `sbml`.
 
     Args:
         path: The file. A string that starts with "<" is taken as the XML itself.
+        max_pending: How often one event may be triggered while it waits out its delay. Each time
+            costs a state, and one more for each value that it stores.
 
     Raises:
         ValueError: The file is invalid or too large, or it uses a part of SBML that is not
-            supported, such as a delay or an algebraic rule. The message names that part.
+            supported, such as an algebraic rule. The message names that part.
     """
     try:
         import libsbml  # noqa: F401
@@ -43,11 +50,12 @@ def read_sbml(path: str | os.PathLike[str]) -> SbmlModel:
         ) from error
     from pnup_ppl.readers.sbml.loading import load
 
+    max_pending = checks.integer(max_pending, "max_pending", 1, _MOST_PENDING)
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of an SBML file, got {type(path).__name__}")
     if isinstance(path, str) and path.lstrip("\ufeff \t\r\n").startswith("<"):
-        return SbmlModel(load(text.read_text(path)))
-    return SbmlModel(load(text.read_file(FilePath(path).expanduser())))
+        return SbmlModel(load(text.read_text(path)), max_pending)
+    return SbmlModel(load(text.read_file(FilePath(path).expanduser())), max_pending)
 
 
 class SbmlArguments(NamedTuple):
@@ -73,8 +81,9 @@ class SbmlModel:
     Other options are passed on. `t0` is 0 by default, since that is when an SBML model starts.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, max_pending: int) -> None:
         self._equations = equations
+        self._delays = Delays(equations, max_pending)
         system = System(equations=equations, allows_unset=True)
         start = system.at_start({})
         parameters = [x for x in equations.parameters if x not in equations.ruled]
@@ -154,23 +163,26 @@ class SbmlModel:
         *,
         outputs: Iterable[str] | None = None,
         t0: Any = 0.0,
+        covariates: Iterable[str] = (),
     ) -> SbmlArguments:
         """Return the model as plain arguments, for instance to start it from a `SteadyState`.
 
-        `t0` is the time at which the initial assignments are made.
+        `t0` is the time at which the initial assignments are made. `covariates` are the ids whose
+        values a dosing table is to give.
         """
         values, overrides = ids.read_params(params, self._equations)
+        overrides |= ids.read_params(dict.fromkeys(covariates, 0.0), self._equations)[1]
         system = System(
             equations=self._equations,
             overrides=overrides,
             selected=ids.read_outputs(outputs, self._equations),
             start_time=t0,
         )
-        y0, jumps = system.initial_state, []
+        f, y0, jumps = system.field, system.initial_state, []
         if self._equations.events:
-            events = Events(Comparisons(system, self._triggers))
-            y0, jumps = events.initial_state, events.jumps()
-        return SbmlArguments(system.field, y0, values, system.outputs, jumps)
+            events = Events(Comparisons(system, self._triggers), self._delays)
+            f, y0, jumps = events.field, events.initial_state, events.jumps()
+        return SbmlArguments(f, y0, values, system.outputs, jumps)
 
     def __repr__(self) -> str:
         equations = self._equations
@@ -186,8 +198,11 @@ class SbmlModel:
         if t0 is None and read_dates(ts, "ts") is None:
             t0 = 0.0
         start_time = 0.0 if t0 is None or is_date(t0) else t0
-        arguments = self.arguments(params, outputs=outputs, t0=start_time)
-        jumps = [*read_jumps(options.get("jumps")), *arguments.jumps]
+        given = read_jumps(options.get("jumps"))
+        table = table_among((*given, *getattr(options.get("solver"), "jumps", ())))
+        covariates = [x for x in (table.covariates if table else ()) if x in self._params]
+        arguments = self.arguments(params, outputs=outputs, t0=start_time, covariates=covariates)
+        jumps = [*given, *arguments.jumps]
         return options | arguments._asdict() | {"ts": ts, "t0": t0, "jumps": jumps}
 
     @contextlib.contextmanager
@@ -199,5 +214,10 @@ class SbmlModel:
                 error.add_note(
                     "The state is also made NaN if the model's events set each other off without "
                     "end at one instant."
+                )
+            if self._delays.events:
+                error.add_note(
+                    f"And so it is if a delay is negative, or if an event waits over "
+                    f"{self._delays.max_pending} times at once; raise read_sbml's max_pending."
                 )
             raise

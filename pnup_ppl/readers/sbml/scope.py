@@ -43,11 +43,6 @@ def refuse_features(model: Any, name: str) -> None:
         if reaction.isSetFast() and reaction.getFast():
             feature = f"a fast reaction ({_place(reaction)})"
             raise unsupported(name, feature, 'set fast="false", and give it large rate constants')
-    for event in model.getListOfEvents():
-        delay = event.getDelay().getMath() if event.isSetDelay() else None
-        if delay is not None and not (delay.isNumber() and delay.getValue() == 0):
-            feature = f"an event with a delay ({_place(event)})"
-            raise unsupported(name, feature, "let it set a time at which a second event fires")
     for constraint in model.getListOfConstraints():
         if constraint.isSetMath():
             feature = f"a constraint ({_place(constraint)})"

@@ -38,10 +38,10 @@ def lots(count: Float[Array, ""], num_events: int) -> Float[Array, "E"]:
 
 def find_race(equations: Equations) -> tuple[str, str] | None:
     """Return two events that tie for certain, and whose order matters."""
-    by_instant: dict[tuple[Formula, Formula], list[SbmlEvent]] = {}
+    by_instant: dict[tuple[Formula | None, ...], list[SbmlEvent]] = {}
     for event in equations.events:
         if event.priority is not None:
-            by_instant.setdefault((event.trigger, event.priority), []).append(event)
+            by_instant.setdefault((event.trigger, event.priority, event.delay), []).append(event)
     for tied in by_instant.values():
         for first, second in itertools.permutations(tied, 2):
             if _disturbs(first, second, equations):
@@ -55,10 +55,10 @@ def _disturbs(first: SbmlEvent, second: SbmlEvent, equations: Equations) -> bool
     if not second.uses_values_from_trigger_time:
         read += second.assignments.values()
     overwrites = any(second.assignments.get(x, new) != new for x, new in first.assignments.items())
-    return overwrites or not _symbols_in(read, equations).isdisjoint(first.assignments)
+    return overwrites or not symbols_in(read, equations).isdisjoint(first.assignments)
 
 
-def _symbols_in(formulas: list[Formula], equations: Equations) -> set[str]:
+def symbols_in(formulas: list[Formula], equations: Equations) -> set[str]:
     symbols, seen, pending = set(), set(formulas), list(formulas)
     while pending:
         term = equations.formulas[pending.pop()]

@@ -208,11 +208,15 @@ class _Translation:
             return None
         assignments = [x for x in event.getListOfEventAssignments() if x.isSetMath()]
         has_priority = priority is not None and priority.isSetMath()
+        delay = event.getDelay()
+        time = None if delay is None else delay.getMath()
+        has_delay = time is not None and not (time.isNumber() and time.getValue() == 0)
         return SbmlEvent(
             name=event.getId() or f"at line {event.getLine()}",
             trigger=self._read(trigger),
             assignments={x.getVariable(): self._read(x) for x in assignments},
             priority=self._read(priority) if has_priority else None,
+            delay=self._read(delay) if has_delay else None,
             starts_true=trigger.getInitialValue(),
             is_persistent=trigger.getPersistent(),
             uses_values_from_trigger_time=event.getUseValuesFromTriggerTime(),

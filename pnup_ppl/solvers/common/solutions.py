@@ -44,7 +44,9 @@ class Status(enum.IntEnum):
     """The state was solved, but an output is not finite."""
     BAD_SIGNAL = 13
     """The same between the output times, where a measure reads it."""
-    UNFINISHED = 14
+    NOT_ADDITIVE = 14
+    """A row with SS = 2 would add a steady state, but the kinetics are not linear."""
+    UNFINISHED = 15
     """Still under way."""
 
 

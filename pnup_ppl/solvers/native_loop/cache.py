@@ -70,6 +70,8 @@ def without_tables(ode: Ode) -> Ode:
         infusion_program=None,
         cycle_program=None,
         before=None,
+        history=None,
+        adds_steady_states=False,
         starts_from_inputs=False,
         steady_kinds=(),
         known_inputs=(),

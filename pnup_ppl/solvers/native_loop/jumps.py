@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from pnup_ppl.native.arrays import Variable
@@ -24,6 +25,7 @@ class Jumps:
     """The time of the next jump."""
     were_due = Variable(Kind.TRUTH)
     """Whether the last break had any."""
+    has_dosed = Variable(Kind.TRUTH)
 
     def __init__(self, lanes: Lanes, field: Field, errors: Errors | None, passage: Passage) -> None:
         self._lanes, self.code, self._field, self._passage = lanes, lanes.code, field, passage
@@ -45,7 +47,7 @@ class Jumps:
             functions.argument(ode.size, carried=True),
         ]
         self._counts, self._times, self._keeps, self._added = (x.masked() for x in due)
-        """See `jumps.Due`."""
+        """See `timetable.Due`."""
         self._change = None
         if ode.changed_program is not None:
             changed = functions.of_method(Ode.changed, *due, functions.y, derivatives=Derivatives())
@@ -58,13 +60,16 @@ class Jumps:
         self._record_stored = lanes.tape.recorder(self._stored_states_back, self._enters)
 
     def start(self) -> None:
-        self.cursor = 0
+        self.cursor, self.has_dosed = 0, False
         self.time = self._when[self.cursor]
         self.y0.assign(self._lanes.y)
         self._running.assign(0.0)
 
-    def make(self) -> None:
-        """Make the jumps up to the opening of the segment, one after another."""
+    def make(self, at_first_steady_state: Callable[[], None] | None) -> None:
+        """Make the jumps up to the opening of the segment, one after another.
+
+        The function is called if a steady state enters before any dose has been given.
+        """
         code, lanes, passage = self.code, self._lanes, self._passage
         self.were_due = self.time <= lanes.opening
         with code.loop(lambda: self.time <= lanes.opening):
@@ -74,6 +79,7 @@ class Jumps:
                 ):
                     self._wait(self.cursor)
                 passage.is_past = True
+            place, amount = self._places[self.cursor], self._amounts[self.cursor]
             action = self._note_next()
             if self._change is not None:
                 with code.when((action > Action.MARK.value) & (action < Action.START.value)):
@@ -82,6 +88,12 @@ class Jumps:
                     if self._errors is not None:
                         self._errors.change(self._derivative)
                     self._change(is_event=False)
+            if at_first_steady_state is not None and len(self._enters) > 1:
+                is_steady = _is(action, Action.REPLACE) & (place > 0)
+                with code.when(is_steady & ~self.has_dosed):
+                    at_first_steady_state()
+                is_dose = _is(action, Action.BOLUS) | _is(action, Action.START)
+                self.has_dosed |= is_steady | (is_dose & (amount > 0))
 
     def _note_next(self) -> Value:
         """Return its action. Replacements act together, as do equal times of one `Jump`."""

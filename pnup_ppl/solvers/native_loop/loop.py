@@ -253,13 +253,16 @@ class Loop:
 
     def _pass_break(self) -> None:
         code, firing, switches = self.code, self._firing, self._switches
+        measures = self._recorder if isinstance(self._recorder, Measures) else None
+        if measures is not None and self.lanes.has_breaks:
+            measures.before_break()
         if switches is not None and self._passage.moves:
             switches.pass_in_turn()
         if firing is not None:
             firing.at_crossings()
         if self._jumps is not None:
             with code.where(negation(self._is_held)):
-                self._jumps.make()
+                self._jumps.make(None if measures is None else measures.start_again)
         if switches is not None:
             switches.cross()
             code.call(switches.choose)

@@ -8,7 +8,7 @@ cost less than the step does.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ from pnup_ppl.solvers.native_loop.events import EventSearch
 from pnup_ppl.solvers.native_loop.lanes import Lanes, Record, clipped
 from pnup_ppl.solvers.native_loop.proxy import SHARES, Proxy, Samples, reject_misfit
 from pnup_ppl.system import inspection
+from pnup_ppl.system.ode import Ode
 
 KINDS = ("peak", "trough", "time_of_peak", "integral", "time_above", "first_crossing")
 """The measures, in the order in which they take the place of the output times in a solution."""
@@ -46,7 +47,7 @@ _TOUCH_IN_TOLERANCES = 10
 _EQUAL_PEAKS = 1e-5
 """A later peak is the higher one if it wins by this share of the valley between the two. Otherwise
 the solver's error would choose among the equal peaks of a periodic solution."""
-_HELD_ROUNDING = 1e-9
+_HELD_ROUNDING = 1e-12
 _HELD_PIECES = 256
 """After an event has stopped the solve, an output that reads the time is followed in so many."""
 
@@ -56,6 +57,8 @@ class Watchlist(NamedTuple):
 
     columns: tuple[int, ...]
     since: float
+    margin: float
+    """A dose so long after that time is still one at the start. See `Placing.margin`."""
     counts_end: bool
     """Whether the state after any jump at the last time belongs to the span."""
     level: float
@@ -70,6 +73,7 @@ class Watchlist(NamedTuple):
 
 class _Question(Record):
     since = Variable()
+    margin = Variable()
     counts_end = Variable()
     level = Variable()
     heading = Variable()
@@ -91,10 +95,12 @@ class _Signal:
     """The value at `time_of_peak`."""
     valley = Variable()
     """The lowest value since then."""
+    is_rising = Variable()
+    """It is 1 if the summit is the last value, and the signal has risen to it without a jump."""
     is_resolved = Variable()
     """It is 0 at a discontinuity, where the polynomial overshoots and only its values count."""
 
-    NAMES = (*KINDS, "side", "summit", "valley", "is_resolved")
+    NAMES = (*KINDS, "side", "summit", "valley", "is_rising", "is_resolved")
 
     def __init__(self, cells: Array) -> None:
         for i, name in enumerate(self.NAMES):
@@ -104,11 +110,14 @@ class _Signal:
     def range(self) -> Value:
         return larger(self.peak - self.trough, 0.0)
 
-    def add_value(self, value: Value, time: Value) -> None:
+    def add_value(self, value: Value, time: Value, *, is_smooth: Value) -> None:
         depth = where(self.valley < self.summit, self.summit - self.valley, 0.0)
         is_higher = value > self.summit + _EQUAL_PEAKS * depth
         self.peak, self.trough = larger(value, self.peak), smaller(value, self.trough)
         self.time_of_peak = where(is_higher, time, self.time_of_peak)
+        self.is_rising = where(
+            is_smooth & is_higher, 1.0, where(is_smooth | is_higher, 0.0, self.is_rising)
+        )
         self.summit = where(is_higher, value, self.summit)
         self.valley = where(is_higher, value, smaller(value, self.valley))
 
@@ -120,6 +129,8 @@ class Measures:
     """The share of the step from which it counts."""
     is_over = Variable(Kind.TRUTH)
     """Whether the steps have ended, and the last state is being held."""
+    has_sides = Variable(Kind.TRUTH)
+    """Whether the signals' sides before any dose at the start of the span have been noted."""
 
     def __init__(self, lanes: Lanes, choices: Choices, events: EventSearch | None) -> None:
         self._lanes, self.code, self._choices, self._events = lanes, lanes.code, choices, events
@@ -131,15 +142,49 @@ class Measures:
         if ode.has_outputs:
             self._outputs = choices.routine(OUTPUTS)
             self._samples = Samples(lanes, self._outputs, self._read_outputs)
+            if lanes.has_breaks:
+                functions = lanes.functions
+                self._free_outputs = functions.of_method(Ode.outputs, functions.t, functions.y)
 
     def start(self) -> None:
         self._lanes.read_record("question", self._question)
-        self.is_over = False
+        self.code.call(self._clear)
+
+    def before_break(self) -> None:
+        """At the start of the span, note the sides from which a dose may cross the level."""
+        lanes = self._lanes
+        is_at_start = abs(lanes.t - self._question.since) <= self._rounding_of_start
+        with self.code.when(is_at_start & ~self.has_sides):
+            self.code.call(self._note_sides)
+
+    def start_again(self) -> None:
+        """A first steady state says that all before it was not the subject's true course."""
+        self.code.call(self._clear)
+        with self.code.when(self._lanes.t >= self._question.since - self._rounding_of_start):
+            self.code.call(self._note_sides)
+
+    def _note_sides(self) -> None:
+        lanes, values = self._lanes, self._lanes.y
+        if self._ode.has_outputs:
+            lanes.set_point(larger(lanes.t - lanes.nudge(lanes.t), lanes.settings.t0))
+            self._free_outputs()
+            values = self._free_outputs.results
+        for column, signal in self._signals():
+            distance = values[column] - self._question.level
+            signal.side = where(is_finite(distance), sign(distance), 0.0)
+        self.has_sides = True
+
+    @property
+    def _rounding_of_start(self) -> Value:
+        return self._lanes.settings.epsilon * abs(self._question.since) + self._question.margin
+
+    def _clear(self) -> None:
+        self.is_over = self.has_sides = False
         for _, signal in self._signals():
             signal.peak = signal.summit = -math.inf
             signal.trough = signal.valley = signal.first_crossing = math.inf
             signal.time_of_peak = signal.integral = signal.time_above = signal.side = 0.0
-            signal.is_resolved = 1.0
+            signal.is_rising, signal.is_resolved = 0.0, 1.0
 
     def follow(self) -> None:
         """Reject a step that is too long for the outputs to be followed through it."""
@@ -190,7 +235,9 @@ class Measures:
         for _, signal in self._signals():
             crossing = signal.first_crossing
             signal.first_crossing = where(crossing < math.inf, crossing * lanes.direction, crossing)
-            signal.time_of_peak *= lanes.direction
+            signal.time_of_peak = where(
+                signal.is_rising > 0, math.inf, signal.time_of_peak * lanes.direction
+            )
             for i, kind in enumerate(KINDS):
                 results[place.value + count * i] = getattr(signal, kind)
             place.value += 1
@@ -205,8 +252,7 @@ class Measures:
 
     def _counts(self, end: Value) -> Value:
         """A step that ends within rounding of the span's start shows the state before its dose."""
-        since = self._question.since
-        return end > since + self._lanes.settings.epsilon * abs(since)
+        return end > self._question.since + self._rounding_of_start
 
     def _sample(self) -> None:
         assert self._samples is not None
@@ -227,11 +273,9 @@ class Measures:
                 values = [lanes.curve(column, part * share + self.since) for share in SHARES]
             else:
                 values = self._samples.of(column)
-            scale = abs(level) + signal.range
-            if any(event.stops for event in self._ode.events):
-                # A state that is held on the level is not above it, whatever its rounding.
-                near = where(self.is_over & (length > 0), _HELD_ROUNDING * scale, 0.0)
-                values = [where(abs(value - level) <= near, level, value) for value in values]
+            if self._events is not None or self._choices.count:
+                is_held = self._is_on_level(column, signal, values) & (length > 0)
+                values = [where(is_held, level, value) for value in values]
             self._add_span(signal, Proxy(self.code, values), start, length)
             if self._events is not None:
                 # An event at the very level may turn the signal back just short of it.
@@ -242,12 +286,21 @@ class Measures:
                 is_reached = touches & equal(signal.side, sign(values[0] - level)) & ~self.is_over
                 self._add_crossing(signal, is_reached, lanes.target)
 
+    def _is_on_level(self, column: Value, signal: _Signal, values: Sequence[Value]) -> Value:
+        """A state that an event or a switch holds at the level misses it by the solver's error."""
+        lanes, level, first = self._lanes, self._question.level, values[0]
+        drift = abs(values[-1] - first) + abs(values[len(values) // 2] - first)
+        size = signal.range if self._ode.has_outputs else lanes.peak[column]
+        size = where(equal(level, 0.0), size, abs(level))
+        is_near = abs(first - level) <= _TOUCH_IN_TOLERANCES * lanes.settings.rtol * size
+        return is_near & (drift <= _HELD_ROUNDING * abs(first))
+
     def _add_span(self, signal: _Signal, proxy: Proxy, start: Value, length: Value) -> None:
         code, level = self.code, self._question.level
         # The first value follows a step or a jump, which may have crossed the level.
         distance = proxy.values[0] - level
         self._add_crossing(signal, signal.side * distance <= 0, start)
-        signal.add_value(proxy.values[0], start)
+        signal.add_value(proxy.values[0], start, is_smooth=False)
         signal.side = sign(distance)
         signal.integral += length * proxy.mean()
         with proxy.pieces() as piece:
@@ -260,7 +313,7 @@ class Measures:
                 self._add_crossing(signal, True, start + share * length)
             is_resolved = (signal.is_resolved > 0) & ~self.is_over
             value = where(is_resolved, piece.last, clipped(piece.last, proxy.low, proxy.high))
-            signal.add_value(value, start + piece.end * length)
+            signal.add_value(value, start + piece.end * length, is_smooth=length > 0)
             signal.time_above += above.value * length
             signal.side = sign(last)
 

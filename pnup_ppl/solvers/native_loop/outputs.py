@@ -9,6 +9,7 @@ from pnup_ppl.native.graph import Kind, Value, negation, smaller, where
 from pnup_ppl.solvers.common.tolerance import DUST
 from pnup_ppl.solvers.native_loop.lanes import Lanes, Table, name_of_part, whole
 from pnup_ppl.solvers.native_loop.passage import Passage
+from pnup_ppl.system.dosing.placing import MOMENT_IN_EPSILONS
 
 _DOUBT_IN_NUDGES = 2
 
@@ -26,6 +27,7 @@ class Outputs:
     def __init__(self, lanes: Lanes, passage: Passage) -> None:
         self._lanes, self.code, self._passage = lanes, lanes.code, passage
         self._ts = Table(lanes, "ts", lambda: whole(lanes.settings.num_times))
+        self._has_table = bool(lanes.functions.ode.dosed)
         # The columns of a kernel with a reverse pass only serve to control its steps.
         self._parts = jets.NO_DERIVATIVES if self.code.has_adjoints else self.code.parts
         self._rows = [self.code.scratch(lanes.d) for _ in self._parts]
@@ -45,10 +47,15 @@ class Outputs:
             doubt = _DOUBT_IN_NUDGES * lanes.nudge(lanes.t)
             rounding = where(lanes.share < 1, _DOUBT_IN_NUDGES * lanes.nudge(end), rounding)
         until, inverse = end - where(is_break, rounding, 0.0), 1.0 / lanes.h
-        code.compute(until, inverse, doubt)
+        # A sample above a dose lies a moment before it, and is read at the break itself.
+        last: Value = end - (MOMENT_IN_EPSILONS + 1) * lanes.settings.epsilon * abs(end)
+        last = where(is_break, last, end)
+        code.compute(until, inverse, doubt, *([last] if self._has_table else []))
         with code.loop(lambda: self.time < until):
             elapsed = self.time - lanes.t
             share = where(elapsed > doubt, smaller(elapsed * inverse, lanes.share), 0.0)
+            if self._has_table:
+                share = where((self.time > last) & (elapsed > doubt), lanes.share, share)
             if self._ts.is_carried:
                 share = with_slopes_of(share, self._ts[self.number] * inverse)
             if code.has_adjoints:

@@ -12,7 +12,9 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from pnup_ppl.core.arrays import Numeric
+from pnup_ppl.solvers.settling.slow_modes import after_slow_modes
 from pnup_ppl.solvers.settling.system import Found, System, positive_sizes
+from pnup_ppl.solvers.settling.totals import running_totals
 
 # These constants were chosen by judgement. tests/solvers/test_steady_state.py holds the states that
 # they give to closed forms.
@@ -35,6 +37,9 @@ class _Search(NamedTuple):
     y: Float[Numeric, "d n"]
     peak: Float[Numeric, "d n"]
     swings: Bool[Numeric, "d n"]
+    slope: Float[Numeric, "d n"]
+    accumulates: Bool[Numeric, "d n"]
+    is_balanced: Bool[Numeric, "n"]
     length: Float[Numeric, "n"]
     elapsed: Float[Numeric, "n"]
     num_steps: Int[Numeric, "n"]
@@ -43,8 +48,11 @@ class _Search(NamedTuple):
     active: Bool[Numeric, "n"]
 
 
-def find_equilibrium(system: System, wanted: Bool[Numeric, "n"]) -> Found:
-    xp, start = system.xp, system.start
+def find_equilibrium(
+    system: System, start: Float[Numeric, "d n"], wanted: Bool[Numeric, "n"]
+) -> Found:
+    xp, totals = system.xp, running_totals(system)
+    is_total = False if totals is None else totals
     floats = xp.finfo(start.dtype)
     rounding = _ROUNDINGS * floats.eps
 
@@ -61,6 +69,10 @@ def find_equilibrium(system: System, wanted: Bool[Numeric, "n"]) -> Found:
         is_still = abs(y - old.y) <= system.accuracy.rtol * peak
         is_still &= count >= _STRETCHES_FOR_STILLNESS
         grows = xp.sign(y) * slope * old.length > _NOTABLE_GROWTH * abs(y)
+        accumulates = (
+            is_total & ~is_negligible & (abs(slope) >= (1 - _NOTABLE_GROWTH) * abs(old.slope))
+        )
+        is_balanced |= accumulates
         seems_settled = (is_balanced | ((is_negligible | is_still) & ~grows)).all(axis=0)
         settled = stretch.solved & (is_balanced.all(axis=0) | (seems_settled & old.seems_settled))
 
@@ -70,6 +82,9 @@ def find_equilibrium(system: System, wanted: Bool[Numeric, "n"]) -> Found:
             y=y,
             peak=peak,
             swings=old.swings | stretch.swings,
+            slope=slope,
+            accumulates=accumulates,
+            is_balanced=is_balanced.all(axis=0),
             length=_GROWTH * old.length,
             elapsed=old.elapsed + old.length,
             num_steps=num_steps,
@@ -85,6 +100,9 @@ def find_equilibrium(system: System, wanted: Bool[Numeric, "n"]) -> Found:
         y=start,
         peak=abs(start),
         swings=xp.zeros(start.shape, bool),
+        slope=xp.zeros_like(start),
+        accumulates=xp.zeros(start.shape, bool),
+        is_balanced=no,
         length=xp.where(rate > 0, _FIRST_TIME_CONSTANTS / rate, 1).clip(max=floats.eps**-0.5),
         elapsed=xp.zeros_like(rate),
         num_steps=xp.zeros(len(wanted), int),
@@ -93,4 +111,8 @@ def find_equilibrium(system: System, wanted: Bool[Numeric, "n"]) -> Found:
         active=wanted & xp.isfinite(start).all(axis=0),
     )
     end = system.repeat(follow, first)
-    return Found(end.y, end.settled, positive_sizes(end.peak), end.elapsed, jacobian=None)
+    y = xp.where(end.accumulates, system.y0, end.y)
+    sizes = positive_sizes(xp.where(end.accumulates, abs(y), end.peak))
+    y, is_at_rest = after_slow_modes(system, y, sizes, end.settled & end.is_balanced, totals)
+    left_out = None if totals is None else end.accumulates
+    return Found(y, end.settled & is_at_rest, sizes, end.elapsed, None, left_out)

@@ -64,7 +64,8 @@ class _Newton(NamedTuple):
 def zero_with_derivative(system: System, found: Found) -> Float[Array, "d n"]:
     """Return zeros that have the derivative of the steady state. Only forward mode can take it."""
     of_kind = _of_equilibrium if found.jacobian is None else _of_periodic_regime
-    y = of_kind(system, found)
+    y = _unless_left_out(found, of_kind(system, found), system.y0)
+    y = system.at_onset(y, found.settled)
     return jnp.where(found.settled, y - jax.lax.stop_gradient(y), 0)
 
 
@@ -79,14 +80,14 @@ def _of_equilibrium(system: System, found: Found) -> Float[Array, "d n"]:
     jacobian = jax.lax.stop_gradient(jax.vmap(column)(jnp.eye(len(found.y), dtype=found.y.dtype)).T)
     rate = abs(jacobian).max(axis=(1, 2))
     noise = jnp.finfo(rate.dtype).eps * jnp.where(rate > 0, rate, 1)
-    newton = _Newton.of(jacobian, found.sizes, noise)
+    newton = _Newton.of(_pinned(found, jacobian, rate), found.sizes, noise)
 
     is_followed = newton.is_singular & found.settled
-    way = system.solve(system.start, is_followed, found.elapsed)
+    way = system.solve(system.start(is_followed), is_followed, found.elapsed)
     y = _with_derivative_of(way.y, found.y, lost=is_followed & ~way.solved)
 
     def step(_: Array, y: Array) -> Array:
-        return newton.step(y, system.slopes(y, margin))
+        return newton.step(y, _unless_left_out(found, system.slopes(y, margin), 0))
 
     return jax.lax.fori_loop(0, _STEPS, step, y)
 
@@ -96,7 +97,8 @@ def _of_periodic_regime(system: System, found: Found) -> Float[Array, "d n"]:
     identity = jnp.eye(len(found.y), dtype=found.y.dtype)
     # A difference over √rtol magnifies the rounding of a conserved total by its reciprocal.
     noise = jnp.finfo(identity.dtype).eps / jnp.sqrt(system.accuracy.rtol)
-    newton = _Newton.of(found.jacobian - identity, found.sizes, jnp.full_like(system.t0, noise))
+    jacobian = _pinned(found, found.jacobian - identity, jnp.ones_like(system.t0))
+    newton = _Newton.of(jacobian, found.sizes, jnp.full_like(system.t0, noise))
 
     class Round(NamedTuple):
         y: Float[Array, "d n"]
@@ -108,6 +110,7 @@ def _of_periodic_regime(system: System, found: Found) -> Float[Array, "d n"]:
     def one_period(old: Round) -> Round:
         is_active = old.steps_left > 0
         stretch = system.solve(old.y, is_active)
+        stretch = stretch._replace(y=_unless_left_out(found, stretch.y, old.y))
         is_close = (abs(stretch.y - found.y) <= _CLOSE * found.sizes).all(axis=0)
         is_lost = ~stretch.solved | (old.periods >= _MOST_PERIODS)
         has_arrived = is_close | is_lost
@@ -121,12 +124,28 @@ def _of_periodic_regime(system: System, found: Found) -> Float[Array, "d n"]:
         )
 
     first = Round(
-        y=select(newton.is_singular, system.start, found.y),
+        y=select(
+            newton.is_singular,
+            _unless_left_out(found, system.start(found.settled), found.y),
+            found.y,
+        ),
         is_on_the_way=newton.is_singular,
         steps_left=jnp.where(found.settled, _STEPS, 0),
         periods=jnp.zeros((), int),
     )
     return jax.lax.while_loop(lambda x: (x.steps_left > 0).any(), one_period, first).y
+
+
+def _unless_left_out(found: Found, x: Float[Array, "d n"], otherwise: Array | float) -> Array:
+    return x if found.left_out is None else jnp.where(found.left_out, otherwise, x)
+
+
+def _pinned(found: Found, jacobian: Float[Array, "n d d"], rate: Float[Array, "n"]) -> Array:
+    """Let a total that is left out decay, so that it does not pass for one that is conserved."""
+    if found.left_out is None:
+        return jacobian
+    decay = -jnp.where(rate > 0, rate, 1)[:, None, None] * jnp.eye(len(found.y), dtype=rate.dtype)
+    return jnp.where(found.left_out.T[..., None], decay, jacobian)
 
 
 def _with_derivative_of(varied: Array, value: Array, lost: Bool[Array, "n"]) -> Array:

@@ -40,6 +40,10 @@ Rosenbrock step would damp it."""
 _FEWEST_STEPS_IN_PERIOD = 32
 """As in any solve of a field that reads the time."""
 
+_SLIVER = 1e-7
+"""With events, the history behind a row with SS ends this share of a period before it, so that one
+at the row's own time does not act on all of the past. The event search resolves 1e-9 of a step."""
+
 _PROBES = 2
 """By judgement, the size of f's terms is read off so many derivatives along random directions."""
 
@@ -91,41 +95,76 @@ class Found(NamedTuple):
     """How long an equilibrium took."""
     jacobian: Float[Numeric, "n d d"] | None
     """That of the map over one period, in units of the sizes."""
+    left_out: Bool[Numeric, "d n"] | None
+    """The running totals that still grow. They have their first values."""
 
 
 def cycle_of(ode: Ode, inputs: Float[Numeric, "n m"], slots: Int[Numeric, "n"]) -> Cycles:
     """Return, for each node, the cycle of the steady state with that node's number."""
+    return Cycles(*_of_slots(ode, inputs, slots)[:, : len(Cycles._fields)].T)
+
+
+def with_covariates(ode: Ode, inputs: Float[Numeric, "n m"], slots: Int[Numeric, "n"]) -> Numeric:
+    """Return the inputs of `Ode.behind_steady_rows`."""
+    if ode.history is None:
+        return inputs
+    own, y0, _ = ode.split(inputs)
+    parts = [
+        own,
+        _of_slots(ode, inputs, slots)[:, len(Cycles._fields) :],
+        *([] if y0 is None else [y0]),
+    ]
+    return namespace(parts).concatenate(parts, axis=1)
+
+
+def _of_slots(ode: Ode, inputs: Float[Numeric, "n m"], slots: Int[Numeric, "n"]) -> Numeric:
     table = tabulate(Ode.cycle_table, ode, ode.split(inputs).own)
-    return Cycles(
-        *namespace(table, slots).asarray(table)[np.arange(len(slots)) % len(table), :, slots].T
-    )
+    return namespace(table, slots).asarray(table)[np.arange(len(slots)) % len(table), :, slots]
 
 
 @dataclasses.dataclass
 class System:
     """The system before t0, at n nodes. Its time runs forward, whichever way `ts` does.
 
-    With a cycle it repeats that dose, and t0 is the onset.
+    With a cycle it repeats that dose over the period before the onset.
     """
 
     ode: Ode
     accuracy: Accuracy
     inputs: Float[Numeric, "n m"]
-    t0: Float[Numeric, "n"]
+    first_time: Float[Numeric, "n"]
+    onset: Float[Numeric, "n"]
+    """These are the times at which the solve starts, and at which the steady state holds."""
     cycle: Cycles | None
 
     def __post_init__(self) -> None:
         self.xp: ModuleType = jnp if inside_transformation() else np
         own, y0, _ = self.ode.split(self.inputs)
         y0 = tabulate(Ode.initial_value, self.ode, own) if y0 is None else y0
-        self.start: Float[Numeric, "d n"] = self.xp.broadcast_to(y0, (len(own), self.ode.size)).T
+        self.y0: Float[Numeric, "d n"] = self.xp.broadcast_to(y0, (len(own), self.ode.size)).T
         self._period = None
         if self.is_periodic:
             period = (
                 self.cycle.period if self.cycle else tabulate(Ode.period, self.ode, self.inputs)
             )
-            self._period = namespace(period).broadcast_to(period, self.t0.shape)
+            self._period = namespace(period).broadcast_to(period, self.onset.shape)
+        self.t0 = (
+            self.onset
+            if self.cycle is None
+            else self.onset - without_derivatives(self._length_of_history())
+        )
         self._schedule = self._doses() if self.cycle else self._jumps()
+
+    def start(self, wanted: Bool[Numeric, "n"]) -> Float[Numeric, "d n"]:
+        """Return y0, after the events that precede the history behind a row with SS."""
+        return self._without_doses(self.y0, wanted, self.first_time, self.t0)
+
+    def at_onset(self, y: Float[Numeric, "d n"], wanted: Bool[Numeric, "n"]) -> Numeric:
+        """Return a steady state after the events at the time of its row. None fires at t0."""
+        end_of_history = self.t0 if self._period is None else self.t0 + self._period
+        return self._without_doses(
+            y, wanted & (end_of_history > self.first_time), end_of_history, self.onset
+        )
 
     @property
     def is_periodic(self) -> bool:
@@ -137,9 +176,9 @@ class System:
         """Return the slopes at t0. See `Dynamics.within_domain` for the margin."""
         xp = self.xp
         if self.ode.has_roots:
-            fails = ~xp.isfinite(self._at_nodes(_slopes, y)).all(axis=0)
+            fails = ~xp.isfinite(self.at_nodes(_slopes, y)).all(axis=0)
             y = xp.where(fails & (y < 0) & (y > -margin), 0, y)
-        slopes = self._at_nodes(_slopes, y)
+        slopes = self.at_nodes(_slopes, y)
         if self.cycle is None:
             return slopes
         return slopes + xp.where(
@@ -151,8 +190,12 @@ class System:
     ) -> Float[Numeric, "d n"]:
         """Return about |J|·sizes, where J is the Jacobian at y."""
         weights = np.random.default_rng(0).standard_normal((_PROBES, len(y), 1)).astype(y.dtype)
-        responses = [self._at_nodes(_response, y, x * sizes) for x in weights + np.sign(weights)]
+        responses = [self.response(y, x * sizes) for x in weights + np.sign(weights)]
         return functools.reduce(self.xp.maximum, responses)
+
+    def response(self, y: Float[Numeric, "d n"], change: Float[Numeric, "d n"]) -> Numeric:
+        """Return |J·change|."""
+        return self.at_nodes(_response, y, change)
 
     def solve(
         self,
@@ -160,18 +203,22 @@ class System:
         wanted: Bool[Numeric, "c*n"],
         length: Float[Numeric, "n"] | None = None,
         least_sizes: Float[Numeric, "d n"] | None = None,
+        *,
+        undosed_from: Float[Numeric, "n"] | None = None,
     ) -> Stretch:
         """Solve from y, over `length`, or else over a period for c runs of the nodes in a row."""
         nodes = np.arange(len(wanted)) % len(self.t0)
         spans = (self._period if length is None else length)[nodes]  # type: ignore[index]
         wanted = wanted & (spans > 0) & (spans < np.inf)
         if self.xp is not np:
-            return self._solve(y, wanted, nodes, spans, least_sizes)
+            return self._solve(y, wanted, nodes, spans, least_sizes, undosed_from)
 
         rows, no = np.flatnonzero(wanted), np.zeros(len(wanted), bool)
         whole = Stretch(np.array(y), abs(y), np.zeros(y.shape, bool), no.astype(int), no)
         if rows.size:
-            parts = self._solve(y[:, rows], wanted[rows], nodes[rows], spans[rows], least_sizes)
+            parts = self._solve(
+                y[:, rows], wanted[rows], nodes[rows], spans[rows], least_sizes, undosed_from
+            )
             for array, part in zip(whole, parts, strict=True):
                 array[..., rows] = part  # type: ignore[index]
         return whole
@@ -190,16 +237,42 @@ class System:
             carry = once(carry)
         return carry[0]
 
+    def _length_of_history(self) -> Float[Numeric, "n"]:
+        """Under a constant infusion the time stands still, just before the onset."""
+        assert self.cycle is not None
+        xp, period = namespace(self.onset, self.cycle), self.cycle.period
+        rounding = 4 * self.accuracy.epsilon * abs(self.onset)
+        if self.ode.events:
+            scale = period if self.is_periodic else abs(self.onset)
+            return period + xp.maximum(_SLIVER * scale, rounding)
+        return period if self.is_periodic else rounding + np.finfo(self.ode.dtype).tiny ** 0.5
+
+    def _without_doses(self, y: Numeric, wanted: Numeric, start: Numeric, end: Numeric) -> Numeric:
+        if self.cycle is None or not self.ode.events:
+            return y
+        wanted = wanted & (end > start)
+        stretch = self.solve(y, wanted, end - start, undosed_from=start)
+        return self.xp.where(wanted, self.xp.where(stretch.solved, stretch.y, np.nan), y)
+
     def _solve(
-        self, y: Numeric, wanted: Numeric, nodes: np.ndarray, spans: Numeric, sizes: Numeric | None
+        self,
+        y: Numeric,
+        wanted: Numeric,
+        nodes: np.ndarray,
+        spans: Numeric,
+        sizes: Numeric | None,
+        undosed_from: Numeric | None,
     ) -> Stretch:
         """Without a period the time stands still. Near an equilibrium every system is stiff."""
-        t0 = self.t0[nodes]
-        times = self.accuracy.times(t0 if self.is_periodic else np.zeros(len(t0), t0.dtype), spans)
+        t0 = (self.t0 if undosed_from is None else undosed_from)[nodes]
+        time_runs = self.is_periodic or undosed_from is not None
+        times = self.accuracy.times(t0 if time_runs else np.zeros(len(t0), t0.dtype), spans)
         sizes = None if sizes is None else sizes[:, nodes]
-        limits = self.accuracy.limits(times, sizes, is_period=self.is_periodic)
+        limits = self.accuracy.limits(times, sizes, is_period=time_runs)
         schedule = Schedule(*(x if len(x) == 1 else x[nodes] for x in self._schedule))
-        stretch = tables.Stretch(y.T, schedule, None if self.is_periodic else t0)
+        if undosed_from is not None:
+            schedule = schedule._replace(times=np.full(schedule.times.shape, np.inf, t0.dtype))
+        stretch = tables.Stretch(y.T, schedule, None if time_runs else t0)
         batch = tables.Nodes(self.ode, limits, self.inputs[nodes], wanted, stretch)
         solutions, peak, swings = (
             solve_nodes(batch, AUTOMATIC) if self.xp is np else solve_traced(batch)
@@ -238,13 +311,13 @@ class System:
         places = xp.stack([cycle.position] * len(times), axis=1)
         return Schedule(xp.stack(times, axis=1), actions, places, xp.stack(amounts, axis=1))
 
-    def _at_nodes(self, function: Callable[..., Array], *vectors: Numeric) -> Numeric:
+    def at_nodes(self, function: Callable[..., Array], *vectors: Numeric) -> Numeric:
         own = self.ode.split(self.inputs).own
         if self.xp is not np:
             at_node = functools.partial(function, self.ode)
             return jax.vmap(at_node)(self.t0, *(x.T for x in vectors), own).T
-        at_nodes = AtNodes(function, self.ode, len(vectors))
-        values = at_nodes(own, self.t0[:, None], *(x.T[:, None] for x in vectors))  # type: ignore[arg-type]
+        kernel = AtNodes(function, self.ode, len(vectors))
+        values = kernel(own, self.t0[:, None], *(x.T[:, None] for x in vectors))  # type: ignore[arg-type]
         return values[:, 0].T.astype(self.ode.dtype)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -12,26 +13,20 @@ from pnup_ppl.core.arrays import as_real
 from pnup_ppl.core.layout import Layout
 from pnup_ppl.system.actions import Action
 from pnup_ppl.system.dosing import delivery
+from pnup_ppl.system.dosing.curves import of_subject
 from pnup_ppl.system.dosing.delivery import Cycles, Infusions, Targets
 from pnup_ppl.system.dosing.regimen import DoseList, Instants, Regimen, Replacements
 
-Record = TypeVar("Record", DoseList, Instants, Replacements)
+Record = TypeVar("Record", Instants, Replacements)
 
 
 class Course:
     """It lives inside a single trace."""
 
     def __init__(self, regimen: Regimen, params: Any, layout: Layout) -> None:
-        regimen.require_one_subject()
-        self._regimen = regimen
+        self._regimen, self._params = regimen, params
         self._positions = np.array(regimen.positions_in(layout))
-        self._targets = Targets(
-            lag=regimen.lag.at(params, regimen.states),
-            bioavailability=regimen.bioavailability.at(params, regimen.states),
-            rate=regimen.rate.at(params, regimen.states),
-            duration=regimen.duration.at(params, regimen.states),
-            position=jnp.asarray(as_real(self._positions, "jumps")),
-        )
+        self._shared_targets = None if regimen.covariates else self._targets_at(params)
 
     def jump_times(self) -> Float[Array, "J"]:
         """Return the times of the replacements, the boluses, and both ends of the infusions.
@@ -42,8 +37,8 @@ class Course:
         replacements = self._own(regimen.replacements).time
         if regimen.num_steady_states:
             replacements = jnp.where(jnp.isnan(self.cycles().onset).any(), jnp.nan, replacements)
-        boluses, instants = self._own(regimen.boluses), self._own(regimen.instants)
-        times = [replacements, delivery.bolus_times(boluses, instants, self._targets)]
+        instants = self._own(regimen.instants)
+        times = [replacements, delivery.bolus_times(*self._doses(regimen.boluses), instants)]
         if regimen.has_infusions:
             infusions = self.infusions()
             times += [infusions.start, infusions.end]
@@ -55,26 +50,29 @@ class Course:
         replacements = self._own(regimen.replacements)
         tables = [
             Action.REPLACE.table(replacements.source, replacements.adds),
-            delivery.bolus_actions(self._own(regimen.boluses), self._targets),
+            Action.BOLUS.table(*delivery.boluses(*self._doses(regimen.boluses))),
         ]
         if regimen.has_infusions:
-            infusions = self.infusions()
-            ends = (Action.START, Action.END)
-            tables += [end.table(infusions.position, infusions.rate) for end in ends]
+            tables.append(delivery.infusion_actions(self.infusions()))
         return jnp.concatenate(tables, axis=1)
 
     def given(
         self, due: Bool[Array, "J"], stored: Float[Array, "1+K d"]
     ) -> tuple[Float[Array, ""], Float[Array, "d"]]:
-        """Return `Due.keeps` and `Due.added`. The ends of an infusion add nothing."""
-        replacements = self._own(self._regimen.replacements)
-        boluses = self._own(self._regimen.boluses)
-        ends = np.cumsum([len(replacements.time), len(boluses.time)])
-        is_replaced, is_given, _ = jnp.split(due, ends)
+        """Return `Due.keeps` and `Due.added`."""
+        regimen = self._regimen
+        replacements = self._own(regimen.replacements)
+        is_replaced, is_given = jnp.split(due, [len(replacements.time)])
+        positions, amounts = delivery.boluses(*self._doses(regimen.boluses))
+        if regimen.has_infusions:
+            infusions = self.infusions()
+            positions = jnp.concatenate([positions, infusions.position])
+            amounts = jnp.concatenate([amounts, infusions.bolus])
 
-        amounts = delivery.bolus_amounts(boluses, is_given, self._targets)
-        is_target = np.arange(stored.shape[1])[:, None] == self._positions
-        total = jnp.where(is_target, amounts, 0).sum(axis=1)
+        dosed = np.unique(self._positions)[:, None]
+        enters = is_given[: len(amounts)] & (positions == dosed)
+        is_target = np.arange(stored.shape[1])[:, None] == dosed.T
+        total = jnp.where(is_target, jnp.where(enters, amounts, 0).sum(axis=1), 0).sum(axis=1)
         keeps = jnp.ones((), total.dtype)
         if len(stored):
             sources = np.arange(len(stored))[:, None]
@@ -84,17 +82,40 @@ class Course:
         return keeps, total
 
     def infusions(self) -> Infusions:
-        return delivery.infusions(self._own(self._regimen.infusions), self._targets)
+        regimen = self._regimen
+        return delivery.infusions(*self._doses(regimen.infusions), self._own(regimen.instants))
 
     def cycles(self) -> Cycles:
-        return delivery.cycles(self._own(self._regimen.steady_doses), self._targets)
+        regimen = self._regimen
+        has_baseline = of_subject(as_real(regimen.has_baseline, "jumps"), regimen.chosen)
+        return delivery.cycles(*self._doses(regimen.steady_doses), has_baseline)
+
+    def cycle_table(self) -> tuple[Array, ...]:
+        """Return the members of the cycles, and then the covariates that hold in each."""
+        doses, _ = self._doses(self._regimen.steady_doses)
+        return (*self.cycles(), *doses.covariates.T)
+
+    def _doses(self, all_doses: DoseList) -> tuple[DoseList, Targets]:
+        """Return the subject's doses, and the modifiers at the covariates of each."""
+        regimen, (*numbers, covariates) = self._regimen, all_doses
+        stacked = np.concatenate([np.stack(numbers, axis=1), covariates.swapaxes(1, 2)], axis=1)
+        members = of_subject(as_real(stacked, "jumps"), regimen.chosen)
+        own = jnp.unstack(members[: len(numbers)])
+        doses = DoseList(*own, members[len(numbers) :].T)  # type: ignore[call-arg]
+        if self._shared_targets is not None:
+            return doses, self._shared_targets
+
+        def at_dose(values: Float[Array, "C"]) -> Targets:
+            present = zip(regimen.covariate_names, jnp.unstack(values), strict=True)
+            return self._targets_at(self._params | dict(present))
+
+        return doses, jax.vmap(at_dose, out_axes=1)(doses.covariates)
+
+    def _targets_at(self, params: Any) -> Targets:
+        modifiers = (x.at(params, self._regimen.states) for x in self._regimen.modifiers)
+        return Targets(*modifiers, jnp.asarray(as_real(self._positions, "jumps")))  # type: ignore[call-arg]
 
     def _own(self, record: Record) -> Record:
         """Return the subject's row of each member."""
-        chosen = self._regimen.chosen
         by_subject = as_real(np.stack(record, axis=1), "jumps")
-        if chosen is None or not by_subject.size:
-            members = jnp.asarray(by_subject[0])
-        else:
-            members = jnp.asarray(by_subject).at[chosen].get(mode="clip")
-        return type(record)(*jnp.unstack(members))
+        return type(record)(*jnp.unstack(of_subject(by_subject, self._regimen.chosen)))

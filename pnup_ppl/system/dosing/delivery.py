@@ -2,7 +2,8 @@
 
 The rules are NONMEM's. A lag delays the whole dose. Bioavailability scales the amount, so it
 shortens an infusion whose rate is given, and slows one whose duration is given. Neither applies to
-a constant infusion, which has no amount and no beginning.
+a constant infusion, which has no amount and no beginning. An infusion that is too short for the
+solver to tell its ends apart, as one with a duration of zero is, is given as a bolus.
 
 A steady state at the time T stands for doses at T, T − τ, T − 2τ and so on. With a long lag or a
 long infusion, some of the earlier ones have not arrived by T. What has arrived is part of the
@@ -18,25 +19,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pnup_ppl.system.actions import Action
-from pnup_ppl.system.dosing.regimen import MODELLED_DURATION, MODELLED_RATE, DoseList, Instants
+from pnup_ppl.system.dosing.regimen import DoseList, Instants
+from pnup_ppl.system.dosing.table import MODELLED_DURATION, MODELLED_RATE
 
 _ROUNDINGS = 8
 """Times within so many roundings of each other are one time. It is twice the distance within which
 the solver makes two jumps at one break, so that the two never disagree."""
+_SHORTEST_INFUSION = 1e-12
+"""Near t = 0 the solver rounds at a share of the span. By judgement, this outlasts that."""
 
 
 class Targets(NamedTuple):
-    """The modifiers of k states that can be dosed, and their places in the flat state."""
+    """The modifiers of k states that can be dosed, and their places in the flat state.
 
-    lag: Float[Array, "k"]
-    bioavailability: Float[Array, "k"]
-    rate: Float[Array, "k"]
-    duration: Float[Array, "k"]
-    position: Float[Array, "k"]
+    With covariates, each of N doses has its own.
+    """
+
+    lag: Float[Array, "k *N"]
+    bioavailability: Float[Array, "k *N"]
+    rate: Float[Array, "k *N"]
+    duration: Float[Array, "k *N"]
+    position: Float[Array, "k *N"]
 
 
 class Infusions(NamedTuple):
@@ -46,13 +52,15 @@ class Infusions(NamedTuple):
     end: Float[Array, "I *n"]
     rate: Float[Array, "I *n"]
     position: Float[Array, "I *n"]
+    bolus: Float[Array, "I *n"]
+    """What is given at the start, if the infusion takes no time. It then has no rate and no end."""
 
 
 class Cycles(NamedTuple):
     """The doses within one period, for each of K steady states."""
 
     onset: Float[Array, "*K"]
-    """When the steady state enters the solve, and the period begins. It is infinite if unused."""
+    """When the steady state enters the solve, and a period begins. It is infinite if unused."""
     period: Float[Array, "*K"]
     """It is 0 for a constant infusion."""
     position: Float[Array, "*K"]
@@ -64,6 +72,8 @@ class Cycles(NamedTuple):
     """How long after the onset the bolus arrives, or another infusion starts."""
     completion: Float[Array, "*K"]
     """How long after the onset an infusion ends."""
+    has_baseline: Float[Array, "*K"]
+    """See `Regimen.has_baseline`."""
 
 
 class _Delivery(NamedTuple):
@@ -71,74 +81,78 @@ class _Delivery(NamedTuple):
     amount: Float[Array, "N"]
     rate: Float[Array, "N"]
     duration: Float[Array, "N"]
+    bolus: Float[Array, "N"]
+    """It is the amount if that is given at once, and the rate and the duration are then 0."""
 
 
 @jax.jit
-def bolus_times(doses: DoseList, instants: Instants, targets: Targets) -> Float[Array, "N"]:
+def bolus_times(doses: DoseList, targets: Targets, instants: Instants) -> Float[Array, "N"]:
     """Return inf for a bolus that is never given, and NaN if a modifier is out of its range."""
     lag, share = _by_dose(targets.lag, doses), _by_dose(targets.bioavailability, doses)
     has_arrived = doses.intervals_back > _whole_intervals(doses, lag)
-    time = _arrival(doses, lag)
-    if instants.time.size:
-        opening, end = instants.opening[:, None], instants.time[:, None]
-        is_within = (time > opening) & (time <= end + rounding_of(end))
-        head_starts = jnp.where(is_within & (doses.listed_at < opening), time - opening, 0)
-        time -= jax.lax.stop_gradient(head_starts.sum(axis=0))
+    time = _ahead_of_rows(doses, _arrival(doses, lag), instants)
     time = jnp.where(~has_arrived & _is_in_time(doses, time), time, jnp.inf)
     return jnp.where(_are_in_range(doses, lag, share), time, jnp.nan)
 
 
 @jax.jit
-def bolus_amounts(
-    doses: DoseList, is_given: Bool[Array, "N"], targets: Targets
-) -> Float[Array, "k"]:
-    """Return what the boluses that are given add to each of the targets."""
-    is_target = doses.target == np.arange(len(targets.position))[:, None]
-    amounts = jnp.where(is_target & is_given, doses.amount, 0).sum(axis=1)
-    return jnp.where(amounts > 0, targets.bioavailability, 0) * amounts
-
-
-@jax.jit
-def bolus_actions(doses: DoseList, targets: Targets) -> Float[Array, "3 N"]:
+def boluses(doses: DoseList, targets: Targets) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
+    """Return the place of each in the flat state, and what it adds there."""
     share = jnp.where(doses.amount > 0, _by_dose(targets.bioavailability, doses), 0)
-    return Action.BOLUS.table(_by_dose(targets.position, doses), share * doses.amount)
+    return _by_dose(targets.position, doses), share * doses.amount
 
 
 @jax.jit
-def infusions(doses: DoseList, targets: Targets) -> Infusions:
+def infusions(doses: DoseList, targets: Targets, instants: Instants) -> Infusions:
     """The times of an infusion are inf or NaN in the same cases as that of a bolus."""
     delivery = _deliver(doses, targets)
     has_started = doses.intervals_back > _whole_intervals(doses, delivery.lag)
     has_ended = doses.intervals_back > _whole_intervals(doses, delivery.lag + delivery.duration)
-    start = jnp.where(has_started, doses.time, _arrival(doses, delivery.lag))
+    start = jnp.where(has_started, doses.time + doses.shift, _arrival(doses, delivery.lag))
     end = _arrival(doses, delivery.lag + delivery.duration)
+    is_bolus = delivery.bolus != 0
+
+    # The ends are rounded, and the amount between them must not be.
+    length = end - start
+    is_whole = ~has_started & (length > 0) & (delivery.duration > 0)
+    stretch = jax.lax.stop_gradient(jnp.where(is_whole, delivery.duration / length, 1))
+    start = jnp.where(is_bolus, _ahead_of_rows(doses, start, instants), start)
     end = jnp.where(_is_in_time(doses, end), end, doses.cancelled_at)
     is_given = ~has_ended & _is_in_time(doses, start)
     start = jnp.where(is_given, start, jnp.inf)
     return Infusions(
         start=jnp.where(_are_in_range(doses, *delivery), start, jnp.nan),
-        end=jnp.where(is_given, end, jnp.inf),
-        rate=delivery.rate,
+        end=jnp.where(is_given & ~is_bolus, end, jnp.inf),
+        rate=stretch * delivery.rate,
         position=_by_dose(targets.position, doses),
+        bolus=delivery.bolus,
     )
 
 
 @jax.jit
-def cycles(doses: DoseList, targets: Targets) -> Cycles:
+def infusion_actions(infusions: Infusions) -> Float[Array, "3 2*I"]:
+    start, end = (x.table(infusions.position, infusions.rate) for x in (Action.START, Action.END))
+    at_once = Action.BOLUS.table(infusions.position, infusions.bolus)
+    return jnp.concatenate([jnp.where(infusions.bolus != 0, at_once, start), end], axis=1)
+
+
+@jax.jit
+def cycles(doses: DoseList, targets: Targets, has_baseline: Float[Array, "K"]) -> Cycles:
     """The onset is NaN if a modifier is out of its range, or the lists lack an implied dose."""
     delivery = _deliver(doses, targets)
     not_started = _whole_intervals(doses, delivery.lag)
     not_ended = _whole_intervals(doses, delivery.lag + delivery.duration)
     is_valid = _are_in_range(doses, *delivery) & (not_ended <= doses.intervals_back)
     return Cycles(
-        onset=jnp.where(is_valid, doses.time, jnp.nan),
+        onset=jnp.where(is_valid, doses.time + doses.shift, jnp.nan),
         period=doses.interval,
         position=_by_dose(targets.position, doses),
-        bolus=jnp.where(doses.rate == 0, delivery.amount, 0),
+        bolus=delivery.bolus,
         rate=delivery.rate,
         running=jnp.where(doses.interval > 0, not_ended - not_started, 1),
         arrival=_not_negative(delivery.lag - not_started * doses.interval),
         completion=_not_negative(delivery.lag + delivery.duration - not_ended * doses.interval),
+        has_baseline=has_baseline,
     )
 
 
@@ -150,21 +164,27 @@ def rounding_of(size: Array) -> Array:
 
 def _deliver(doses: DoseList, targets: Targets) -> _Delivery:
     amount = _by_dose(targets.bioavailability, doses) * doses.amount
-    # Each quotient gets a harmless divisor where it is not used, for the sake of the gradient.
+    lag = _by_dose(targets.lag, doses)
     by_duration = doses.rate == MODELLED_DURATION
-    given_duration = jnp.where(by_duration, _by_dose(targets.duration, doses), 1)
-    given_rate = jnp.where(doses.rate == MODELLED_RATE, _by_dose(targets.rate, doses), doses.rate)
+    duration = jnp.where(doses.duration > 0, doses.duration, _by_dose(targets.duration, doses))
+    rate = jnp.where(doses.rate == MODELLED_RATE, _by_dose(targets.rate, doses), doses.rate)
+    # Each quotient gets a harmless divisor where it is not used, for the sake of the gradient.
     by_rate = ~by_duration & (doses.rate != 0) & (doses.amount > 0)
-    duration = jnp.where(by_rate, amount / jnp.where(by_rate, given_rate, 1), 0)
+    duration = jnp.where(by_duration, duration, by_rate * amount / jnp.where(by_rate, rate, 1))
+    shortest = 2 * (rounding_of(abs(doses.time) + lag + doses.interval) + abs(doses.shift))
+    is_brief = (duration >= 0) & (duration <= jnp.maximum(shortest, _SHORTEST_INFUSION))
+    is_bolus = is_brief & (doses.amount > 0)
+    rate = jnp.where(by_duration, amount / jnp.where(by_duration & ~is_brief, duration, 1), rate)
     return _Delivery(
-        lag=_by_dose(targets.lag, doses),
+        lag=lag + jnp.where(is_bolus, duration / 2, 0),
         amount=amount,
-        rate=jnp.where(by_duration, amount / given_duration, given_rate),
-        duration=jnp.where(by_duration, given_duration, duration),
+        rate=jnp.where(is_bolus, 0, rate),
+        duration=jnp.where(is_bolus, 0, duration),
+        bolus=jnp.where(is_bolus, amount, 0),
     )
 
 
-def _by_dose(values: Float[Array, "k"], doses: DoseList) -> Float[Array, "N"]:
+def _by_dose(values: Float[Array, "k *N"], doses: DoseList) -> Float[Array, "N"]:
     """Return values[doses.target]. Unlike a gather, this has a gradient that does not scatter."""
     first, *others = jnp.unstack(values)
     chosen = jnp.broadcast_to(first, doses.target.shape)
@@ -174,7 +194,7 @@ def _by_dose(values: Float[Array, "k"], doses: DoseList) -> Float[Array, "N"]:
 
 
 def _are_in_range(doses: DoseList, *numbers: Float[Array, "N"]) -> Bool[Array, "N"]:
-    """A rate or a duration of zero makes the other infinite, and so is out of range too."""
+    """A rate of zero makes the duration infinite, and so is out of range too."""
     stacked = jnp.stack(numbers)
     return ((stacked >= 0) & (stacked < jnp.inf)).all(axis=0) | (doses.time == jnp.inf)
 
@@ -187,7 +207,18 @@ def _whole_intervals(doses: DoseList, delay: Float[Array, "N"]) -> Float[Array, 
 
 
 def _arrival(doses: DoseList, delay: Float[Array, "N"]) -> Float[Array, "N"]:
-    return doses.time + _not_negative(delay - doses.intervals_back * doses.interval)
+    """What arrives at the time of its own row keeps that row's place among the others there."""
+    delay = _not_negative(delay - doses.intervals_back * doses.interval)
+    is_prompt = delay <= jnp.maximum(doses.shift, rounding_of(doses.time))
+    return doses.time + delay + jnp.where(is_prompt, doses.shift, 0)
+
+
+def _ahead_of_rows(doses: DoseList, time: Float[Array, "N"], instants: Instants) -> Array:
+    if not instants.time.size:
+        return time
+    opening, end = instants.opening[:, None], instants.time[:, None]
+    is_within = (time > opening) & (time <= end + rounding_of(end)) & (doses.listed_at < opening)
+    return time - jax.lax.stop_gradient(jnp.where(is_within, time - opening, 0).sum(axis=0))
 
 
 def _is_in_time(doses: DoseList, time: Float[Array, "N"]) -> Bool[Array, "N"]:

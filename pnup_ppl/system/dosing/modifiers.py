@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,20 +43,21 @@ class Modifier:
             by_state[state] = _read_value(name, f"{name}[{state!r}]", value)
         return cls(name, by_state)
 
-    def known(self, state: Hashable) -> float | None:
-        """Return a state's value, or None if only a solve can tell it."""
-        value = self.by_state.get(state, _DEFAULTS[self.name])
-        return value if isinstance(value, float) else None
+    def known(self, states: tuple[Hashable, ...]) -> Float[np.ndarray, "k"]:
+        """Return each state's value, or NaN if only a solve can tell it."""
+        values = [self.by_state.get(state, _DEFAULTS[self.name]) for state in states]
+        return np.array([value if isinstance(value, float) else np.nan for value in values])
 
     def at(self, params: Any, states: tuple[Hashable, ...]) -> Float[Array, "k"]:
         """Return the value for each state."""
         # In an array, the known numbers are data, and other numbers compile nothing anew.
-        known = jnp.asarray(as_real([self.known(state) or 0.0 for state in states], self.name))
-        if all(self.known(state) is not None for state in states):
+        is_unknown = np.isnan(self.known(states))
+        known = jnp.asarray(as_real(np.nan_to_num(self.known(states)), self.name))
+        if not is_unknown.any():
             return known
         values = [
-            self._unknown_at(params, state) if self.known(state) is None else number
-            for state, number in zip(states, jnp.unstack(known), strict=True)
+            self._unknown_at(params, state) if is_open else number
+            for state, is_open, number in zip(states, is_unknown, jnp.unstack(known), strict=True)
         ]
         return jnp.stack(values)
 
@@ -69,6 +70,13 @@ class Modifier:
                 f"{usage} returned shape {number.shape}; return one number, for one subject"
             )
         return jnp.reshape(number, ())
+
+
+class Modifiers(NamedTuple):
+    lag: Modifier
+    bioavailability: Modifier
+    rate: Modifier
+    duration: Modifier
 
 
 def _read_value(name: str, label: str, value: Any) -> Any:
@@ -87,4 +95,4 @@ def _read_value(name: str, label: str, value: Any) -> Any:
         )
     if is_traced(value):
         return value
-    return float(checks.positive(value, label, or_zero=name in ("lag", "bioavailability")))
+    return float(checks.positive(value, label, or_zero=name != "rate"))

@@ -1,4 +1,4 @@
-"""The record of a regimen. Its arrays have a row for each of S subjects."""
+"""Every single dose of one solve. The arrays have a row for each of S subjects."""
 
 from __future__ import annotations
 
@@ -11,11 +11,8 @@ from jaxtyping import Float
 
 from pnup_ppl.core.arrays import Numeric
 from pnup_ppl.core.layout import Layout
-from pnup_ppl.system.dosing.modifiers import Modifier
-
-MODELLED_RATE = -1
-MODELLED_DURATION = -2
-"""In place of a rate, these say that a `Modifier` gives the rate or the duration, as in NONMEM."""
+from pnup_ppl.system.dosing.curves import Curves
+from pnup_ppl.system.dosing.modifiers import Modifiers
 
 
 class DoseList(NamedTuple):
@@ -23,11 +20,15 @@ class DoseList(NamedTuple):
 
     time: Float[Numeric, "*S N"]
     """When the dose is given, before any lag."""
+    shift: Float[Numeric, "*S N"]
+    """How far after that time its row lies. See `placing.py`."""
     listed_at: Float[Numeric, "*S N"]
-    """The time of the record that the dose comes from. An additional dose is given later."""
+    """The time of the row that the dose comes from. An additional dose is given later."""
     amount: Float[Numeric, "*S N"]
     rate: Float[Numeric, "*S N"]
     """It is 0 for a bolus."""
+    duration: Float[Numeric, "*S N"]
+    """See `Rows.duration`."""
     target: Float[Numeric, "*S N"]
     """The place of the dosed state in `Regimen.states`."""
     cancelled_at: Float[Numeric, "*S N"]
@@ -36,6 +37,7 @@ class DoseList(NamedTuple):
     intervals_back: Float[Numeric, "*S N"]
     """A steady state at `time` implies earlier doses, and this one was given so many intervals
     before it. Only the part that arrives from `time` on counts. For any other dose it is 0."""
+    covariates: Float[Numeric, "*S N C"]
 
 
 class Replacements(NamedTuple):
@@ -49,9 +51,9 @@ class Replacements(NamedTuple):
 
 
 class Instants(NamedTuple):
-    """C times that were drawn out into a short stretch, to keep the records there in order.
+    """C times that were drawn out into a short stretch, to keep the rows there in order.
 
-    A bolus from an earlier record that arrives at such a time comes before all those records.
+    A bolus from an earlier row that arrives at such a time comes before all those rows.
     """
 
     opening: Float[Numeric, "*S C"]
@@ -63,32 +65,26 @@ class Regimen:
     """What each subject is given. At one time, the replacements come before the doses."""
 
     states: tuple[Hashable, ...]
-    """The keys or the indices of the states that can be dosed."""
+    modifiers: Modifiers
+    restarts_clock: bool
+    """These three are the table's."""
     boluses: DoseList
     infusions: DoseList
     replacements: Replacements
     steady_doses: DoseList
     """The dose that each steady state repeats, or with an interval of 0 its constant infusion.
     Here `intervals_back` counts the implied doses that the other two lists hold."""
+    has_baseline: Float[np.ndarray, "S K"]
+    """It is 1 if a steady state is to be added. The next is then the same without its dose."""
     instants: Instants
-    lag: Modifier
-    bioavailability: Modifier
-    rate: Modifier
-    duration: Modifier
-    first_time: Float[np.ndarray, "S"]
-    """The time of each subject's first record, at which y0 holds."""
-    head_start: float
-    """The solve starts so much earlier, to have room for a sample just before the first dose."""
-    restarts_clock: bool
-    """Whether the solver's time runs on where the time of the records has started again."""
-    origin: str
-    """For errors: where the subjects come from, and which they are."""
+    covariate_names: tuple[str, ...]
+    covariates: Curves | None
+    emptied: dict[int, Float[np.ndarray, "S E"]]
+    """For each target that is ever switched off, the times at which it is."""
+    are_on: Curves | None
+    """It is 1 while each of those is on, and else 0."""
     chosen: Numeric | None = None
     """The row of the subject to solve for. In a plate it is traced."""
-
-    @property
-    def num_subjects(self) -> int:
-        return len(self.first_time)
 
     @property
     def num_steady_states(self) -> int:
@@ -104,21 +100,19 @@ class Regimen:
         return self.infusions.time.size > 0
 
     @property
+    def changes_with_time(self) -> bool:
+        """Whether it makes the user's functions read the time."""
+        return self.covariates is not None or self.are_on is not None
+
+    @property
     def steady_kinds(self) -> tuple[str, ...]:
         """Which of "periodic" and "constant" occur among the steady states."""
         intervals = self.steady_doses.interval[np.isfinite(self.steady_doses.time)]
         occurs = {"periodic": (intervals > 0).any(), "constant": (intervals == 0).any()}
         return tuple(kind for kind in occurs if occurs[kind])
 
-    def for_subject(self, row: Numeric) -> Self:
+    def for_subject(self, row: Numeric | None) -> Self:
         return dataclasses.replace(self, chosen=row)
-
-    def require_one_subject(self) -> None:
-        if self.num_subjects > 1 and self.chosen is None:
-            raise ValueError(
-                f"jumps: {self.origin}, and none was chosen. Pass subject= to read_doses, or call "
-                f"pnup.ode inside a numpyro.plate of size {self.num_subjects}."
-            )
 
     def positions_in(self, layout: Layout) -> tuple[int, ...]:
         """Return the place of each of the `states` in the solver's flat vector."""

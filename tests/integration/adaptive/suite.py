@@ -27,7 +27,7 @@ from pnup_ppl.parameters.prior import read_prior
 from pnup_ppl.solvers.common.solutions import NodeSolutions
 from pnup_ppl.solvers.filter_solvers import EK1
 from pnup_ppl.system.definition import define_problem
-from pnup_ppl.system.times import read_schedule, read_times
+from pnup_ppl.system.timing import read_timing
 
 TRUTHS_ERROR = 3e-5
 """Of the Sobol points behind the true moments."""
@@ -266,8 +266,8 @@ def run_without_solver(name, tol, max_nodes, seed):
     case = find(name)
     inputs = Inputs(tuple(read_prior(prior, "x", "x") for prior, _ in case.priors))
     num_times, d = truth(name).shape[1:]
-    times = read_times(*read_schedule(np.arange(num_times), None, ()))
-    problem = define_problem(lambda t, y, p: y, np.zeros(d), times, None, ())
+    times = read_timing(np.arange(num_times), None, ())
+    problem = define_problem(lambda t, y, p: y, np.zeros(d), times, None)
     problem = dataclasses.replace(problem, inputs=inputs)
     solves = Solves(ClosedForm(problem, as_seed(seed), EK1(dt=1.0), "raise", case=case), max_nodes)
     with tracking(False):

@@ -36,6 +36,10 @@ RULES = {
     "F shortens a given rate": ([dose(0, rate=8), *LATER], {"bioavailability": 0.3}),
     "F shortens a modelled rate": ([dose(0, rate=-1), *LATER], {"bioavailability": 0.3}),
     "F slows a modelled duration": ([dose(0, rate=-2), *LATER], {"bioavailability": 0.3}),
+    "a duration of zero is a bolus": (
+        [dose(0, rate=-2, ss=1, ii=12, addl=1), *LATER[:4], row(12), dose(12, rate=-2), *LATER[4:]],
+        {"duration": 0},
+    ),
     "F is zero": (
         [dose(0, ss=1, ii=12), *(dose(0, rate=x) for x in (5, -1, -2)), *LATER],
         {"bioavailability": 0},
@@ -182,7 +186,7 @@ def test_saturable_elimination_under_a_constant_infusion(scouted):
         ("additional doses", {"lag": -0.1}, "must not be negative"),
         ("additional doses", {"bioavailability": -0.1}, "must not be negative"),
         ("F shortens a modelled rate", {"rate": 0.0}, "must be positive"),
-        ("F slows a modelled duration", {"duration": 0.0}, "must be positive"),
+        ("F slows a modelled duration", {"duration": -0.1}, "must not be negative"),
         ("a constant infusion at a modelled rate", {"rate": -1.0}, "must be positive"),
         ("SS with a lag of 96", {"lag": 109.0}, "may span 8 intervals"),
     ],

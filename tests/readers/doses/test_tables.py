@@ -46,6 +46,32 @@ SAVED = {
     "a remark over two lines": "NOTE," + HEADER + '"a,\nb",' + ",".join(BODY),
     "a row of units": HEADER + ",h,mg,,,,mg/h,h,,,mg/L,kg\n" + ROWS,
     "a remark without a mark": CLEAN.replace("\n3,0", "\nNew site, new assay\n3,0"),
+    "a spacer column and tabs": re.sub(r"(?m)^(\w+),", r"\1,,", BLANKS).replace(",", "\t"),
+    "a spacer column and commas": re.sub(r"(?m)^(\w+),", r"\1,,", CLEAN),
+    "tabs that align unevenly": CLEAN.replace(",", "\t\t").replace("100.5\t", "100.5"),
+    "spaces, and units in the header": HEADER.replace("II", "II (h)").replace(",", " ")
+    + ROWS.replace(",", " "),
+    "a header marked with C": "C" + HEADER + "C9,0,999,1,1,1,.,.,.,.,.,70\n" + ROWS,
+    "a header behind C and a space": ("C " + CLEAN + "C 3,9,5,2,1,1,.,.,.,.,.,81").replace(
+        ",", " "
+    ),
+    "a C before an ID": CLEAN + "C3,9,999,2,1,1,.,.,.,.,.,81\n",
+    "a C in a cell of its own": CLEAN + "C,3,9,999,2,1,1,.,.,.,.,.,81\n",
+    "a C in a column of comments": WITH_C.replace("C,ID", "COMMENT,ID").replace(
+        "\n.,3,0", "\nlate,3,0"
+    ),
+    "a C in a first column of numbers": WITH_C.replace("C,ID", "STUDY,ID").replace("\n.,", "\n12,"),
+    "a last cell left out": HEADER + BODY[0] + "".join(BODY[1:]).replace(",70.5", ""),
+    "a last cell left out after a space": (
+        HEADER + BODY[0] + "".join(BODY[1:]).replace(",70.5", "")
+    ).replace(",", " "),
+    "rows of summaries": CLEAN
+    + "".join(f"{x},9,75,2,1,1,.,.,.,.,2,75\n" for x in ("Mean", "SD", "N")),
+    "a subtotal": CLEAN.replace("\n3,0", "\nSubtotal,,100.5,,,,,,,,,\n3,0"),
+    "units as suffixes": HEADER.replace("RATE", "RATE_mg_h")
+    .replace("TIME", "Time.hr.")
+    .replace("AMT", "AMTMG")
+    + ROWS,
     "exponents": CLEAN.replace("100.5", "1.005D+2").replace(",50,", ",5e1,"),
 }
 
@@ -56,9 +82,9 @@ def read(text, **options):
 
 def assert_same(doses, expected):
     assert doses.subjects == expected.subjects
-    for name in ("boluses", "infusions", "replacements", "steady_doses"):
-        np.testing.assert_array_equal(getattr(doses, name), getattr(expected, name))
-    np.testing.assert_array_equal(doses.observations(), expected.observations())
+    for name, column in doses.rows._asdict().items():
+        np.testing.assert_allclose(column, getattr(expected.rows, name), rtol=1e-14, err_msg=name)
+    np.testing.assert_array_equal([*doses.observations()], [*expected.observations()])
     np.testing.assert_array_equal(doses.covariate("wt"), expected.covariate("WT"))
 
 
@@ -104,11 +130,11 @@ def test_a_data_frame_with_empty_rows_and_comments():
 
 def test_a_column_that_kept_its_decimal_points():
     doses = read("TIME;AMT;DV\n0;1,5;.\n0,5;.;3.512\n2;.;0.75\n")
-    assert doses.boluses.amount[0, 0] == 1.5
+    assert doses.rows.amount[0] == 1.5
     assert doses.observations().values.tolist() == [3.512, 0.75]
 
 
-@pytest.mark.parametrize(("value", "remedy"), [("<0.1", "set MDV to 1"), ("1.250", "Write 1250")])
+@pytest.mark.parametrize(("value", "remedy"), [("lost", "set MDV to 1"), ("1.250", "Write 1250")])
 def test_a_doubtful_value_stops_only_those_who_ask_for_it(value, remedy):
     doses = read(f"TIME;AMT;DV\n0;1;.\n1;.;{value}")
     with pytest.raises(ValueError, match=f"line 3, column DV: .*{remedy}"):
@@ -118,10 +144,7 @@ def test_a_doubtful_value_stops_only_those_who_ask_for_it(value, remedy):
 def test_the_defaults_of_missing_columns():
     doses = read("TIME AMT DV\n0 100 .\n2 0 4.5\n")
     assert doses.observations().values.tolist() == [4.5]
-    assert (doses.boluses.amount[0, 0], doses.states[int(doses.boluses.target[0, 0])]) == (
-        100,
-        "gut",
-    )
+    assert (doses.rows.amount[0], doses.states[doses.rows.target[0]]) == (100, "gut")
 
 
 def test_a_subject_or_a_treatment_named_c_is_no_comment():
@@ -129,11 +152,9 @@ def test_a_subject_or_a_treatment_named_c_is_no_comment():
     assert read("ARM,ID,TIME,AMT\nA,1,0,1\nC,2,0,1\n").subjects == (1, 2)
 
 
-def test_the_clock_runs_on_where_time_starts_again(x64):
-    doses = read("TIME,AMT,EVID\n0,1,1\n24,.,0\n0,1,4\n2,.,0\n")
-    times = doses.observations().times
-    np.testing.assert_allclose(times, [24, 26], rtol=1e-8)
-    assert times[0] < 24
+def test_the_clock_runs_on_where_time_starts_again():
+    doses = read("TIME,AMT,EVID\n0,1,1\n24,.,0\n0,1,4\n2,.,0\n", columns={"DV": None})
+    assert doses.observations().times.tolist() == [24, 26]
 
 
 def test_samples_from_two_compartments_are_kept_apart():
@@ -153,47 +174,69 @@ def test_a_covariate_that_changes_is_refused():
     [
         ("A title\n\nTIME,AMT\n5,1\n# no\n4,1", 6, "TIME", "Sort each subject's rows"),
         ("TIME,AMT\n.,1", 2, "TIME", "fill it in"),
-        ("TIME,AMT\n08:30,1", 2, "TIME", "clock times and dates are not supported"),
+        ("TIME,AMT\n08:75,1", 2, "TIME", "write 8:30"),
+        ("TIME,AMT\n22:00,1\n6:00,1", 3, "TIME", "add a column DATE"),
+        ("TIME (min),AMT\n1:30,1", 2, "TIME (min)", "write numbers"),
         ("TIME,AMT\n0,1\nh,mg", 3, "TIME", "begin the row with #"),
         ("ID,TIME,AMT\n1,0,1\n1,5,1\nSumme,5,2", 4, "ID", "row of totals"),
         ("SITE,TIME,AMT\nA,0,1\nA,5,1\nTotal,5,2", 4, "SITE", "row of totals"),
         ("TIME,AMT\n#N/A,1", 2, "TIME", "plain number"),
-        ("DATE,TIME,AMT\n1/2/24,0,1", 2, "DATE", "dates are not supported"),
+        ("DATE,TIME,AMT\n1/2/24,8,1\n2/2/24,8,1", 3, "DATE", "{'DAT1': 'DATE'}"),
+        ("TIME,AMT\n1/2/24 8:00,1\n1/3/24 8:00,1", 3, "TIME", "2024-03-31"),
+        ("DATE,TIME,AMT\n2/28,8,1\n3/1,8,1", 3, "DATE", "depend on the year"),
+        ("DATE,TIME,AMT\n2023-02-29,8,1", 2, "DATE", "is no date"),
+        ("DATE,TIME,AMT\n2024-01-01,0,1\n2024-01-03,48,1", 3, "TIME", "{'DATE': None}"),
         ("ID,TIME,AMT\n1,0,1\n2,0,1\n1,5,1", 4, "ID", "rows together"),
         ("ID,TIME,AMT\n1,0,1\n,5,1", 3, "ID", "in every row"),
-        ("ID,TIME,AMT\n1,0,1\nC1,5,1", 3, "ID", "Begin the row with #"),
-        ("C,TIME,AMT\nX,0,1", 2, "C", "rename the column"),
+        ("ID,TIME,AMT\n1,0,1\nC2,5,1", 3, "ID", "Begin the row with #"),
+        ("COMMENT,TIME,AMT\n.,0,1\nCough,5,1", 3, "COMMENT", "Begin the row with #"),
+        ("C,TIME,AMT\nX,0,1", 2, "C", "columns={'C': None}"),
         ("TIME,AMT\n0,-1", 2, "AMT", "give a positive one"),
         ("TIME,AMT\n0,1e999", 2, "AMT", "not a finite number"),
         ("TIME,AMT,EVID\n0,.,1", 2, "AMT", "0 for a placebo"),
         ("TIME,AMT,EVID\n0,100,0", 2, "AMT", "set EVID to 1 or 4"),
         ("TIME,AMT,EVID\n0,100,3", 2, "AMT", "set EVID to 1 or 4"),
         ("TIME,AMT,RATE\n0,0,5", 2, "AMT", "give AMT"),
-        ("TIME;AMT\n0;1.000", 2, "AMT", "Write 1000 or 1,000"),
-        ("TIME\tAMT\n0\t1,000", 2, "AMT", "Write 1000 or 1.000"),
+        ("TIME;AMT\n0;1.000", 2, "AMT", "Write 1000 or 1.0000"),
+        ("TIME\tAMT\n0\t1,000", 2, "AMT", "Write 1000 or 1,0000"),
+        ("TIME;AMT\n0;1,000", 2, "AMT", "Write 1000 or 1,0000"),
         ('TIME,AMT\n0.5,"1,000"', 2, "AMT", "one decimal mark"),
         ("TIME,AMT,EVID\n0,1,5", 2, "EVID", "one of 0, 1, 2, 3, 4"),
         ("TIME,AMT,MDV\n0,0,100", 2, "MDV", "one of 0, 1"),
         ("TIME,AMT,CMT\n0,1,3", 2, "CMT", "add that compartment"),
-        ("TIME,AMT,CMT,EVID\n0,0,-2,2", 2, "CMT", "switches a compartment off"),
+        ("TIME,AMT,CMT\n0,1,-2", 2, "CMT", "a row of its own"),
+        ("TIME,AMT,CMT,EVID\n0,0,-3,2", 2, "CMT", "add that compartment"),
         ("TIME,AMT,RATE\n0,1,-3", 2, "RATE", "-2 for a modelled duration"),
         ("TIME,AMT,RATE\n0,1,-1", 2, "RATE", "pass rate={'gut': ...}"),
         ("TIME,AMT,RATE\n0,1,-2", 2, "RATE", "pass duration={'gut': ...}"),
         ("TIME,AMT,RATE,SS\n0,0,-2,1", 2, "RATE", "give its rate"),
-        ("TIME,AMT,TINF\n0,1,2", 2, "TINF", "add a column RATE"),
+        ("TIME,AMT,RATE,TINF\n0,1,1,2", 2, "TINF", "contradicts the rate"),
+        ("TIME,AMT,DUR,TINF\n0,1,1,2", 2, "TINF", "contradicts the rate"),
+        ("TIME,AMT,INF_RATE\n0,1,2", 2, "INF_RATE", "columns={'RATE': 'INF_RATE'}"),
+        ("TIME,AMT,RATE,Duration\n0,1,0,2", 2, "Duration", "columns={'DUR': None}"),
+        ("TIME,AMT,II,ADDL_n\n0,1,12,2", 2, "ADDL_n", "would be ignored"),
+        ("TIME,AMT,II,SS flag\n0,1,12,1", 2, "SS flag", "would be ignored"),
+        ("TIME,AMT,ADM\n0,1,2", 2, "ADM", "columns={'CMT': 'ADM'}"),
+        ("TIME,AMT (mg),RATE (mL/h)\n0,1,2", 2, "RATE (mL/h)", "cannot be converted"),
+        ("TIME,AMT (mg/kg),RATE (mg/h)\n0,1,2", 2, "RATE (mg/h)", "cannot be converted"),
+        ("TIME,AMT,II (d),ADDL,RATE (mg/h)\n0,1,1,1,2", 2, "RATE (mg/h)", "TIME (h)"),
         ("TIME,AMT,ADDL\n0,1,3", 2, "II", "give the time between doses"),
         ("TIME,AMT,SS\n0,1,1", 2, "II", "give the time between doses"),
         ("TIME,AMT,RATE,II,SS\n0,0,5,12,1", 2, "II", "clear II and ADDL"),
         ("TIME,AMT,II,ADDL\n0,1,12,2.5", 2, "ADDL", "whole number"),
         ("TIME,AMT,II,ADDL\n0,1,12,-9", 2, "ADDL", "empirical steady state"),
         ("TIME,AMT,II,ADDL\n0,1,12,1e12", 2, "ADDL", "use SS"),
-        ("TIME,AMT,II,SS\n0,1,12,3", 2, "SS", "SS = 3 is not supported"),
+        ("TIME,AMT,II,SS\n0,1,12,4", 2, "SS", "SS = 4 is not supported"),
         ("TIME AMT DV\n0 4.5", 2, "DV", "Write . for each missing value"),
+        ("TIME  AMT   DV\n0     100   .\n2           4.5", 3, "DV", "Write . for each"),
+        ("TIME,AMT,DV,WT\n0,100,.,70\n2,4.5,70", 3, "WT", "Write . for each"),
         ("TIME,AMT,DV\n0,1,.\n1,5,.,4", 3, "DV", "decimals with a point"),
     ],
 )
 def test_an_error_names_the_line_the_column_and_the_remedy(text, line, column, remedy):
-    with pytest.raises(ValueError, match=f"line {line}, (after )?column {column}: ") as caught:
+    with pytest.raises(
+        ValueError, match=f"line {line}, (after )?column {re.escape(column)}: "
+    ) as caught:
         read(text)
     assert remedy in str(caught.value)
 
@@ -217,5 +260,5 @@ def test_a_table_that_is_wrong_as_a_whole(text, message):
 
 def test_an_error_in_a_data_frame_names_the_label_of_the_row():
     table = pd.DataFrame({"time": [5, 4], "amt": 1}, index=[10, 20])
-    with pytest.raises(ValueError, match="row 20, column TIME"):
+    with pytest.raises(ValueError, match="row 20, column time"):
         pnup.read_doses(table, COMPARTMENTS)

@@ -28,7 +28,7 @@ def body(t, y, p):
 
 
 def row(time, evid=0, **items):
-    defaults = {"AMT": 0, "CMT": 2, "RATE": 0, "II": 0, "ADDL": 0, "SS": 0}
+    defaults = {"AMT": 0, "CMT": 2, "RATE": 0, "II": 0, "ADDL": 0, "SS": 0, "DV": 0}
     return {"TIME": time, "EVID": evid} | defaults | {k.upper(): v for k, v in items.items()}
 
 
@@ -86,7 +86,7 @@ def _in_one_pool(row, elapsed, k, p):
     ages = elapsed - p["lag"] - numbers * row["II"]
     ages = ages[np.real(ages) > -1e-12]
     amount = p["bioavailability"] * row["AMT"]
-    if rate == 0:
+    if rate == 0 or (rate == -2 and p["duration"] == 0):
         return amount * np.exp(-k * ages).sum()
     duration = p["duration"] if rate == -2 else amount / rate
     rate = amount / duration if rate == -2 else rate

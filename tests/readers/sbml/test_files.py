@@ -13,7 +13,6 @@ from tests.readers.sbml.models import (
     WITH_COMP,
     definitions,
     element,
-    event,
     external,
     function,
     initial,
@@ -70,7 +69,6 @@ FLUX_BALANCE = IN_VERSION_1.format(
 X = parameter("x", 1)
 UNSUPPORTED = {
     "an algebraic rule": sbml(X, element("algebraicRule", math("x - 1"))),
-    "an event with a delay .'late'": sbml(X, event("time > 1", {"x": "2"}, id="late", delay=1)),
     "a delay in a formula": sbml(X, parameter("y"), rule("y", "delay(x, 1)")),
     "a fast reaction .'decay'": IN_VERSION_1.format(root="", attributes="", fast="true"),
     "flux balance": FLUX_BALANCE.replace("</model>", OBJECTIVE),
