@@ -1,4 +1,4 @@
-"""Compare `read_doses` with NONMEM's output, and time a year of daily doses against a week.
+"""Compare `read_doses` with NONMEM's output, and time the reading and a year of daily doses.
 
 Usage: python benchmarks/dosing_scenarios.py [FOLDER]
 
@@ -10,8 +10,10 @@ times are taken.
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 import time
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -98,6 +100,25 @@ def time_regimens() -> None:
             print(f"| {kind} | {days} | {form} | {seconds:.2f} |", flush=True)
 
 
+def time_reading() -> None:
+    """Each subject has a dose and ten samples, and the first has 9,999 additional doses."""
+    print("\n| subjects | `read_doses`, s | ÷ `pandas.read_csv` |\n| --- | --- | --- |")
+    for count in (1_000, 10_000):
+        rng, lines = np.random.default_rng(0), ["ID,TIME,AMT,II,ADDL,DV,WT"]
+        for i in range(count):
+            lines.append(f"{i},0,100,12,{9999 * (i == 0)},.,70")
+            lines += [f"{i},{t},.,.,.,{rng.lognormal():.4f},70" for t in range(1, 11)]
+        text = "\n".join(lines)
+        ours, peer = (
+            min(timeit.repeat(read, number=1, repeat=3))
+            for read in (
+                lambda text=text: pnup.read_doses(io.StringIO(text), COMPARTMENTS).observations(),
+                lambda text=text: pd.read_csv(io.StringIO(text), na_values="."),
+            )
+        )
+        print(f"| {count:,} | {ours:.2f} | {ours / peer:.0f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
@@ -106,6 +127,7 @@ def main() -> None:
     agrees = options.folder is None or compare(options.folder)
     if not options.no_times:
         time_regimens()
+        time_reading()
     sys.exit(0 if agrees else 1)
 
 

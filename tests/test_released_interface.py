@@ -123,6 +123,8 @@ CALLS = {
     ),
     "pnup.Observed.log_prob": lambda self, value, intermediates=None: ...,
     "pnup.Observed.sample": lambda self, key, sample_shape=(): ...,
+    "pnup.shared": lambda x: ...,
+    "pnup.per_subject": lambda x: ...,
     "pnup.read_sbml": lambda path: ...,
     "pnup.SbmlModel.propagate": lambda self, ts, params=None, *, outputs=None, **options: ...,
     "pnup.SbmlModel.solve": lambda self, ts, params=None, *, outputs=None, **options: ...,
@@ -330,8 +332,8 @@ def test_the_members_of_a_dosing_table(tmp_path):
     assert isinstance(doses, pnup.Doses)
     assert doses.subjects == (4,) and doses.covariate("WT") == 70
     samples = doses.observations()
-    assert samples._fields[:3] == ("times", "values", "mask")
-    assert_array_equal(samples[:3], [[2], [3.5], [True]])
+    for members in ([samples.times, samples.values, samples.mask], [*samples]):
+        assert_array_equal(members, [[2], [3.5], [True]])
 
 
 def check_solution(solution):

@@ -12,7 +12,7 @@ from pnup_ppl.core import compat
 from pnup_ppl.core.arrays import is_traced
 from pnup_ppl.core.errors import warn
 from pnup_ppl.integration.failures import doubt, failure_reason
-from pnup_ppl.solvers.common.solutions import NodeSolutions
+from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 
 
 def warn_if_bad(solutions: NodeSolutions, place: str) -> None:
@@ -20,8 +20,10 @@ def warn_if_bad(solutions: NodeSolutions, place: str) -> None:
     if is_traced(solutions.status) or not np.any(np.asarray(solutions.status)):
         return
     # NumPyro searches for initial values through a `substitute_fn`. Such a search is bound to try
-    # hopeless values, so they deserve no warning.
-    if any(handler.substitute_fn is not None for handler in _substitutions_for_density()):
+    # hopeless values, so they deserve no warning. But a bad time is mostly a mistake in the model,
+    # such as a missing t0, which would cut off a part of the posterior.
+    is_search = any(handler.substitute_fn is not None for handler in _substitutions_for_density())
+    if is_search and not np.any(np.asarray(solutions.status) == Status.BAD_TIMES):
         return
     # Under `grad` the status is known although the moments are traced. This makes them known too.
     outcome = jax.tree.map(np.asarray, jax.lax.stop_gradient(solutions))

@@ -11,7 +11,7 @@ from pnup_ppl.core.arrays import Numeric, as_real, is_traced, namespace
 from pnup_ppl.core.errors import warn
 from pnup_ppl.system.calendar import Calendar, in_days, read_calendar, time_text
 from pnup_ppl.system.dosing.expansion import expand
-from pnup_ppl.system.dosing.placing import Placing
+from pnup_ppl.system.dosing.placing import Moment, Placing
 from pnup_ppl.system.dosing.regimen import Regimen
 from pnup_ppl.system.dosing.sample_times import SampleTimes
 from pnup_ppl.system.dosing.table import DosingTable
@@ -78,10 +78,25 @@ def timing_of(
         placing, stated, times = _among_rows(table, schedule, times, subjects, padding, dt)
         regimen = expand(placing, np.inf if is_traced(times.ts) else float(times.end.max()))
         jumps = tuple(regimen if x is table else x for x in jumps)
+    elif (stages := _stages_of(schedule, times)) is not None and stages.any():
+        # These samples are to be read before the doses of another regimen.
+        moment = Moment.of(float(abs(times.ts).max()), float(times.epsilon), dt)
+        placed = times.ts - (stages.T.reshape(times.ts.shape) * moment(times.ts)).astype(
+            times.ts.dtype
+        )
+        stated = Stated(times.ts, moment(times.t0).max() * stages.max())
+        times = times._replace(t0=namespace(times.t0).minimum(times.t0, placed[0]), ts=placed)
     start = Start(times.t0, times.epsilon, is_chosen=schedule.t0 is not None)
     if not is_traced(times):
         _check_jumps(schedule, times)
     return Timing(times, jumps, schedule.calendar, stated, start)
+
+
+def _stages_of(schedule: Schedule, times: Times) -> Int[np.ndarray, "n T"] | None:
+    if not isinstance(schedule.ts, SampleTimes) or schedule.ts.stages is None:
+        return None
+    stages = schedule.ts.stages.reshape(-1, len(times.ts))
+    return stages if times.shared else np.broadcast_to(stages, times.ts.shape[::-1])
 
 
 def _among_rows(
@@ -100,11 +115,12 @@ def _among_rows(
     t0 = as_real(table.first_time[subjects], "t0") if schedule.t0 is None else times.t0
     t0 = namespace(t0).broadcast_to(t0, shape[:1])
     is_early = schedule.t0 is None and (is_traced(ts) or bool((ts[:, 0] < t0).any()))
-    placing = Placing.of(table, ts, float(times.epsilon), dt, is_early=is_early)
-
-    stages = None
-    if isinstance(schedule.ts, SampleTimes) and schedule.ts.stages is not None:
-        stages = np.broadcast_to(schedule.ts.stages.reshape(-1, shape[1]), shape)
+    stages = _stages_of(schedule, times)
+    largest = max(abs(table.rows.time).max(), 0 if is_traced(ts) else abs(ts).max())
+    # An early output needs y0 itself, so no row may lie at the very start.
+    lead = int(table.stages[table.bounds[:-1]].max()) + is_early
+    lead = lead if stages is None else max(lead, int(stages[:, 0].max()))
+    placing = Placing(table, Moment.of(float(largest), float(times.epsilon), dt), lead)
     placed = placing.of_outputs(
         subjects, ts, stages, np.zeros(shape, bool) if padding is None else padding
     )

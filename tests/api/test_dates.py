@@ -184,8 +184,7 @@ def test_bad_dates_are_refused(arguments, message):
 
 def test_a_lost_dose_and_a_failure_are_dated():
     early = pnup.Jump(datetime.datetime(2020, 2, 1, 8, 30), 1.0)
-    # The tests make an error of this warning, which spares the solve.
-    with pytest.raises(pnup.AccuracyWarning, match=r"2020-02-01 08:30 is not made.*2020-02-27"):
+    with pytest.raises(ValueError, match=r"2020-02-01 08:30 comes before t = 2020-02-27"):
         solve(DATES, early)
     with pytest.raises(pnup.SolverError, match="t counts the days since 2020-02-27"):
         pnup.solve(decay, 1.0, DATES, {"k": 1e308}, solver=FINE)

@@ -201,5 +201,5 @@ def test_a_dose_that_cannot_be_given_is_not_passed_over():
     with pytest.raises(ValueError, match="while ts decreases"):
         pnup.solve(decay, 0.0, [30, 20], {"k": 0.2}, solver=solver)
     with pytest.warns(pnup.AccuracyWarning, match="change at t = 0 is not made.*earlier t0"):
-        solution = pnup.solve(decay, 0.0, [1, 2, 12, 13], {"k": 0.0}, solver=solver)
+        solution = pnup.solve(decay, 0.0, [1, 2, 12, 13], {"k": 0.0}, solver=solver, t0=1)
     assert_allclose(solution.mean, [0, 0, 1, 1])

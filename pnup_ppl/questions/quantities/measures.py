@@ -154,11 +154,12 @@ def _measuring_scout(
     times = task.problem.times
     start, end = float(times.t0), float(times.end)
     since, until = start, end
-    stated = end if task.problem.stated is None else float(task.problem.stated.ts[-1])
+    stated = float(times.direction) * task.problem.ts  # These may precede a dosing table.
     if measure.between is not None:
         since, until = sorted(float(times.direction) * x for x in measure.between)
         rounding = float(times.epsilon) * max(abs(start), abs(end))
-        if since < start - rounding or until > max(end, stated) + rounding:
+        is_within = since >= min(start, stated[0]) - rounding and until > start
+        if not (is_within and until <= max(end, stated[-1]) + rounding):
             a, b, first, last = (
                 time_text(float(times.direction) * x, task.problem.calendar)
                 for x in (since, until, start, end)

@@ -69,12 +69,13 @@ def read_times(table: Table, first: Int[np.ndarray, "R"]) -> tuple[Float[np.ndar
     elif item is not None:
         days = _days(table, item, table.each(item, _date_and_clock, object)[:, 0], first)
     hours = hours_in(table, "TIME", clocks)
-    if item is not None and not has_dates:
+    if item is not None and not has_dates and not has_clock_times(table, "TIME"):
+        counts_days = np.isclose(np.floor(hours - hours[first]), days).all()
         table.refuse(
-            (hours > 24) & (days != 0),
+            ((hours >= 24) | counts_days) & (days != 0),
             "TIME",
-            "{text} is no time of day, but the table has dates too. Pass columns={{{item!r}: "
-            "None}} if TIME counts from the start.",
+            "{text} seems to count from the start, but the table has dates too. Pass columns="
+            "{{{item!r}: None}} if it does, or else write times of day, such as 8:30.",
             item=item,
         )
     # A minute is no binary fraction of an hour, and times that are equal must stay so.

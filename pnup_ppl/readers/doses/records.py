@@ -271,7 +271,7 @@ def _check_doses(table: Table, items: dict[str, np.ndarray], is_dose: np.ndarray
     table.refuse(amount < 0, "AMT", "the amount is {text}; give a positive one")
     table.refuse(interval < 0, "II", "the interval is {text}; give a positive one")
     table.refuse(
-        is_dose & ~is_steady & ~table.is_filled("AMT"),
+        is_dose & ~is_constant & ~table.is_filled("AMT"),
         "AMT",
         "the dose has no amount; fill it in, or write 0 for a placebo",
     )

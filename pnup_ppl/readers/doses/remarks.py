@@ -25,6 +25,10 @@ _SHORT_SUMMARY = re.compile(
     r"%? ?(n|sd|std|se|sem|cv|rsd|var|min|max|iqr) ?\(?%?\)?:?", re.IGNORECASE
 )
 """These may also be a subject's name or initials."""
+_MAY_BE_MARK = (
+    "{text!r} may be a value, or comment the row out. Begin the row with # to leave it out, or "
+    "pass columns={{'C': None}} to keep it."
+)
 
 
 def without_remarks(table: Table) -> Table:
@@ -36,6 +40,7 @@ def without_remarks(table: Table) -> Table:
     table = table.take(~_begins_with_c(table))
     if not len(table):
         raise ValueError(f"{table.source} has no rows below its header; add at least one")
+    _refuse_other_marks(table)
     _refuse_other_summaries(table)
     return table
 
@@ -78,13 +83,18 @@ def _begins_with_c(table: Table) -> Bool[np.ndarray, "R"]:
     is_marked = is_bare | (begins & (table.is_header_marked or table.position("TIME") == 0))
     is_marked |= begins & table.each(0, lambda text: text[1:] in others)
     if is_subject or is_for_comments or others != {""}:
-        table.refuse(
-            begins & ~is_marked,
-            0,
-            "{text!r} may be a value, or comment the row out. Begin the row with # to leave it "
-            "out, or pass columns={{'C': None}} to keep it.",
-        )
+        table.refuse(begins & ~is_marked, 0, _MAY_BE_MARK)
     return is_marked
+
+
+def _refuse_other_marks(table: Table) -> None:
+    """NONMEM can be told to ignore any letter, so X3 below subject 3 may be a comment."""
+    if table.position("ID") == 0 and "C" not in table.columns:
+        rest = table.each(
+            0, lambda x: x[1:] if x[:1].isalpha() and is_numeral(x[1:]) else None, object
+        )
+        texts = table.texts(0)
+        table.refuse((rest == np.roll(texts, 1)) | (rest == np.roll(texts, -1)), 0, _MAY_BE_MARK)
 
 
 def _is_summary(table: Table) -> Bool[np.ndarray, "R"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import unicodedata
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -175,7 +176,8 @@ def _cells(column: pd.Series) -> np.ndarray:
         ]
     elif column.dtype == np.float32:
         distinct = distinct.to_numpy()
-    texts = [{"True": "1", "False": "0"}.get(str(x), str(x).strip()) for x in distinct]
+    texts = [unicodedata.normalize("NFC", str(x).strip()) for x in distinct]
+    texts = [{"True": "1", "False": "0"}.get(text, text) for text in texts]
     return np.array([*("" if is_missing(x) else x for x in texts), ""], object)[codes]
 
 

@@ -40,7 +40,9 @@ def table_of_text(content: str | bytes, source: str, columns: Columns) -> Table:
             content, cp_isolation=_ENCODINGS, threshold=1
         ).best()
         content = "" if decoded is None else str(decoded)
-    lines = re.split(r"\r\n|\r|\n", content.removeprefix("\ufeff").replace(_END, " "))
+    # pandas would end a cell at a NUL, and so could cut a number short.
+    content = re.sub(f"[\0{_END}]", "\ufffd", content.removeprefix("\ufeff"))
+    lines = re.split(r"\r\n|\r|\n", content)
     header = _find_header(lines, source, columns)
     cells, counts = _split(lines, header, source)
     if header.delimiter == "\t" and _tabs_only_align(cells, counts, header):
@@ -171,22 +173,29 @@ def _holds_data(cells: pd.DataFrame, counts: np.ndarray, header: _Header) -> np.
     first = cells[0].str.strip()
     is_odd = counts != len(header.texts)
     is_word = first.str.match(r"[^\W\d_]").to_numpy()
-    is_numeric = all(is_numeral(x) or is_missing(x) for x in first[~is_word].unique())
-    holds_data = np.ones(len(cells), bool)
-    for row, values in zip(
-        np.flatnonzero(is_word | is_odd), cells[is_word | is_odd].to_numpy(), strict=True
-    ):
-        texts = [x.strip() for x in values[: counts[row]]]
+    others = [x for x in first[~is_word].unique() if not is_missing(x)]
+    is_numeric = bool(others) and all(map(is_numeral, others))
+    headings = [text.upper() for text in header.texts]
+
+    def is_record(texts: list[str], *, is_word: bool, is_odd: bool) -> bool:
         filled = [x for x in texts if not is_missing(x)]
-        if len(filled) == 1 and is_word[row]:
-            holds_data[row] = bool(_ROW_IN_ONE_CELL.search(filled[0]))
-        elif is_odd[row] and not re.search(r"\d", "".join(filled)):
-            holds_data[row] = False
-        else:
-            is_marked = is_numeric and re.match(r"[Cc]\b", texts[0]) and not is_word.all()
-            is_header = texts[0].upper() == header.texts[0].upper() and len(filled) > 1
-            is_header &= [x.upper() for x in texts] == [x.upper() for x in header.texts]
-            holds_data[row] = not ((is_odd[row] and is_marked) or is_header)
+        if len(filled) == 1 and is_word:
+            return bool(_ROW_IN_ONE_CELL.search(filled[0]))
+        if [x.upper() for x in texts] == headings:
+            return False
+        if is_word and is_numeric:  # NONMEM's IGNORE=@ drops all such rows, and we those of prose.
+            words = [x for x in filled if not is_numeral(x)]
+            is_prose = len(words) > max(len(filled) / 2, 1) and (
+                is_odd or header.delimiter == _SPACES
+            )
+            if is_prose or (is_odd and re.match(r"[Cc]\b", texts[0])):
+                return False
+        return not is_odd or bool(re.search(r"\d", "".join(filled)))
+
+    holds_data, rows = np.ones(len(cells), bool), np.flatnonzero(is_word | is_odd)
+    for row, values in zip(rows, cells.to_numpy()[rows], strict=True):
+        texts = [x.strip() for x in values[: counts[row]]]
+        holds_data[row] = is_record(texts, is_word=is_word[row], is_odd=is_odd[row])
     return holds_data
 
 

@@ -3,7 +3,7 @@
 A solver lands within its own error of a crossing, on either side, so a comparison's truth cannot be
 read off the state there. It is set by an `Event` for each direction instead. Each comparison has
 two truths: the *current* one, and the one that the triggers have *seen*. Where the two differ,
-SBML's events have yet to respond. Both share one entry of the state, since the filter's cost grows
+SBML's events have yet to respond. They share one entry of the state, since the filter's cost grows
 with the cube of the number of entries.
 """
 
@@ -38,15 +38,18 @@ _SHARE_OF_MARGIN = 1 / 16
 class Truths(NamedTuple):
     seen: Bool[Array, "C"]
     current: Bool[Array, "C"]
+    were_equal: Bool[Array, "C"]
+    """Whether the sides were equal at the start or after an assignment, and have not crossed."""
 
     @classmethod
     def of(cls, y: State) -> Truths:
         code = y.get(TRUTHS, jnp.zeros(0))
-        seen = code > 1.5
-        return cls(seen=seen, current=code - 2 * seen > 0.5)
+        were_equal = code > 3.5
+        seen = code - 4 * were_equal > 1.5
+        return cls(seen, code - 4 * were_equal - 2 * seen > 0.5, were_equal)
 
     def encoded(self) -> Float[Array, "C"]:
-        return (2 * self.seen + self.current).astype(float_type())
+        return (4 * self.were_equal + 2 * self.seen + self.current).astype(float_type())
 
 
 class Gaps(NamedTuple):
@@ -54,6 +57,10 @@ class Gaps(NamedTuple):
 
     gap: Float[Array, "*C"]
     margin: Float[Array, "*C"]
+
+    @property
+    def are_closed(self) -> Bool[Array, "*C"]:
+        return self.gap**2 <= (_SHARE_OF_MARGIN * self.margin) ** 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,13 +86,13 @@ class Comparisons:
         known = {x.symbol: truths[i] for i, x in enumerate(self.triggers.comparisons)}
         return self.system.at(t, y, params, known)
 
-    def afresh(self, t: Any, y: State, params: Mapping[str, Any]) -> Bool[Array, "C"]:
+    def afresh(self, t: Any, y: State, params: Mapping[str, Any]) -> Truths:
         """Return the truths as the state shows them."""
-        truths = jnp.zeros(len(self.triggers.comparisons), bool)
+        truths = are_closed = jnp.zeros(len(self.triggers.comparisons), bool)
         for _ in range(self.triggers.depth):
             gaps = self._gaps(self.at(t, y, params, truths))
-            truths = gaps.gap > gaps.margin
-        return truths
+            truths, are_closed = gaps.gap > gaps.margin, gaps.are_closed
+        return Truths(truths, truths, are_closed)
 
     def after_change(
         self, t: Any, old: State, new: State, params: Mapping[str, Any], truths: Truths
@@ -99,26 +106,28 @@ class Comparisons:
             after = self._gaps(self.at(t, new, params, renewed.current))
             has_moved = abs(after.gap - before.gap) > _SHARE_OF_MARGIN * after.margin
             holds = after.gap > after.margin
-            renewed = Truths(*(jnp.where(has_moved, holds, truth) for truth in truths))
+            seen, current = (jnp.where(has_moved, holds, truth) for truth in truths[:2])
+            renewed = Truths(seen, current, after.are_closed)
         return renewed
 
     def _level(
         self, index: int, direction: int, t: Any, y: State, params: Mapping[str, Any]
     ) -> Array:
-        current = Truths.of(y).current
+        _, current, were_equal = Truths.of(y)
         gap, margin = _gap_of(self.triggers.comparisons[index], self.at(t, y, params, current))
         if direction < 0:
             return gap - margin
         # An assignment such as x = 0 leaves x > 0 false, but too near its crossing for the solver
-        # to tell. So the level is kept well below zero until the sides part.
-        is_level = gap**2 <= jnp.where(current[index], -1, (_SHARE_OF_MARGIN * margin) ** 2)
+        # to tell. So the level is kept well below zero until the sides part. Sides that merely pass
+        # each other must not meet that leap.
+        is_level = were_equal[index] & ~current[index] & Gaps(gap, margin).are_closed
         return gap - margin - jnp.where(is_level, 1 + margin, 0)
 
     def _crossed(self, index: int, direction: int, t: Any, y: State, params: Any) -> State:
         truths = Truths.of(y)
         is_this = np.arange(len(self.triggers.comparisons)) == index
         current = jnp.where(is_this, direction > 0, truths.current)
-        return {TRUTHS: truths._replace(current=current).encoded()}
+        return {TRUTHS: Truths(truths.seen, current, truths.were_equal & ~is_this).encoded()}
 
     def _gaps(self, now: Evaluation) -> Gaps:
         each = [_gap_of(comparison, now) for comparison in self.triggers.comparisons]

@@ -82,8 +82,7 @@ class Events:
         if ties.are_possible(self._system.equations):
             y[ties.DRAWS] = 0.0
         y = {key: jnp.asarray(value, float_type()) for key, value in y.items()}
-        holds = self.comparisons.afresh(t, y, params)
-        truths = Truths(seen=holds, current=holds)
+        truths = self.comparisons.afresh(t, y, params)
         starts_true = np.array([event.starts_true for event in self._events])
         if starts_true.all():
             return _with_truths(y, truths) | self.delays.written(self.delays.empty())
@@ -135,8 +134,9 @@ class Events:
 
         # At a crossing the two sides are equal, so `left < right` is false there, whichever way it
         # goes. The triggers see that first, so x = 1 can fire, and x ≥ 1 fires before x > 1.
-        has_fallen = (truths.seen & ~truths.current).any()
-        shown = jnp.where(has_fallen, truths.seen & truths.current, truths.current)
+        crosses = np.array([not x.only_leaps for x in self.comparisons.triggers.comparisons], bool)
+        has_fallen = (truths.seen & ~truths.current & crosses).any()
+        shown = jnp.where(has_fallen & crosses, truths.seen & truths.current, truths.current)
         truths = truths._replace(seen=jnp.where(fires.any(), truths.seen, shown))
 
         queue = queue._replace(

@@ -104,6 +104,12 @@ def _quotient(xp: Any, dividend: Any, divisor: Any) -> Any:
     return xp.round((dividend - xp.fmod(dividend, divisor)) / divisor)
 
 
+def _zigzag(xp: Any, x: Any) -> Any:
+    """Cross zero at each whole number, as sin(πx) does, but in straight lines."""
+    nearest = xp.floor(x + 0.5)
+    return (x - nearest) * xp.cos(np.pi * nearest)
+
+
 def _factorial(xp: Any, n: Any) -> Any:
     from jax.scipy import special as traced_special
     from scipy import special
@@ -160,6 +166,7 @@ _NUMERIC: dict[str, Callable[..., Any]] = {
     "min": _folded("minimum"),
     "rem": _named("fmod"),
     "quotient": _quotient,
+    "zigzag": _zigzag,
     "lt": _named("less"),
     "leq": _named("less_equal"),
     "eq": _named("equal"),

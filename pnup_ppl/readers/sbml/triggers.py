@@ -10,8 +10,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from pnup_ppl.readers.sbml import operators
+from pnup_ppl.readers.sbml.equalities import Equalities
 from pnup_ppl.readers.sbml.equations import Equations
-from pnup_ppl.readers.sbml.formulas import SYMBOL, TIME, Formula, Recursion, recurse
+from pnup_ppl.readers.sbml.formulas import SYMBOL, TIME, Formula, Recursion, Term, recurse
+
+_MOST_REWRITES = 16
+"""One trigger's equalities are rewritten so often at most, since each rewrite can double them."""
 
 
 class Comparison(NamedTuple):
@@ -21,6 +25,8 @@ class Comparison(NamedTuple):
     """The right side less the left one."""
     squared_size: Formula
     """The sum of the squares of the terms that cancel in the gap. It bounds the rounding error."""
+    only_leaps: bool
+    """Whether the gap is constant between its leaps, so that it passes zero without being zero."""
 
 
 class Triggers(NamedTuple):
@@ -36,6 +42,9 @@ class _Rewritten(NamedTuple):
     moves: bool
     """Whether it reads the time or a state, other than through a comparison."""
     depth: int = 0
+    flows: bool = False
+    """Whether it does so other than through a rounding."""
+    reads_state: bool = False
 
 
 def split_triggers(equations: Equations) -> Triggers:
@@ -56,8 +65,16 @@ class _Splitter:
         self._done: dict[Formula, _Rewritten] = {}
         self._sizes: dict[Formula, Formula] = {}
         self.comparisons: dict[Formula, Comparison] = {}
+        self._equalities = Equalities(
+            self._formulas,
+            equations.rules,
+            flows=lambda x: recurse(self._rewrite(x)).flows,
+            reads_state=lambda x: recurse(self._rewrite(x)).reads_state,
+        )
+        self._rewrites_left = 0
 
     def condition(self, formula: Formula) -> _Rewritten:
+        self._rewrites_left = _MOST_REWRITES
         return self._as_truth(recurse(self._rewrite(formula)))
 
     def _rewrite(self, formula: Formula) -> Recursion[_Rewritten]:
@@ -70,7 +87,11 @@ class _Splitter:
             moves = term.operator == SYMBOL and (
                 term.text == TIME or term.text in self._equations.slopes
             )
-            result = _Rewritten(formula, moves)
+            result = _Rewritten(
+                formula, moves, flows=moves, reads_state=moves and term.text != TIME
+            )
+        elif (smooth := self._smooth_form(term)) is not None:
+            result = yield self._rewrite(smooth)
         else:
             operands = []
             for operand in term.operands:
@@ -78,6 +99,14 @@ class _Splitter:
             result = self._operation(term.operator, operands)
         self._done[formula] = result
         return result
+
+    def _smooth_form(self, term: Term) -> Formula | None:
+        if term.operator not in operators.RELATIONS or self._rewrites_left <= 0:
+            return None
+        self._rewrites_left -= 1
+        smooth = self._equalities.rewritten(term.operator, *term.operands)
+        self._rewrites_left += smooth is None
+        return smooth
 
     def _operation(self, name: str, operands: list[_Rewritten]) -> _Rewritten:
         if name in operators.RELATIONS and any(operand.moves for operand in operands):
@@ -105,7 +134,9 @@ class _Splitter:
         gap = self._formulas.apply("minus", right.formula, left.formula)
         if gap not in self.comparisons:
             symbol = f"comparison {len(self.comparisons)}"
-            self.comparisons[gap] = Comparison(symbol, gap, recurse(self._squared_size(gap)))
+            self.comparisons[gap] = Comparison(
+                symbol, gap, recurse(self._squared_size(gap)), not (left.flows or right.flows)
+            )
         truth = self._formulas.symbol(self.comparisons[gap].symbol)
         return _Rewritten(truth, moves=False, depth=1 + max(left.depth, right.depth))
 
@@ -114,6 +145,8 @@ class _Splitter:
             formula=self._formulas.apply(name, *(operand.formula for operand in operands)),
             moves=any(operand.moves for operand in operands),
             depth=max(operand.depth for operand in operands),
+            flows=name not in ("floor", "ceiling", "quotient") and any(x.flows for x in operands),
+            reads_state=any(x.reads_state for x in operands),
         )
 
     def _squared_size(self, formula: Formula) -> Recursion[Formula]:
@@ -121,8 +154,8 @@ class _Splitter:
         if formula not in self._sizes:
             term = self._formulas[formula]
             squares = []
-            if term.operator in ("plus", "minus", "rem"):
-                for operand in term.operands:
+            if term.operator in ("plus", "minus", "rem", "zigzag", "piecewise"):
+                for operand in term.operands[:: 2 if term.operator == "piecewise" else 1]:
                     squares.append((yield self._squared_size(operand)))
             else:
                 squares.append(self._formulas.apply("times", formula, formula))

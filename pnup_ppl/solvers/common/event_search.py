@@ -83,6 +83,7 @@ def search_step(
     before = levels.at(jnp.maximum(share - same_time, 0))
     after = levels.at(share + same_time)
     headings = jnp.where(jnp.sign(before) * jnp.sign(after) < 0, jnp.sign(after), 0)
+    headings = jnp.where(matches(dynamics, headings), 0, headings)
     headings = jnp.where(crossings.shares <= share + same_time, crossings.headings, headings)
 
     nudge = breaks.nudge(attempt.target)

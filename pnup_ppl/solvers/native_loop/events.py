@@ -94,7 +94,7 @@ class EventSearch:
             # A level that crosses at the same time in the other direction must note its new side.
             level = self._proxy(i)
             before, after = (sign(level.at(x)) for x in (larger(first - same, 0.0), first + same))
-            heading = where(before * after < 0, after, 0.0)
+            heading = where((before * after < 0) & ~self.matches(i, after), after, 0.0)
             heading = where(self._shares[i] <= first + same, self._found[i], heading)
             old = self.headings[i]
             self.headings[i] = where(joins_stop & unequal(old, 0.0), old, heading)
@@ -114,9 +114,9 @@ class EventSearch:
             self.levels[i] = where(is_unseen, side * TINY**0.5, level - offset)
 
     def _find_crossing(self, i: Value, level: Proxy, *, until: Value) -> None:
-        """Beside a crossing that has no slope, the polynomial may swing across zero and back.
+        """Beside a leap or a crossing without slope, the polynomial may swing across zero and back.
 
-        So the level itself decides at a turning point near zero, and at the end of the step.
+        So the level itself decides at a turning point near or beyond zero, and at the step's end.
         """
         code = self.code
         first, last = code.local(level.values[0]), code.local(0.0)
@@ -124,7 +124,8 @@ class EventSearch:
             side = sign(first.value)
             is_over = (piece.end >= 1) & (side * level.values[-1] < 0) & (side * piece.last > 0)
             last.value = where(is_over, level.values[-1], piece.last)
-            with code.when((piece.end < 1) & (abs(piece.last) < level.misfit)):
+            is_in_doubt = (abs(piece.last) < level.misfit) | (side * piece.last <= 0)
+            with code.when((piece.end < 1) & is_in_doubt):
                 last.value = self._level_at(i, piece.end)
             piece = Piece(piece.start, where(is_over, 1.0, piece.end), first.value, last.value)
             first.value = piece.last

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pnup_ppl.core.arrays import Numeric, is_traced, namespace, without_derivatives
+from pnup_ppl.core.arrays import Numeric, namespace, without_derivatives
 from pnup_ppl.system.dosing.sample_times import recognised_stages
 from pnup_ppl.system.dosing.table import DosingTable, by_subject
 
@@ -28,32 +28,33 @@ _SHARE_OF_FIXED_STEP = 2e-9
 """It is twice the distance within which a time counts as lying on the grid of fixed steps."""
 
 
-class Placing(NamedTuple):
-    table: DosingTable
+class Moment(NamedTuple):
     epsilon: float
-    least_moment: float
-    lead: int
-    """How many moments after a subject's first time its last stage lies."""
+    least: float
 
     @classmethod
-    def of(
-        cls, table: DosingTable, ts: Numeric, epsilon: float, dt: float | None, *, is_early: bool
-    ) -> Placing:
-        """An output `is_early` if it needs y0 itself, so that no row may lie at the very start."""
-        largest = max(abs(table.rows.time).max(), 0 if is_traced(ts) else abs(ts).max()) or 1.0
-        moment = MOMENT_IN_EPSILONS * epsilon * largest
-        least = max(_LEAST_SHARE * largest, _NEAR_ZERO * moment)
+    def of(cls, largest: float, epsilon: float, dt: float | None) -> Moment:
+        """Return the moment of a solve whose times reach that size. `dt` is any fixed step."""
+        at_largest = MOMENT_IN_EPSILONS * epsilon * (largest or 1.0)
+        least = max(_LEAST_SHARE * (largest or 1.0), _NEAR_ZERO * at_largest)
         if dt is not None:  # On a grid, all times have the rounding of the largest.
-            least = max(least, moment, _SHARE_OF_FIXED_STEP * dt)
-        return cls(table, epsilon, least, int(table.stages[table.bounds[:-1]].max()) + is_early)
+            least = max(least, at_largest, _SHARE_OF_FIXED_STEP * dt)
+        return cls(epsilon, least)
+
+    def __call__(self, t: Numeric) -> Numeric:
+        return namespace(t).maximum(MOMENT_IN_EPSILONS * self.epsilon * abs(t), self.least)
+
+
+class Placing(NamedTuple):
+    table: DosingTable
+    moment: Moment
+    lead: int
+    """How many moments after a subject's first time its last stage lies."""
 
     @property
     def margin(self) -> float:
         """How long after a subject's first time the rows of that time may lie."""
         return float(self.lead * self.moment(abs(self.table.first_time).max()))
-
-    def moment(self, t: Numeric) -> Numeric:
-        return namespace(t).maximum(MOMENT_IN_EPSILONS * self.epsilon * abs(t), self.least_moment)
 
     def of_rows(self) -> Float[np.ndarray, "R"]:
         """Return how far each row lies after its time."""
@@ -70,7 +71,7 @@ class Placing(NamedTuple):
     ) -> Float[Numeric, "n T"]:
         """Return where the outputs lie. Without `stages`, they are sought in the table."""
         table, xp = self.table, namespace(ts, is_padding)
-        if not (self.lead or table.stages.any() or table.covariates):
+        if not (self.lead or table.stages.any() or table.covariates or np.any(stages)):
             return ts
         given = without_derivatives(ts)
         exact = self._on_rows(subjects, given)
@@ -87,7 +88,7 @@ class Placing(NamedTuple):
         table, xp = self.table, namespace(ts)
         never = np.full(table.num_subjects, np.inf)
         times = by_subject(table.rows.time, table.rows.subject, never)[subjects].astype(ts.dtype)
-        rounding = self.epsilon * abs(ts)
+        rounding = self.moment.epsilon * abs(ts)
         if xp is np:
             places = np.array(list(map(np.searchsorted, times, ts - rounding)))
         else:

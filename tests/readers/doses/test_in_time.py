@@ -205,6 +205,13 @@ def test_other_times_show_the_state_after_the_dose():
     )
 
 
+@pytest.mark.parametrize("other", [pnup.Jump([0, 12], 100), "TIME,AMT / 0,100 / 12,100"])
+def test_troughs_stay_troughs_under_another_regimen(other):
+    times = read("TIME,AMT,DV / 0,.,0 / 0,1,. / 12,.,0 / 12,1,.").observations().times
+    actual = amounts(read(other) if isinstance(other, str) else other, times)
+    np.testing.assert_allclose(actual, [0, 100 * np.exp(-2.4)], rtol=1e-8)
+
+
 def test_a_bare_time_that_two_endpoints_read_differently_is_refused():
     doses = read("TIME,AMT,DVID,DV / 0,.,1,0 / 0,100,.,. / 0,.,2,0")
     assert [amounts(doses, doses.observations(endpoint=x).times)[0] for x in (1, 2)] == [0, 100]

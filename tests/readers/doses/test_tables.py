@@ -72,6 +72,7 @@ SAVED = {
     .replace("TIME", "Time.hr.")
     .replace("AMT", "AMTMG")
     + ROWS,
+    "a remark with a number": CLEAN.replace("\n3,0", "\nSubject 3 was late, see page 12\n3,0"),
     "exponents": CLEAN.replace("100.5", "1.005D+2").replace(",50,", ",5e1,"),
 }
 
@@ -183,6 +184,8 @@ def test_a_covariate_that_changes_is_refused():
         ("TIME,AMT\n#N/A,1", 2, "TIME", "plain number"),
         ("DATE,TIME,AMT\n1/2/24,8,1\n2/2/24,8,1", 3, "DATE", "{'DAT1': 'DATE'}"),
         ("TIME,AMT\n1/2/24 8:00,1\n1/3/24 8:00,1", 3, "TIME", "2024-03-31"),
+        ("DATE,TIME,AMT\n2024-01-01,0,1\n2024-01-03,2.5,1", 3, "TIME", "{'DATE': None}"),
+        ("ID,TIME,AMT\n1,0,1\nX1,5,1\n2,0,1", 3, "ID", "Begin the row with #"),
         ("DATE,TIME,AMT\n2/28,8,1\n3/1,8,1", 3, "DATE", "depend on the year"),
         ("DATE,TIME,AMT\n2023-02-29,8,1", 2, "DATE", "is no date"),
         ("DATE,TIME,AMT\n2024-01-01,0,1\n2024-01-03,48,1", 3, "TIME", "{'DATE': None}"),
@@ -194,6 +197,8 @@ def test_a_covariate_that_changes_is_refused():
         ("TIME,AMT\n0,-1", 2, "AMT", "give a positive one"),
         ("TIME,AMT\n0,1e999", 2, "AMT", "not a finite number"),
         ("TIME,AMT,EVID\n0,.,1", 2, "AMT", "0 for a placebo"),
+        ("TIME,AMT,II,SS\n0,.,12,1", 2, "AMT", "0 for a placebo"),
+        ("TIME,AMT\n0,1\x00500", 2, "AMT", "not a finite number"),
         ("TIME,AMT,EVID\n0,100,0", 2, "AMT", "set EVID to 1 or 4"),
         ("TIME,AMT,EVID\n0,100,3", 2, "AMT", "set EVID to 1 or 4"),
         ("TIME,AMT,RATE\n0,0,5", 2, "AMT", "give AMT"),

@@ -95,3 +95,30 @@ def test_triggers_in_time_and_in_the_state():
     assert_array_equal(mean["at_two"], ts >= 2)
     assert_array_equal(mean["from_zero"], ts > 0)
     assert_array_equal(mean["doses"], np.ceil((ts - 0.2) / 1.3))
+
+
+@pytest.mark.parametrize("clock", ["time", pytest.param("x", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("trigger", "count"),
+    [
+        ("rem(T, 8) == 0", 4),
+        ("T % 8 == 3", 5),
+        ("T / 8 == floor(T / 8)", 4),
+        ("T / 8 == ceil(T / 8)", 4),
+        ("rem(T - 20, 8) == 0", 5),
+        ("2 * floor(T) == 5", 0),
+        ("rem(T, 8) > 7", 4),
+        ("T % 8 <= 0", 4),
+        ("cos(pi * T / 4) >= 1", 4),
+        ("sin(pi * T / 8) == 0", 4),
+    ],
+)
+def test_a_periodic_trigger_fires_once_in_each_period(clock, trigger, count):
+    counter = event(trigger.replace("T", clock), {"n": "n + 1"})
+    model = read(*parameters(n=0, x=0), rate("x", "1"), counter)
+    assert model.solve([37], solver=pnup.Classical()).mean["n"] == count
+
+
+def test_an_equality_still_fires_after_many_thousand_periods():
+    model = read(*parameters(n=0), event("rem(time, 0.007) == 0", {"n": "n + 1"}))
+    assert model.solve([98.5], solver=pnup.Classical()).mean["n"] == 14071
