@@ -70,7 +70,7 @@ def read_times(table: Table, first: Int[np.ndarray, "R"]) -> tuple[Float[np.ndar
         days = _days(table, item, table.each(item, _date_and_clock, object)[:, 0], first)
     hours = hours_in(table, "TIME", clocks)
     if item is not None and not has_dates and not has_clock_times(table, "TIME"):
-        counts_days = np.isclose(np.floor(hours - hours[first]), days).all()
+        counts_days = (np.floor(hours) == days).all()
         table.refuse(
             ((hours >= 24) | counts_days) & (days != 0),
             "TIME",

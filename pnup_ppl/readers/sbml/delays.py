@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pnup_ppl.core.arrays import float_type
 from pnup_ppl.readers.sbml.equations import Equations, SbmlEvent
-from pnup_ppl.readers.sbml.formulas import TIME
+from pnup_ppl.readers.sbml.formulas import TIME, Formula
 from pnup_ppl.readers.sbml.system import State
 from pnup_ppl.readers.sbml.ties import symbols_in
 from pnup_ppl.system.events import Event
@@ -51,7 +51,7 @@ class Slots(NamedTuple):
         return Slots(
             count=self.count + is_new,
             waits=jnp.where(is_filled, wait, self.waits),
-            values=jnp.where(is_filled, values[: len(self.values), None], self.values),
+            values=jnp.where(is_filled, values[:, None], self.values),
         )
 
     def only(self, kept: Bool[Array, "Q"]) -> Slots:
@@ -74,9 +74,14 @@ class Delays:
     def jumps(self) -> list[Event]:
         return [Event(self._level, {IS_DUE: 1.0}, direction=1, replace=True)] if self.events else []
 
+    def are_stored(self, event: SbmlEvent) -> Bool[np.ndarray, "A"]:
+        """Tell which assignments take their value from the trigger's time. A constant need not."""
+        moving = [self._moves(formula) for formula in event.assignments.values()]
+        return np.array(moving, bool) & event.uses_values_from_trigger_time
+
     def empty(self) -> dict[int, Slots]:
         def slots(event: SbmlEvent) -> Slots:
-            shape = len(event.assignments) * event.uses_values_from_trigger_time, self._room(event)
+            shape = self.are_stored(event).sum(), self._room(event)
             return Slots(jnp.zeros((), int), jnp.zeros(shape[1]), jnp.zeros(shape))
 
         return {number: slots(event) for number, event in self.events.items()}
@@ -128,11 +133,16 @@ class Delays:
 
     def _room(self, event: SbmlEvent) -> int:
         """A trigger that cancels its event, or tests only the time, needs but one slot."""
-        equations, formulas = self.equations, self.equations.formulas
-        term, moving = formulas[event.trigger], {TIME, *equations.slopes}
-        sides = [x for x in term.operands if symbols_in([x], equations) & moving]
+        formulas = self.equations.formulas
+        term = formulas[event.trigger]
+        sides = list(filter(self._moves, term.operands))
         is_once = term.operator in ("lt", "leq", "eq") and sides == [formulas.symbol(TIME)]
         return 1 if is_once or not event.is_persistent else self.max_pending
+
+    def _moves(self, formula: Formula) -> bool:
+        return any(
+            x == TIME or x in self.equations.slopes for x in symbols_in([formula], self.equations)
+        )
 
 
 def _key(number: int) -> str:

@@ -212,7 +212,9 @@ class Events:
             # A delay below zero has no meaning, and as NaN it fails the solve.
             delay = jnp.where(delay < 0, jnp.nan, delay)
             is_later = is_new[i] & ~(delay <= _LEAST_DELAY * jnp.finfo(float_type()).eps * abs(t))
-            pending[i] = slots.added(is_later, delay, values[self._owners == i])
+            pending[i] = slots.added(
+                is_later, delay, values[self._owners == i][self.delays.are_stored(event)]
+            )
             is_new &= ~(is_later & (np.arange(len(is_new)) == i))
         places = jnp.where(is_new, queue.waiting, -1)
         is_filled = self._by_assignment(places)[:, None] == np.arange(MOST_WAITING)
@@ -225,15 +227,12 @@ class Events:
 
     def _queue(self, triggers: Any, due: dict[int, Slots], pending: dict[int, Slots]) -> _Queue:
         """Return the queue of an instant, in which only the events wait whose delays have ended."""
-        waiting, values = [], []
-        for i, event in enumerate(self._events):
-            waiting.append(due[i].count if i in due else 0)
-            stored = due[i].values[:, :MOST_WAITING] if i in due else np.zeros((0, 0), float_type())
-            lacks = len(event.assignments) - len(stored), MOST_WAITING - stored.shape[1]
-            values.append(jnp.pad(stored, [(0, count) for count in lacks]))
-        return _Queue(
-            jnp.asarray(triggers), jnp.array(waiting, int), jnp.concatenate(values), pending
-        )
+        waiting = [due[i].count if i in due else 0 for i in range(len(self._events))]
+        values = jnp.zeros((len(self._owners), MOST_WAITING), float_type())
+        for i, slots in due.items():
+            rows = np.flatnonzero(self._owners == i)[self.delays.are_stored(self._events[i])]
+            values = values.at[rows, : len(slots.waits)].set(slots.values[:, :MOST_WAITING])
+        return _Queue(jnp.asarray(triggers), jnp.array(waiting, int), values, pending)
 
     def _triggers(self, now: Evaluation) -> Bool[Array, "E"]:
         return jnp.array([now.truth(x) for x in self.comparisons.triggers.conditions])
@@ -244,8 +243,8 @@ class Events:
         )
 
     def _values_to_assign(self, now: Evaluation, queue: _Queue) -> Float[Array, "A"]:
-        is_stored = np.array([event.uses_values_from_trigger_time for event in self._events])
-        return jnp.where(is_stored[self._owners], queue.values[:, 0], self._values(now))
+        is_stored = np.concatenate(list(map(self.delays.are_stored, self._events)))
+        return jnp.where(is_stored, queue.values[:, 0], self._values(now))
 
     def _by_assignment(self, by_event: Array) -> Array:
         return jnp.array([by_event[owner] for owner in self._owners.tolist()], by_event.dtype)
