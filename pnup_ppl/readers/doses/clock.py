@@ -169,5 +169,5 @@ def _parts(text: str, order: str, year: int) -> tuple[int, int, int]:
     year = found.get("y", year)
     # Two digits mean the years from 1969 to 2068, as in Python's own `strptime`.
     year += 0 if year >= 100 else 1900 if year >= 69 else 2000
-    is_sound = 1 <= found["m"] <= 12 and 1 <= found["d"] <= 31
+    is_sound = 1800 <= year < 2200 and 1 <= found["m"] <= 12 and 1 <= found["d"] <= 31
     return (year, found["m"], found["d"]) if is_sound else (0, 0, 0)

@@ -88,8 +88,10 @@ def _find_header(lines: list[str], source: str, columns: Columns) -> _Header:
 def _headings(line: str, delimiter: str) -> list[str]:
     if delimiter == _SPACES:  # A unit in brackets belongs to the name before it.
         line = re.sub(r"\s+(?=[(\[])", "", " ".join(line.split()))
-    if delimiter not in line or line.count('"') % 2:
+    if delimiter not in line:
         return [line]
+    if not re.fullmatch(rf'( *+("([^"]|"")*+" *?|[^"{delimiter}]*+)([{delimiter}]|$))*+', line):
+        return [x.strip() for x in line.split(delimiter)]  # Its quotes are part of the text.
     return [x.strip() for x in _parse([line], delimiter, line.count(delimiter) + 1).iloc[0]]
 
 
