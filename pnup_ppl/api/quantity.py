@@ -28,8 +28,9 @@ class Quantity:
 
     Get one from `Mixture.peak` and its kin, from `Mixture.derive`, or from `contrast`.
 
-    A level that is never crossed has the time infinity. That is what `sample` and `quantile` show,
-    and it exceeds any time. `never` is its probability, and `mean` and `std` leave it out.
+    A level that is never crossed, or a peak that is yet to come, has the time infinity. That is
+    what `sample` and `quantile` show, and it exceeds any time. `never` is its probability, and
+    `mean` and `std` leave it out.
     """
 
     _estimate: Estimate

@@ -81,9 +81,8 @@ def timing_of(
     elif (stages := _stages_of(schedule, times)) is not None and stages.any():
         # These samples are to be read before the doses of another regimen.
         moment = Moment.of(float(abs(times.ts).max()), float(times.epsilon), dt)
-        placed = times.ts - (stages.T.reshape(times.ts.shape) * moment(times.ts)).astype(
-            times.ts.dtype
-        )
+        leads = stages.T.reshape(times.ts.shape) * moment(times.ts)
+        placed = times.ts - leads.astype(times.ts.dtype)
         stated = Stated(times.ts, moment(times.t0).max() * stages.max())
         times = times._replace(t0=namespace(times.t0).minimum(times.t0, placed[0]), ts=placed)
     start = Start(times.t0, times.epsilon, is_chosen=schedule.t0 is not None)
@@ -96,7 +95,8 @@ def _stages_of(schedule: Schedule, times: Times) -> Int[np.ndarray, "n T"] | Non
     if not isinstance(schedule.ts, SampleTimes) or schedule.ts.stages is None:
         return None
     stages = schedule.ts.stages.reshape(-1, len(times.ts))
-    return stages if times.shared else np.broadcast_to(stages, times.ts.shape[::-1])
+    count = 1 if times.shared else times.ts.shape[1]
+    return np.broadcast_to(stages, (count, len(times.ts))) if len(stages) in (1, count) else None
 
 
 def _among_rows(
@@ -127,7 +127,7 @@ def _among_rows(
     if schedule.t0 is None:
         placed = xp.maximum(placed, t0[:, None])
     else:
-        t0 = xp.minimum(t0, placed[:, 0])
+        t0 = xp.where(placed[:, 0] < t0, placed[:, 0], t0)
 
     stays_shared = len(subjects) == 1 or (placed is ts and not is_traced(t0) and np.ptp(t0) == 0)
     if not is_traced(placed, t0):

@@ -127,7 +127,8 @@ class Estimate:
         if (self.never == 1).all():
             warn(
                 f"{name} has no value in any of {self.num_draws:,} draws, as when a level is never "
-                "crossed, so its mean is NaN. A value may still be possible, with a probability "
+                "crossed or a peak is yet to come, so its mean is NaN. A value may still be "
+                "possible, with a probability "
                 f"below about {3 / self.num_draws:.0e}."
             )
         elif (self.solver_error > tolerated).any():

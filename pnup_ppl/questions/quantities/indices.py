@@ -50,8 +50,8 @@ def sobol_indices(estimate: Estimate, tol: float, max_solves: int) -> dict[str, 
     if is_partial.any():
         warn(
             f"{response.name} has no value with a probability of up to "
-            f"{estimate.never[is_partial].max():.2g}. In these indices, a level that is never "
-            "crossed counts as crossed at the end of the span."
+            f"{estimate.never[is_partial].max():.2g}. In these indices, a time that never "
+            "comes counts as the end of the span."
         )
     worst = (error * ~has_faded(np.nan_to_num(estimate.std) ** 2)).max(initial=0)
     if worst > tol:

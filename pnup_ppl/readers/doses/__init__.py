@@ -9,7 +9,8 @@
     units.py       the units in the headings, and the factors between them
     clock.py       from clock times and dates to hours
     subjects.py    whose rows they are, on a clock that only runs forwards
-    records.py     what each row does, checked against NONMEM's rules
+    records.py     what each row does, and to which compartment
+    dose_items.py  the numbers of the doses, checked against NONMEM's rules
     covariates.py  the further columns
     samples.py     what was measured
 

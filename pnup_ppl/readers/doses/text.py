@@ -129,7 +129,8 @@ def _split(lines: list[str], header: _Header, source: str) -> tuple[pd.DataFrame
         )
     _check_quotes(body, header, source)
     try:
-        cells = _parse(body, delimiter, width)
+        # pandas would cut a first row that is too wide, where it refuses a later one.
+        cells = _parse([prepared(""), *body], delimiter, width).iloc[1:]
     except pd.errors.ParserError as error:
         raise ValueError(f"{source}: {str(error).strip()}; close or remove the quote") from None
     counts = (cells.to_numpy() == _END).argmax(axis=1)
