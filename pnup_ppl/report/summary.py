@@ -141,8 +141,8 @@ def of_quantity(
     if never[-1].any():
         columns = columns | {"never": never}
         cautions.append(
-            f"no value with probability {never[-1].max():.3g}, as when a level is never crossed or a "
-            "peak is yet to come; the moments leave that out"
+            f"no value with probability {never[-1].max():.3g}, as when a level is never crossed or "
+            "a peak is yet to come; the moments leave that out"
         )
     title = f"Quantity {name}{_over(timeline)}, from {_count(num_draws, 'draw')}"
     last = {heading: table[-1] for heading, table in columns.items()}

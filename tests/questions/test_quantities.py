@@ -162,7 +162,7 @@ def test_a_time_that_never_comes_stays_out_of_a_contrast(result):
     ratio = pnup.contrast(early, late, operator.truediv)
     assert ratio.never == approx(0.5, abs=2e-3)
     assert ratio.quantile(0.001) > 0
-    with pytest.warns(pnup.AccuracyWarning, match="counts as crossed at the end"):
+    with pytest.warns(pnup.AccuracyWarning, match="counts as the end of the span"):
         assert late.sensitivity().total["k"] > 0.5
 
 

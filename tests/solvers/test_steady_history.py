@@ -68,6 +68,12 @@ def test_a_total_that_a_jump_halves_is_not_left_out():
     assert auc == pytest.approx(2000 - first_half, rel=1e-5)
 
 
+@pytest.mark.parametrize("period", [None, 12])
+def test_a_system_of_nothing_but_totals_has_no_steady_state(period):
+    with pytest.raises(pnup.SolverError, match="never settles"):
+        mean(lambda t, y, k: k, pnup.SteadyState(0.0, period=period), [0, 1])
+
+
 def test_a_total_that_a_threshold_reads_is_not_left_out():
     def f(t, y, k):
         return jnp.array([-jnp.where(y[1] > 1e9, 2 * k, k) * y[0], y[0]])

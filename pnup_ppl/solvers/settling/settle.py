@@ -249,6 +249,8 @@ def _find(ode: Ode, accuracy: Accuracy, searches: _Searches) -> _Outcome:
     found = (find_periodic_regime if system.is_periodic else find_equilibrium)(
         system, start, wanted
     )
+    if found.left_out is not None:  # If all states grow, nothing has settled.
+        found = found._replace(settled=found.settled & ~found.left_out.all(axis=0))
     has_failed = wanted & ~found.settled
     if xp is not np or has_failed.any():  # Otherwise a plain call need not compile the slopes.
         slopes = system.slopes(start, xp.zeros_like(start))
