@@ -79,14 +79,14 @@ class Readings:
     ) -> None:
         """Refuse an array that could as well be shared. A result of another shape is no rival.
 
-        The number of jumps shows nowhere, so only a computed array is trusted to be a lag.
+        The number of jumps shows nowhere, so an array that could list their times is a rival.
         """
         others = tuple(path for path in self._open if path not in whole)
         shapes, num_jumps = _forms_of(problem)
         for rivals in dict.fromkeys([*((path,) for path in others), others] if others else []):
             forms = self._forms(define, self.first_rows([*whole, *rivals]))
-            are_computed = all(isinstance(self._open[path], jax.Array) for path in rivals)
-            if forms is None or forms[0] != shapes or (forms[1] != num_jumps and are_computed):
+            is_list = any(_may_list_times(self._open[path]) for path in rivals)
+            if forms is None or forms[0] != shapes or (forms[1] != num_jumps and not is_list):
                 continue
             is_unread = self._forms(
                 define, self.first_rows(whole) | dict.fromkeys(rivals, object())
@@ -139,6 +139,11 @@ class Readings:
 def _forms_of(problem: OdeProblem) -> tuple[Any, Shape]:
     times = problem.ode.times_program
     return (problem.state, problem.layout), () if times is None else times.shape
+
+
+def _may_list_times(array: Any) -> bool:
+    """A schedule increases. What JAX has computed is mostly a lag, and may increase by chance."""
+    return not isinstance(array, jax.Array) and bool((np.diff(array, axis=0) > 0).all())
 
 
 def _values_sampled_in_plates() -> Iterator[Any]:

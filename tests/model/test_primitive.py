@@ -124,7 +124,7 @@ def test_each_subject_has_its_own_doses_and_gradient(x64):
     def last(dose):
         jump = pnup.Jump(lambda p: p["at"], lambda t, y, p: p["dose"])
         with numpyro.plate("subjects", 3):
-            params = {"k": RATES, "dose": dose, "at": RATES / 2}
+            params = {"k": RATES, "dose": dose, "at": pnup.per_subject(RATES / 2)}
             return ode(decay, 0.0, TS, params, solver=pnup.EK1(jumps=jump)).mean[:, -1].sum()
 
     assert_allclose(jax.jit(jax.grad(last))(np.ones(3)), np.exp(-RATES * (2 - RATES / 2)), 1e-5)
