@@ -15,21 +15,29 @@ from pnup_ppl.readers.doses.table import Column, Table
 _NUMERAL = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 """Fortran, and so NONMEM, may write the exponent with a D."""
 _MAY_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_PLAIN_NUMBER = (
-    "write a plain number, without a unit or a separator of thousands, or begin the row with # if "
-    "it is a comment"
+_GROUPED = re.compile(
+    r"[-+−]?[1-9][0-9]{0,2}(?P<separator>[.,'’\s])[0-9]{3}((?P=separator)[0-9]{3})*"
+    r"((?!(?P=separator))[.,][0-9]+)?"
 )
+_PLAIN_NUMBER = "write a plain number, without a unit, or begin the row with # if it is a comment"
+
+
+def separator_of_thousands(text: str) -> str:
+    """Return "" unless the text leaves no doubt, as 1,250.5 and 1 250 do and 1,250 does not."""
+    match = None if _NUMERAL.fullmatch(text) else _GROUPED.fullmatch(text)
+    return match["separator"] if match else ""
 
 
 def is_numeral(text: str) -> bool:
-    return bool(_NUMERAL.fullmatch(text))
+    return bool(_NUMERAL.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
 def value_of(text: str) -> float:
     """Return NaN for a text that is no numeral."""
     if not is_numeral(text):
         return math.nan
-    return float(text.lower().replace(",", ".").replace("d", "e").replace("−", "-"))
+    text = text.replace(separator_of_thousands(text), "").lower()
+    return float(text.replace(",", ".").replace("d", "e").replace("−", "-"))
 
 
 def numbers_in(
@@ -86,4 +94,11 @@ def _check_decimal_marks(table: Table, column: Column, rows: np.ndarray | bool) 
 def _proved_marks(table: Table, *columns: Column) -> set[str]:
     texts = [x for column in columns for x in pd.unique(table.values(column)) if isinstance(x, str)]
     proofs = [text for text in texts if is_numeral(text) and not _MAY_BE_THOUSANDS.fullmatch(text)]
-    return {mark for mark in ".," if any(mark in text for text in proofs)}
+    return set(map(_decimal_mark, proofs)) - {""}
+
+
+def _decimal_mark(numeral: str) -> str:
+    """Where a point or a comma separates thousands, the other one marks decimals."""
+    marks = {".": ",", ",": "."}
+    written = next((mark for mark in marks if mark in numeral), "")
+    return marks.get(separator_of_thousands(numeral), written)

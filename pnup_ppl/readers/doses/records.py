@@ -52,7 +52,7 @@ def read_rows(
     is_given = {name: items[name] != 0 for name in ("AMT", "RATE", "ADDL", "SS")}
     evid = codes_in(table, "EVID", tuple(map(int, Evid)))
     if "EVID" not in table.items:  # NONMEM then tells a dose by its other items.
-        evid = np.any(list(is_given.values()), axis=0).astype(int)
+        evid = np.any([*is_given.values(), _has_only_a_duration(table, items)], axis=0).astype(int)
     is_dose = np.isin(evid, (Evid.DOSE, Evid.RESET_AND_DOSE))
     for name, is_there in is_given.items():
         table.refuse(
@@ -98,6 +98,14 @@ def read_rows(
         covariates=np.zeros((len(table), 0)),
     )
     return rows, bool((clock != time).any())
+
+
+def _has_only_a_duration(table: Table, items: dict[str, np.ndarray]) -> np.ndarray:
+    """Such a row is a dose that lacks its amount, unless the table repeats DUR in its samples."""
+    has_duration = (items["DUR"] != 0) | (items["TINF"] != 0)
+    is_measured = table.is_filled("DV") & (items["AMT"] == 0)
+    is_telling = is_measured.any() and not has_duration[is_measured].any()
+    return has_duration & ~table.is_filled("AMT") & is_telling
 
 
 def with_rows_that_switch(rows: Rows) -> tuple[Rows, Int[np.ndarray, "N"]]:

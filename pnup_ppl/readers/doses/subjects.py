@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from pnup_ppl.readers.doses.numerals import is_numeral, value_of
+from pnup_ppl.readers.doses.numerals import is_numeral, separator_of_thousands, value_of
 from pnup_ppl.readers.doses.table import Table
 
 Label = int | float | str
@@ -34,7 +34,7 @@ def label_of(value: object) -> Label:
     text = str(value).strip()
     if text.isascii() and text.isdigit() and len(text) < 100:
         return int(text)  # A long ID would lose digits as a float.
-    if not is_numeral(text):
+    if not is_numeral(text) or separator_of_thousands(text):  # 1.101.003 is a code.
         return text
     number = value_of(text)
     return int(number) if number.is_integer() else number

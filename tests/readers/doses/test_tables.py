@@ -89,6 +89,22 @@ def assert_same(doses, expected):
     np.testing.assert_array_equal(doses.covariate("wt"), expected.covariate("WT"))
 
 
+@pytest.mark.parametrize("separator", [",", ".", "'", "’", " ", "\xa0", "\u202f"])
+def test_separators_of_thousands_that_leave_no_doubt(separator):
+    mark = "," if separator in ". " else "."
+    doses = read(f"TIME;AMT\n0;1{separator}250{mark}5\n1;12{separator}000{separator}000")
+    assert doses.rows.amount.tolist() == [1250.5, 12e6]
+
+
+def test_an_id_in_groups_of_three_digits_stays_a_text():
+    assert read("ID;TIME;AMT\n1.101.003;0;1\n101 004;0;1").subjects == ("1.101.003", "101 004")
+
+
+def test_a_duration_that_every_row_repeats_makes_no_dose():
+    doses = read("TIME,AMT,DUR,DV\n0,100,2,.\n4,.,2,3.5\n8,.,2,.")
+    assert doses.observations().times.tolist() == [4, 8]
+
+
 def test_what_a_table_offers():
     doses = read(CLEAN)
     times, values, mask = doses.observations()
@@ -198,6 +214,10 @@ def test_a_covariate_that_changes_is_refused():
         ("TIME,AMT\n0,1e999", 2, "AMT", "not a finite number"),
         ("TIME,AMT,EVID\n0,.,1", 2, "AMT", "0 for a placebo"),
         ("TIME,AMT,II,SS\n0,.,12,1", 2, "AMT", "0 for a placebo"),
+        ("TIME,AMT,DUR,DV\n0,.,2,.\n4,.,.,3.5", 2, "AMT", "0 for a placebo"),
+        ("TIME\tAMT\n0\t1.250.000\n1\t1.250", 3, "AMT", "Write 1250 or 1.2500"),
+        ("TIME;AMT\n0;1,250,5", 2, "AMT", "not a finite number"),
+        ("TIME;AMT\n0;12,50.5", 2, "AMT", "not a finite number"),
         ("TIME,AMT\n0,1\x00500", 2, "AMT", "not a finite number"),
         ("TIME,AMT,EVID\n0,100,0", 2, "AMT", "set EVID to 1 or 4"),
         ("TIME,AMT,EVID\n0,100,3", 2, "AMT", "set EVID to 1 or 4"),
