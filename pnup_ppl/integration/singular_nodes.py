@@ -92,8 +92,9 @@ def _directions(inputs: Inputs, points: Float[np.ndarray, "n k"]) -> Float[np.nd
     directions = np.zeros(points.shape)
     for i, variable in enumerate(inputs.variables()):
         if isinstance(variable, Continuous):
-            score = 0.5 + (i + 1) * _GOLDEN_RATIO % 1
-            directions[:, i] = variable.from_normal(np.array([score])) - points[:, i]
+            score = np.array([0.5 + (i + 1) * _GOLDEN_RATIO % 1])
+            goal = variable.from_normal(score)
+            directions[:, i] = goal - points[:, i]
     return directions
 
 

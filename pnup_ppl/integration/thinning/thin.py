@@ -165,7 +165,8 @@ def _fit(
             candidates = joined([candidates, reserves.select(ranking[:_CANDIDATES])])
             reserves = reserves.select(ranking[_CANDIDATES:])
         worst = np.argsort(-losses[:-1])[:fitted]
-        quantities = np.union1d(quantities, worst[losses[worst] > aim / 2])
+        is_missed = losses[worst] > aim / 2
+        quantities = np.union1d(quantities, worst[is_missed])
     assert best is not None
     return best
 

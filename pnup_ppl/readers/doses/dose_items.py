@@ -98,7 +98,7 @@ def infusions(
         given = items[name]
         is_code = np.isin(given, (MODELLED_RATE, MODELLED_DURATION))
         table.refuse((given < 0) & ~is_code, name, "the duration is {text}; give a positive one")
-        implied = np.where(rate > 0, items["AMT"] / np.where(rate > 0, rate, 1), duration)
+        implied = np.divide(items["AMT"], rate, out=duration.copy(), where=rate > 0)
         agrees = np.isclose(implied, given, rtol=_ROUNDED, atol=0) | (is_code & (rate == given))
         agrees |= (rate == MODELLED_DURATION) & (duration == 0) & (given > 0)
         table.refuse(

@@ -31,9 +31,10 @@ class Pieces(NamedTuple):
         starts, points = np.empty(len(self.time), complex), np.empty(len(t), complex)
         starts.real, starts.imag, points.real, points.imag = self.subject, self.time, subject, t
         piece = np.searchsorted(starts, points, "right") - 1
-        elapsed = np.nan_to_num(t - self.time[piece], posinf=0)[:, None]
-        within = self.after[piece] + self.slope[piece] * elapsed
-        return np.where((t == self.time[piece])[:, None], self.at_time[piece], within)
+        start = self.time[piece]
+        elapsed, is_at_start = np.nan_to_num(t - start, posinf=0), t == start
+        within = self.after[piece] + self.slope[piece] * elapsed[:, None]
+        return np.where(is_at_start[:, None], self.at_time[piece], within)
 
     def curves(self) -> Curves:
         count = self.subject[-1] + 1
@@ -119,8 +120,9 @@ def switch_pieces(
     source = np.concatenate([openings[0][is_opening], np.flatnonzero(acts)])
     when = np.concatenate([openings[1][is_opening], time[acts]])
     is_listed = np.arange(len(source)) >= is_opening.sum()
-    order = np.lexsort((source, when, rows.subject[source]))
-    bounds = np.searchsorted(rows.subject[source[order]], np.arange(table.num_subjects + 1))
+    owner = rows.subject[source]
+    order = np.lexsort((source, when, owner))
+    bounds = np.searchsorted(owner[order], np.arange(table.num_subjects + 1))
 
     pieces = []
     for subject, (start, stop) in enumerate(itertools.pairwise(bounds)):

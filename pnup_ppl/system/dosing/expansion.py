@@ -149,9 +149,12 @@ def _ended_by_switches(
     """What has been given, and has not arrived when its compartment is switched off, never does."""
     rows, cancelled_at = table.rows, np.array(doses.cancelled_at)
     for row in np.flatnonzero(rows.switch < 0):
-        own = slice(*np.searchsorted(source, [table.bounds[rows.subject[row]], row]))
+        subject = int(rows.subject[row])
+        start = int(table.bounds[subject])
+        own: slice = slice(*np.searchsorted(source, [start, int(row)]))
         is_hit = (doses.target[own] == rows.target[row]) & (doses.time[own] <= rows.time[row])
-        cancelled_at[own] = np.minimum(cancelled_at[own], np.where(is_hit, time[row], np.inf))
+        ends, off = cancelled_at[own], float(time[row])
+        np.minimum(ends, off, out=ends, where=is_hit)
     return cancelled_at
 
 
