@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,15 +17,15 @@ ITEMS = ("C", "ID", "TIME", *DATES, "EVID", "CMT", *OF_DOSES, *OF_SAMPLES, "CONT
 
 _OTHER_SPELLINGS = {"BQL": "BLQ", "LOQ": "LLOQ"}
 _LOOKALIKES = {
-    "DUR": ("DURATION", "INFDUR", "INFTIME", "TINFUSION"),
-    "RATE": ("INFRATE",),
-    "CMT": ("ADM", "COMPARTMENT"),
-    "SS": ("STEADY", "STEADYSTATE"),
-    "ADDL": ("ADDITIONAL",),
-    "CENS": ("CENSORED", "CENSORING"),
+    "DUR": "I?DUR|DURATION|INF(USION)?(T|TIME|LEN|LENGTH)|(TIME|LENGTH)(OF)?INF(USION)?|TINFUSION",
+    "RATE": "I?RATE",
+    "CMT": "CMT|ADM|COMPARTMENT",
+    "SS": "SS|STEADY(STATE)?",
+    "ADDL": "N?ADDL|ADDITIONAL",
+    "CENS": "CENS|CENSORED|CENSORING",
 }
-"""A column of such a name may or may not be that item."""
-_OF_DOSING = {"INF", "INFUSION", "IV", "DOSE", "DOSING", "DRUG", "IS"}
+"""A column whose first words spell such a name may or may not be that item."""
+_OF_DOSING = "(INF|INFUSION|IV|DOSES?|DOSING|DRUG|IS)*"
 
 Columns = Mapping[str, str | None]
 
@@ -98,9 +99,9 @@ def find_items(texts: Sequence[str], columns: Columns) -> dict[str, list[Item]]:
 
 def lookalikes(texts: Sequence[str], item: str) -> Iterator[int]:
     """Yield the columns whose headings suggest an item, as RATE_1 and INF_RATE do."""
+    name = re.compile(f"{_OF_DOSING}({_LOOKALIKES.get(item, item)}){_OF_DOSING}")
     for position, heading in enumerate(map(Heading.of, texts)):
-        words = [word for word in heading.words if word not in _OF_DOSING]
-        if words and words[0] in (item, *_LOOKALIKES.get(item, ())) and not heading.is_dropped:
+        if not heading.is_dropped and any(map(name.fullmatch, itertools.accumulate(heading.words))):
             yield position
 
 

@@ -105,6 +105,13 @@ def test_a_duration_that_every_row_repeats_makes_no_dose():
     assert doses.observations().times.tolist() == [4, 8]
 
 
+@pytest.mark.parametrize(
+    "name", ["ISS", "RAT", "Heart rate", "INFECTED", "DOSE", "Time_after_dose"]
+)
+def test_a_covariate_is_not_taken_for_a_part_of_the_dose(name):
+    assert read(f"TIME,AMT,{name}\n0,1,2").covariate(name) == 2
+
+
 def test_what_a_table_offers():
     doses = read(CLEAN)
     times, values, mask = doses.observations()
@@ -238,6 +245,11 @@ def test_a_covariate_that_changes_is_refused():
         ("TIME,AMT,RATE,TINF\n0,1,1,2", 2, "TINF", "contradicts the rate"),
         ("TIME,AMT,DUR,TINF\n0,1,1,2", 2, "TINF", "contradicts the rate"),
         ("TIME,AMT,INF_RATE\n0,1,2", 2, "INF_RATE", "columns={'RATE': 'INF_RATE'}"),
+        *(
+            (f"TIME,AMT,{x}\n0,1,2", 2, x, "would be ignored")
+            for x in ("IRATE", "DoseRate", "T_INF", "infusion_time", "Length of infusion", "DURINF")
+        ),
+        ("TIME,AMT,II,NADDL\n0,1,12,2", 2, "NADDL", "would be ignored"),
         ("TIME,AMT,RATE,Duration\n0,1,0,2", 2, "Duration", "columns={'DUR': None}"),
         ("TIME,AMT,II,ADDL_n\n0,1,12,2", 2, "ADDL_n", "would be ignored"),
         ("TIME,AMT,II,SS flag\n0,1,12,1", 2, "SS flag", "would be ignored"),
