@@ -16,14 +16,15 @@ _NUMERAL = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?", re.IGNO
 """Fortran, and so NONMEM, may write the exponent with a D."""
 _MAY_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(
-    r"[-+−]?[1-9][0-9]{0,2}(?P<separator>[.,'’\s])[0-9]{3}((?P=separator)[0-9]{3})*"
-    r"((?!(?P=separator))[.,][0-9]+)?"
+    r"[-+−]?[1-9][0-9]{0,2}(?P<separator>[.,'’\xa0\u2009\u202f])[0-9]{3}"
+    r"((?P=separator)[0-9]{3})*((?!(?P=separator))[.,][0-9]+)?"
 )
+"""Spreadsheets group with no-break or thin spaces. A plain one may be a mistyped delimiter."""
 _PLAIN_NUMBER = "write a plain number, without a unit, or begin the row with # if it is a comment"
 
 
 def separator_of_thousands(text: str) -> str:
-    """Return "" unless the text leaves no doubt, as 1,250.5 and 1 250 do and 1,250 does not."""
+    """Return "" unless the text leaves no doubt, as 1,250.5 and 1'250 do and 1,250 does not."""
     match = None if _NUMERAL.fullmatch(text) else _GROUPED.fullmatch(text)
     return match["separator"] if match else ""
 

@@ -89,9 +89,9 @@ def assert_same(doses, expected):
     np.testing.assert_array_equal(doses.covariate("wt"), expected.covariate("WT"))
 
 
-@pytest.mark.parametrize("separator", [",", ".", "'", "’", " ", "\xa0", "\u202f"])
+@pytest.mark.parametrize("separator", [",", ".", "'", "’", "\u2009", "\xa0", "\u202f"])
 def test_separators_of_thousands_that_leave_no_doubt(separator):
-    mark = "," if separator in ". " else "."
+    mark = "," if separator in ".\xa0" else "."
     doses = read(f"TIME;AMT\n0;1{separator}250{mark}5\n1;12{separator}000{separator}000")
     assert doses.rows.amount.tolist() == [1250.5, 12e6]
 
@@ -223,6 +223,7 @@ def test_a_covariate_that_changes_is_refused():
         ("TIME,AMT,II,SS\n0,.,12,1", 2, "AMT", "0 for a placebo"),
         ("TIME,AMT,DUR,DV\n0,.,2,.\n4,.,.,3.5", 2, "AMT", "0 for a placebo"),
         ("TIME\tAMT\n0\t1.250.000\n1\t1.250", 3, "AMT", "Write 1250 or 1.2500"),
+        ("TIME,AMT,DV\n0,100,.\n12 100,5", 3, "TIME", "not a finite number"),
         ("TIME;AMT\n0;1,250,5", 2, "AMT", "not a finite number"),
         ("TIME;AMT\n0;12,50.5", 2, "AMT", "not a finite number"),
         ("TIME,AMT\n0,1\x00500", 2, "AMT", "not a finite number"),
