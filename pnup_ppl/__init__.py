@@ -1,5 +1,6 @@
 """Propagate NumPyro priors through an ODE, with the solver's own uncertainty included."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from pnup_ppl.api.contrast import contrast
@@ -35,6 +36,8 @@ from pnup_ppl.system.steady_state import SteadyState
 
 if TYPE_CHECKING:
     from pnup_ppl.readers.doses.reader import Doses, read_doses
+    from pnup_ppl.readers.petab.fit import PetabFit
+    from pnup_ppl.readers.petab.problem import PetabProblem, read_petab
 
 __version__ = "0.1.0"
 
@@ -57,6 +60,8 @@ __all__ = [
     "MonteCarlo",
     "Observed",
     "Path",
+    "PetabFit",
+    "PetabProblem",
     "Quantity",
     "QuasiMonteCarlo",
     "SbmlModel",
@@ -75,19 +80,27 @@ __all__ = [
     "propagate",
     "propagate_model",
     "read_doses",
+    "read_petab",
     "read_sbml",
     "shared",
     "solve",
 ]
 
 
-def __getattr__(name: str) -> Any:
-    """The reader of tables needs pandas, whose import other programs need not wait for."""
-    if name not in ("Doses", "read_doses"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from pnup_ppl.readers.doses import reader
+_READERS_OF_TABLES = {
+    "Doses": "doses.reader",
+    "read_doses": "doses.reader",
+    "PetabFit": "petab.fit",
+    "PetabProblem": "petab.problem",
+    "read_petab": "petab.problem",
+}
+"""These need pandas, whose import other programs need not wait for."""
 
-    return getattr(reader, name)
+
+def __getattr__(name: str) -> Any:
+    if name not in _READERS_OF_TABLES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"pnup_ppl.readers.{_READERS_OF_TABLES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -182,6 +182,11 @@ def warn_of_doubts(batch: Batch, inputs: Inputs, noun: str) -> None:
         warn(doubt(batch.solutions, int(heaviest), where if inputs.size else ""))
 
 
+def reason_for(status: Status) -> str:
+    """Return a text in which {t} stands for the time that the solve has reached."""
+    return _REASONS[status]
+
+
 def failure_reason(solutions: NodeSolutions, node: int) -> str:
     """Say why one node's solve failed, and what to do about it."""
     return _REASONS[Status(solutions.status[node])].format(t=solutions.time_reached[node])

@@ -21,7 +21,7 @@ from pnup_ppl.solvers.common.outputs import as_outputs
 from pnup_ppl.solvers.common.solutions import NodeSolutions, Status
 from pnup_ppl.solvers.native_loop.measures import Watchlist
 from pnup_ppl.solvers.native_loop.solving import nodes_per_job, solve_nodes
-from pnup_ppl.solvers.native_loop.tables import Nodes
+from pnup_ppl.solvers.native_loop.tables import Nodes, Rest
 from pnup_ppl.solvers.sensitivities import rule
 from pnup_ppl.solvers.sensitivities.hidden_breaks import has_hidden_breaks
 from pnup_ppl.system.ode import Ode
@@ -109,6 +109,13 @@ class Scout(Solver):
                     self.fallback, problem, inputs, solutions, chunking
                 )
         return solutions.with_zero_variance()
+
+    def solve_to_rest(
+        self, problem: OdeProblem, inputs: Float[Numeric, "n m"], rest: Rest | None
+    ) -> NodeSolutions:
+        """Return the states of nodes that may go on until they rest. This is for traced calls."""
+        nodes = Nodes(problem.ode, self._step_limits(problem), inputs, rest=rest)
+        return rule.solve(nodes, self._derivative_options(problem.ode))
 
     def derivative(
         self, problem: OdeProblem, inputs: Float[Numeric, "n m"], wanted: Bool[Numeric, "n"]

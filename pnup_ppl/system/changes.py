@@ -1,4 +1,4 @@
-"""What a jump or an event adds to the state."""
+"""What a jump or an event does to the state."""
 
 from __future__ import annotations
 
@@ -43,6 +43,17 @@ def flat_change(
         no_change = {key: np.zeros(shape) for key, shape in layout.parts}
         change = no_change | dict(change)
     return layout.flatten(change, "jumps: change")
+
+
+def flat_replacement(
+    change: Any, t: Array, y: Float[Array, "d"], params: Any, layout: Layout
+) -> Float[Array, "d"]:
+    """Return the flat state with the new values that a change gives."""
+    state = layout.unflatten(y)
+    new = call(change, CHANGE, t, state, params=params) if callable(change) else change
+    if layout.is_dict and isinstance(new, Mapping):
+        new = state | dict(new)
+    return layout.flatten(new, "jumps: change")
 
 
 def _frozen(change: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from pnup_ppl.core import checks
 from pnup_ppl.core.arrays import as_real, namespace
 from pnup_ppl.core.layout import Layout
 from pnup_ppl.system.calling import call, check_signature
-from pnup_ppl.system.changes import CHANGE, flat_change, read_change
+from pnup_ppl.system.changes import flat_change, flat_replacement, read_change
 
 WHEN = "jumps: when(t, y, params)"
 
@@ -59,17 +59,9 @@ class Event:
         self, t: Array, y: Float[Array, "d"], params: Any, layout: Layout
     ) -> Float[Array, "d"]:
         """Return the flat state after the change."""
-        if not self.replace:
-            return y + flat_change(self.change, t, y, params, layout)
-        state = layout.unflatten(y)
-        new = (
-            call(self.change, CHANGE, t, state, params=params)
-            if callable(self.change)
-            else self.change
-        )
-        if layout.is_dict and isinstance(new, Mapping):
-            new = state | dict(new)
-        return layout.flatten(new, "jumps: change")
+        if self.replace:
+            return flat_replacement(self.change, t, y, params, layout)
+        return y + flat_change(self.change, t, y, params, layout)
 
     def level_at(self, t: Array, state: Any, params: Any) -> Float[Array, ""]:
         """Return `when`, checked to be one real number."""

@@ -36,17 +36,20 @@ class Jump:
             `change(t, y, params)` that returns one. A dict may leave out the parts that stay.
         repeats: Under a `SteadyState` with a period, True says that the dose belongs to the regimen
             even if it lags beyond the first period, and False that it does not belong to it.
+        replace: Let `change` give the new values, as in `Event`.
     """
 
     times: Any
     change: Any = None
     repeats: bool | None = dataclasses.field(default=None, kw_only=True)
+    replace: bool = dataclasses.field(default=False, kw_only=True)
     epsilon: float = dataclasses.field(default=0.0, init=False, repr=False)
     """The machine epsilon of the type that the times came in. Only floats have one above 0."""
 
     def __post_init__(self) -> None:
         check_option(self.times, "times", ("params",), "pnup.Jump")
         checks.choice(self.repeats, "jumps: repeats", (None, False, True))
+        checks.choice(self.replace, "jumps: replace", (False, True))
         object.__setattr__(self, "change", read_change(self.change, "pnup.Jump"))
         if not callable(self.times):
             times = _read_times(self.times)

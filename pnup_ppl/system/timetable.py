@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from pnup_ppl.core.arrays import Numeric, as_real
 from pnup_ppl.core.layout import Layout
 from pnup_ppl.system.actions import Action
-from pnup_ppl.system.changes import flat_change
+from pnup_ppl.system.changes import flat_change, flat_replacement
 from pnup_ppl.system.dosing.course import Course
 from pnup_ppl.system.dosing.curves import of_subject
 from pnup_ppl.system.dosing.regimen import Regimen
@@ -119,10 +119,12 @@ class Timetable:
                     else jnp.where(np.isin(np.arange(len(y)), memory), y, given)
                 )
             elif number is not None and size:
-                t = due.times[number]
-                change = flat_change(jump.change, t, y, self._at_time(params, t), self._layout)
-                count = due.counts[number]
-                y += jnp.where(count > 0, count * change, 0)
+                t, count = due.times[number], due.counts[number]
+                arguments = (jump.change, t, y, self._at_time(params, t), self._layout)
+                if jump.replace:
+                    y = jnp.where(count > 0, flat_replacement(*arguments), y)
+                else:
+                    y += jnp.where(count > 0, count * flat_change(*arguments), 0)
         return y
 
     def _entries(self) -> Iterator[tuple[Jump | Regimen, int, int | None]]:

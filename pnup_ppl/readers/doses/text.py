@@ -6,7 +6,6 @@ import io
 import re
 from typing import NamedTuple
 
-import charset_normalizer
 import numpy as np
 import pandas as pd
 
@@ -14,9 +13,8 @@ from pnup_ppl.readers.doses.headings import Columns, Heading, find_items, withou
 from pnup_ppl.readers.doses.numerals import is_numeral, value_of
 from pnup_ppl.readers.doses.remarks import COMMENT
 from pnup_ppl.readers.doses.table import Table, is_missing
+from pnup_ppl.readers.encodings import decoded
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
-"""The last is Excel's on a Western Windows. A short file cannot tell it from other code pages."""
 _SPACES = " "
 _DELIMITERS = (",", ";", "\t", "|", _SPACES)
 _ROW_IN_ONE_CELL = re.compile(r"([,;\t|]\s*[-.\d]+){2}|(\s+[-.\d]+){2}")
@@ -36,10 +34,7 @@ class _Header(NamedTuple):
 
 def table_of_text(content: str | bytes, source: str, columns: Columns) -> Table:
     if isinstance(content, bytes):
-        decoded = charset_normalizer.from_bytes(
-            content, cp_isolation=_ENCODINGS, threshold=1
-        ).best()
-        content = "" if decoded is None else str(decoded)
+        content = decoded(content)
     # pandas would end a cell at a NUL, and so could cut a number short.
     content = re.sub(f"[\0{_END}]", "\ufffd", content.removeprefix("\ufeff"))
     lines = re.split(r"\r\n|\r|\n", content)

@@ -19,7 +19,6 @@ from pnup_ppl.core.arrays import float_type
 from pnup_ppl.readers.sbml.equations import Equations, SbmlEvent
 from pnup_ppl.readers.sbml.formulas import TIME, Formula
 from pnup_ppl.readers.sbml.system import State
-from pnup_ppl.readers.sbml.ties import symbols_in
 from pnup_ppl.system.events import Event
 
 IS_DUE = "(due)"
@@ -140,9 +139,8 @@ class Delays:
         return 1 if is_once or not event.is_persistent else self.max_pending
 
     def _moves(self, formula: Formula) -> bool:
-        return any(
-            x == TIME or x in self.equations.slopes for x in symbols_in([formula], self.equations)
-        )
+        names = self.equations.formulas.symbols_in([formula], self.equations.rules)
+        return any(x == TIME or x in self.equations.slopes for x in names)
 
 
 def _key(number: int) -> str:

@@ -83,6 +83,11 @@ class Equations:
     """The rate of change of each state. What only events change is a state with a slope of zero."""
     events: tuple[SbmlEvent, ...]
 
+    @property
+    def at_start(self) -> dict[str, Formula]:
+        """What defines each name at the start."""
+        return self.conversions | self.rules | self.initial
+
     def state_of(self, symbol: str) -> str:
         """Return the name of the state that holds an id's value."""
         return self.species[symbol].kept if symbol in self.species else symbol

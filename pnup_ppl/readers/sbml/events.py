@@ -22,7 +22,7 @@ from pnup_ppl.readers.sbml import ties
 from pnup_ppl.readers.sbml.comparisons import TRUTHS, Comparisons, Truths
 from pnup_ppl.readers.sbml.delays import IS_DUE, Delays, Slots
 from pnup_ppl.readers.sbml.equations import SbmlEvent, concentration_name, label
-from pnup_ppl.readers.sbml.formulas import Evaluation
+from pnup_ppl.readers.sbml.formulas import TIME, Evaluation
 from pnup_ppl.readers.sbml.system import State, System
 from pnup_ppl.system.events import Event
 
@@ -78,7 +78,7 @@ class Events:
 
     def initial_state(self, params: Mapping[str, Any]) -> State:
         """Return the state after the events whose triggers turn true at the very start."""
-        t, y = self._system.start_time, self._system.initial_state(params)
+        t, y = self._system.at_start(params).symbol(TIME), self._system.initial_state(params)
         if ties.are_possible(self._system.equations):
             y[ties.DRAWS] = 0.0
         y = {key: jnp.asarray(value, float_type()) for key, value in y.items()}

@@ -6,7 +6,7 @@ worker, and nothing from a file ever becomes Python code.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from typing import Any, NamedTuple, NewType, TypeVar
 
 from pnup_ppl.readers.sbml import operators
@@ -47,6 +47,27 @@ class Formulas:
 
     def apply(self, operator: str, *operands: Formula) -> Formula:
         return self._added(Term(operator, operands))
+
+    def terms_in(
+        self, roots: Iterable[Formula], definitions: Mapping[str, Formula] | None = None
+    ) -> list[Formula]:
+        """Return these formulas and all their parts. A defined symbol is followed."""
+        found = list(dict.fromkeys(roots))
+        seen = set(found)
+        for formula in found:  # The list grows as the walk goes on.
+            term = self._terms[formula]
+            within = term.operands
+            if definitions and term.operator == SYMBOL and term.text in definitions:
+                within = (definitions[term.text],)
+            found += dict.fromkeys(x for x in within if x not in seen)
+            seen.update(within)
+        return found
+
+    def symbols_in(
+        self, roots: Iterable[Formula], definitions: Mapping[str, Formula] | None = None
+    ) -> list[str]:
+        terms = map(self._terms.__getitem__, self.terms_in(roots, definitions))
+        return [term.text for term in terms if term.operator == SYMBOL]
 
     def _added(self, term: Term) -> Formula:
         if term not in self._numbers:

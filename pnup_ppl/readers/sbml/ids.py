@@ -1,9 +1,9 @@
-"""Check the ids that users give in `params` and `outputs`, and find what each stands for."""
+"""Check the ids that users give in `params`, and find what each stands for."""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from pnup_ppl.core.arrays import as_real, is_traced
 from pnup_ppl.model.readings import Marked
 from pnup_ppl.parameters.template import is_distribution
-from pnup_ppl.readers.sbml.equations import Equations, amount_name, concentration_name, label
+from pnup_ppl.readers.sbml.equations import Equations, concentration_name
 from pnup_ppl.system.arguments import has_labels
 
 _MOST_MATCHES = 3
@@ -21,15 +21,7 @@ _MOST_IDS_SHOWN = 12
 
 def read_params(params: Any, equations: Equations) -> tuple[dict[str, Any], dict[str, str]]:
     """Return the values as the solvers take them, and the name that each key sets."""
-    if params is None:
-        return {}, {}
-    if has_labels(params):
-        params = params.to_dict()
-    if not isinstance(params, Mapping):
-        raise TypeError(
-            f"params must be a dict from the model's ids to numbers or priors, got "
-            f"{type(params).__name__}"
-        )
+    params = _as_dict(params, "params")
     settable = {symbol: symbol for symbol in equations.parameters}
     for symbol, species in equations.species.items():
         settable |= {symbol: species.stated, concentration_name(symbol): concentration_name(symbol)}
@@ -39,7 +31,7 @@ def read_params(params: Any, equations: Equations) -> tuple[dict[str, Any], dict
                 f"params names the reaction {key!r}; set a parameter of its kinetic law"
             )
         if key not in settable:
-            raise _unknown(key, "params", settable, equations)
+            raise unknown(key, "params", settable, equations.name)
         if key.strip("[]") in equations.ruled:
             raise ValueError(
                 f"params names {key!r}, which an assignment rule sets at all times; set the values "
@@ -51,38 +43,26 @@ def read_params(params: Any, equations: Equations) -> tuple[dict[str, Any], dict
     return values, {key: settable[key] for key in params}
 
 
-def read_outputs(outputs: Any, equations: Equations) -> dict[str, str]:
-    """Return the name that each output shows."""
-    shown: dict[str, str] = {}
-    for symbol in equations.species:
-        shown |= {
-            symbol: amount_name(symbol),
-            concentration_name(symbol): concentration_name(symbol),
-        }
-    shown |= {symbol: symbol for symbol in (*equations.parameters, *equations.reactions)}
-    if outputs is None:
-        outputs = default_outputs(equations)
-    elif isinstance(outputs, str):
-        outputs = [outputs]
-    elif not isinstance(outputs, Iterable) or isinstance(outputs, Mapping):
+def read_values(
+    values: Any, known: Collection[str], file: str, argument: str = "params"
+) -> dict[str, Any]:
+    """Return a dict of numbers and priors, whose keys must be `known`."""
+    values = _as_dict(values, argument)
+    for key in values:
+        if key not in known:
+            raise unknown(key, argument, known, file)
+    return {key: _read_value(value, f"{argument}[{key!r}]") for key, value in values.items()}
+
+
+def _as_dict(values: Any, argument: str) -> Mapping[str, Any]:
+    if has_labels(values):
+        return values.to_dict()
+    if not isinstance(values, Mapping | None):
         raise TypeError(
-            f"outputs must be a list of the model's ids, got {type(outputs).__name__}; for a "
-            "formula of them, use the result's derive"
+            f"{argument} must be a dict from the model's ids to numbers or priors, got "
+            f"{type(values).__name__}"
         )
-    keys = list(outputs)
-    if not keys:
-        raise ValueError(f"outputs is empty; list some of the ids in {equations.name}")
-    for key in keys:
-        if not isinstance(key, str) or key not in shown:
-            raise _unknown(key, "outputs", shown, equations)
-    return {str(key): shown[key] for key in keys}
-
-
-def default_outputs(equations: Equations) -> list[str]:
-    """Return the species as the formulas mean them, and whatever else is a state."""
-    species = [label(x.meant) for x in equations.species.values()]
-    others = [symbol for symbol in equations.parameters if symbol in equations.slopes]
-    return species + others or list(equations.parameters)
+    return values or {}
 
 
 def _read_value(value: Any, name: str) -> Any:
@@ -96,16 +76,18 @@ def _read_value(value: Any, name: str) -> Any:
     return value
 
 
-def _unknown(key: Any, argument: str, known: Iterable[str], equations: Equations) -> ValueError:
+def unknown(key: Any, argument: str, known: Iterable[str], file: str) -> ValueError:
+    return ValueError(f"{argument} names {key!r}, which is no id in {file}; {hint_for(key, known)}")
+
+
+def hint_for(key: Any, known: Iterable[str]) -> str:
     ids = [x for x in known if x.startswith("[") == str(key).startswith("[")] or list(known)
     # Case is the usual slip, and a local parameter or a submodel's id has a prefix.
     wanted = str(key).lower()
     nearest = [x for x in ids if x.lower() in (wanted, wanted.replace(".", "_"))]
     nearest += [x for x in ids if x.lower().endswith(f"_{wanted}")]
     nearest += difflib.get_close_matches(str(key), ids, _MOST_MATCHES, cutoff=0.5)
-    if nearest:
-        matches = list(dict.fromkeys(nearest))[:_MOST_MATCHES]
-        hint = f"did you mean {' or '.join(map(repr, matches))}?"
-    else:
-        hint = f"choose among ids such as {ids[:_MOST_IDS_SHOWN]}"
-    return ValueError(f"{argument} names {key!r}, which is no id in {equations.name}; {hint}")
+    if not nearest:
+        return f"choose among ids such as {ids[:_MOST_IDS_SHOWN]}"
+    matches = list(dict.fromkeys(nearest))[:_MOST_MATCHES]
+    return f"did you mean {' or '.join(map(repr, matches))}?"

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import libsbml
@@ -46,10 +46,10 @@ _DEFAULT_FIRST_OPERAND = {"log": 10.0, "root": 2.0}
 
 
 class MathReader:
-    def __init__(self, model: Any, name: str, formulas: Formulas) -> None:
+    def __init__(self, functions: Iterable[Any], name: str, formulas: Formulas) -> None:
         self._name = name
         self._formulas = formulas
-        self._functions = {x.getId(): x for x in model.getListOfFunctionDefinitions()}
+        self._functions = {x.getId(): x for x in functions}
         self._num_terms = 0
 
     def read(self, node: Any, local: Mapping[str, Formula] | None = None) -> Formula:

@@ -12,16 +12,15 @@ from pnup_ppl.api.mixture import Mixture
 from pnup_ppl.api.propagation import propagate
 from pnup_ppl.api.solution import Solution, solve
 from pnup_ppl.core import checks
-from pnup_ppl.core.errors import SolverError, warn
+from pnup_ppl.core.errors import SolverError
 from pnup_ppl.model.path import Path
 from pnup_ppl.model.primitive import ode
 from pnup_ppl.readers.sbml import ids, text, ties
-from pnup_ppl.readers.sbml.comparisons import Comparisons
 from pnup_ppl.readers.sbml.delays import Delays
+from pnup_ppl.readers.sbml.dynamics import MAX_PENDING, dynamics_of
 from pnup_ppl.readers.sbml.equations import Equations
-from pnup_ppl.readers.sbml.events import Events
+from pnup_ppl.readers.sbml.outputs import Outputs, default_outputs, ids_of, read_outputs
 from pnup_ppl.readers.sbml.system import System
-from pnup_ppl.readers.sbml.triggers import split_triggers
 from pnup_ppl.system.dates import is_date, read_dates
 from pnup_ppl.system.events import Event
 from pnup_ppl.system.jumps import read_jumps, table_among
@@ -30,7 +29,7 @@ _MOST_PENDING = 128
 """By judgement: the code that moves the slots grows with their square."""
 
 
-def read_sbml(path: str | os.PathLike[str], *, max_pending: int = 8) -> SbmlModel:
+def read_sbml(path: str | os.PathLike[str], *, max_pending: int = MAX_PENDING) -> SbmlModel:
     """Read a model of SBML level 1, 2 or 3. This needs the extra `sbml`.
 
     Args:
@@ -77,6 +76,8 @@ class SbmlModel:
 
     `outputs` lists ids. That of a species gives its amount, and "[id]" its concentration. The
     default is each species as the formulas mean it, and whatever a rate rule or an event changes.
+    An entry may also be a formula of such ids, as text. A dict gives each output a name, and may
+    hold functions too, which get a mapping from those ids and "time" to their values.
 
     Other options are passed on. `t0` is 0 by default, since that is when an SBML model starts.
     """
@@ -90,11 +91,10 @@ class SbmlModel:
         self._params = {symbol: start.symbol(symbol) for symbol in parameters}
         self._species = {symbol: start.symbol(x.stated) for symbol, x in equations.species.items()}
 
-        # This refuses rules that form a circle, before the triggers are followed through them.
+        # This refuses rules that form a circle.
         now = system.at(0.0, system.initial_state({}), {})
         for name in equations.rules:
             now.symbol(name)
-        self._triggers = split_triggers(equations)
 
     @property
     def params(self) -> dict[str, float]:
@@ -119,17 +119,11 @@ class SbmlModel:
         ts: Any,
         params: Mapping[str, Any] | None = None,
         *,
-        outputs: Iterable[str] | None = None,
+        outputs: Any = None,
         **options: Any,
     ) -> Mixture:
         """Return the distribution of the outputs, as `pnup.propagate` does."""
-        race = ties.find_race(self._equations)
-        if race is not None:
-            warn(
-                f"The events {race[0]!r} and {race[1]!r} have the same trigger and priority, so "
-                "SBML fires them in a random order. This result has one such order, and its spread "
-                "leaves out the others. Give the events different priorities."
-            )
+        ties.warn_of_race(self._equations)
         with self._explaining_failures():
             return propagate(**self._call(ts, params, outputs, options))
 
@@ -138,7 +132,7 @@ class SbmlModel:
         ts: Any,
         params: Mapping[str, Any] | None = None,
         *,
-        outputs: Iterable[str] | None = None,
+        outputs: Any = None,
         **options: Any,
     ) -> Solution:
         """Solve with nothing uncertain, as `pnup.solve` does."""
@@ -151,7 +145,7 @@ class SbmlModel:
         ts: Any,
         params: Mapping[str, Any] | None = None,
         *,
-        outputs: Iterable[str] | None = None,
+        outputs: Any = None,
         **options: Any,
     ) -> Path:
         """Solve inside a NumPyro model, as `pnup.ode` does."""
@@ -161,7 +155,7 @@ class SbmlModel:
         self,
         params: Mapping[str, Any] | None = None,
         *,
-        outputs: Iterable[str] | None = None,
+        outputs: Any = None,
         t0: Any = 0.0,
         covariates: Iterable[str] = (),
     ) -> SbmlArguments:
@@ -172,17 +166,13 @@ class SbmlModel:
         """
         values, overrides = ids.read_params(params, self._equations)
         overrides |= ids.read_params(dict.fromkeys(covariates, 0.0), self._equations)[1]
-        system = System(
-            equations=self._equations,
-            overrides=overrides,
-            selected=ids.read_outputs(outputs, self._equations),
-            start_time=t0,
+        system = System(equations=self._equations, overrides=overrides, start_time=t0)
+        shown = ids_of(self._equations)
+        chosen = read_outputs(
+            default_outputs(self._equations) if outputs is None else outputs, shown, self._equations
         )
-        f, y0, jumps = system.field, system.initial_state, []
-        if self._equations.events:
-            events = Events(Comparisons(system, self._triggers), self._delays)
-            f, y0, jumps = events.field, events.initial_state, events.jumps()
-        return SbmlArguments(f, y0, values, system.outputs, jumps)
+        f, y0, jumps = dynamics_of(system, self._delays.max_pending)
+        return SbmlArguments(f, y0, values, Outputs(system, chosen, shown), jumps)
 
     def __repr__(self) -> str:
         equations = self._equations

@@ -1,4 +1,4 @@
-"""A model's `f`, `y0` and `outputs`. The state is a dict, with the keys that outputs have."""
+"""A model's `f` and `y0`. The state is a dict, with the keys that outputs have."""
 
 from __future__ import annotations
 
@@ -25,8 +25,6 @@ class System:
     equations: Equations
     overrides: dict[str, str] = dataclasses.field(default_factory=dict)
     """For each key of `params`, the name whose initial value it replaces."""
-    selected: dict[str, str] = dataclasses.field(default_factory=dict)
-    """For each output, the name that it shows."""
     start_time: Any = 0.0
     allows_unset: bool = False
     """Whether a value that the file leaves out is NaN. Otherwise it is an error to need one."""
@@ -46,10 +44,6 @@ class System:
         now = self.at(t, y, params)
         slopes = {label(name): now.number(slope) for name, slope in self.equations.slopes.items()}
         return {key: slopes.get(key, np.zeros(np.shape(part))) for key, part in y.items()}
-
-    def outputs(self, t: Any, y: State, params: Mapping[str, Any]) -> State:
-        now = self.at(t, y, params)
-        return {key: now.symbol(name) for key, name in self.selected.items()}
 
     def at(
         self, t: Any, y: State, params: Mapping[str, Any], also: Mapping[str, Any] | None = None

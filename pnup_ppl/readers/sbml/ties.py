@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pnup_ppl.core.arrays import float_type
+from pnup_ppl.core.errors import warn
 from pnup_ppl.readers.sbml.equations import Equations, SbmlEvent
-from pnup_ppl.readers.sbml.formulas import NUMBER, SYMBOL, Formula
+from pnup_ppl.readers.sbml.formulas import NUMBER, Formula
 
 DRAWS = "(firings)"
 """The key of the count in the state."""
@@ -36,7 +37,17 @@ def lots(count: Float[Array, ""], num_events: int) -> Float[Array, "E"]:
     return 1 + (x ^ (x >> 16)).astype(float_type())
 
 
-def find_race(equations: Equations) -> tuple[str, str] | None:
+def warn_of_race(equations: Equations) -> None:
+    race = _find_race(equations)
+    if race is not None:
+        warn(
+            f"The events {race[0]!r} and {race[1]!r} have the same trigger and priority, so "
+            "SBML fires them in a random order. This result has one such order, and its spread "
+            "leaves out the others. Give the events different priorities."
+        )
+
+
+def _find_race(equations: Equations) -> tuple[str, str] | None:
     """Return two events that tie for certain, and whose order matters."""
     by_instant: dict[tuple[Formula | None, ...], list[SbmlEvent]] = {}
     for event in equations.events:
@@ -55,17 +66,5 @@ def _disturbs(first: SbmlEvent, second: SbmlEvent, equations: Equations) -> bool
     if not second.uses_values_from_trigger_time:
         read += second.assignments.values()
     overwrites = any(second.assignments.get(x, new) != new for x, new in first.assignments.items())
-    return overwrites or not symbols_in(read, equations).isdisjoint(first.assignments)
-
-
-def symbols_in(formulas: list[Formula], equations: Equations) -> set[str]:
-    symbols, seen, pending = set(), set(formulas), list(formulas)
-    while pending:
-        term = equations.formulas[pending.pop()]
-        within = set(term.operands)
-        if term.operator == SYMBOL:
-            symbols.add(term.text)
-            within = {equations.rules[term.text]} if term.text in equations.rules else set()
-        pending += within - seen
-        seen |= within
-    return symbols
+    names = equations.formulas.symbols_in(read, equations.rules)
+    return overwrites or not first.assignments.keys().isdisjoint(names)

@@ -27,7 +27,7 @@ class _Translation:
         self._model = model
         self._name = name
         self._formulas = Formulas()
-        self._math = MathReader(model, name, self._formulas)
+        self._math = MathReader(model.getListOfFunctionDefinitions(), name, self._formulas)
         self._zero = self._formulas.number(0)
 
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]

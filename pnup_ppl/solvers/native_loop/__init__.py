@@ -34,6 +34,7 @@ Read the files in this order.
     schedule.py      the jumps and doses of each node as a table
     jumps.py         the walk through that table
     passage.py       what a break does to the derivatives, with lags from `crossings.py`
+    resting.py       the end of a solve that goes on until it is at rest
     outputs.py       the solution at the output times
     measures.py      or else its extremes, its integral and its crossings
     way_back.py      the reverse pass, along the records of `tape.py`

@@ -272,7 +272,9 @@ class Controller:
         factor = rules.SAFETY * self._exp2(exponent)
         factor = clipped(factor, rules.MIN_STEP_FACTOR, rules.MAX_STEP_FACTOR)
         factor = where(lanes.is_finite, factor, rules.MIN_STEP_FACTOR)
-        dt = smaller(factor * smaller(lanes.target - lanes.t, self.dt), self._settings.max_dt)
+        goes_to_rest = lanes.t - self._settings.t0 > self._settings.span
+        longest = where(goes_to_rest, math.inf, self._settings.max_dt)
+        dt = smaller(factor * smaller(lanes.target - lanes.t, self.dt), longest)
         if self._has_switches:  # A step that a switch has shortened says nothing against dt.
             is_limited = accepted & (lanes.target >= self.limit)
             dt = where(is_limited, larger(dt, self.dt), dt)

@@ -59,6 +59,8 @@ class Settings(Record):
 
     t0 = Variable()
     end = Variable()
+    span = Variable()
+    """The time from t0 to the end, or to the last output before a node goes on to rest."""
     epsilon = Variable()
     origin = Variable()
     pace = Variable()
@@ -79,10 +81,6 @@ class Settings(Record):
     wants_peaks = Variable()
     goes_back = Variable()
     """See `WayBack`."""
-
-    @property
-    def span(self) -> Value:
-        return self.end - self.t0
 
 
 class Table:

@@ -54,11 +54,14 @@ class LinearSystems:
     factor = Variable()
     is_wanted = Variable()
     is_sound = Variable()
+    rate = Variable()
+    """The largest size on the Jacobian's diagonal, which does not depend on the states' units."""
     is_prepared = Variable(Kind.TRUTH)
     """Whether the invariant parts of the Jacobian have been computed for these nodes."""
 
-    def __init__(self, lanes: Lanes, field: Field) -> None:
+    def __init__(self, lanes: Lanes, field: Field, *, tells_rate: bool) -> None:
         self._lanes, self.code, self._functions = lanes, lanes.code, lanes.functions
+        self._tells_rate = tells_rate
         self._field = field
         self.vector = self.code.scratch(lanes.d, carried=True)
         """It holds b before a solve, and x after it."""
@@ -101,6 +104,8 @@ class LinearSystems:
             with self.code.where(self.is_wanted > 0):
                 jacobian.function()
             self._tidy(jacobian.function.results)
+            if self._tells_rate:
+                self._measure_rate(jacobian)
             solver.decompose()
 
         routines = {FACTORISE: factorise, SOLVE: solver.solve}
@@ -111,6 +116,16 @@ class LinearSystems:
         }
         self.may_pause |= plan is None or not isinstance(jacobian.function, Lowered)
         return lambda: hooks | solver.services()
+
+    def _measure_rate(self, jacobian: Jacobian) -> None:
+        rows, columns = np.nonzero(jacobian.pattern)
+        diagonal, largest = np.flatnonzero(rows == columns), self.code.local(0.0)
+        if diagonal.size:
+            place_of = indices(self.code, diagonal)
+            for k in self.code.range(len(diagonal), unrolled=1):
+                entry = jacobian.function.results.values[place_of(k)]
+                largest.value = larger(abs(entry), largest.value)
+        self.rate = largest.value
 
     def _tidy(self, results: Array) -> None:
         code, d = self.code, self._lanes.d

@@ -36,6 +36,7 @@ from pnup_ppl.solvers.native_loop.measures import Measures
 from pnup_ppl.solvers.native_loop.outputs import Outputs
 from pnup_ppl.solvers.native_loop.passage import Passage
 from pnup_ppl.solvers.native_loop.regrowth import Regrowth
+from pnup_ppl.solvers.native_loop.resting import Resting
 from pnup_ppl.solvers.native_loop.switches import SwitchSearch
 from pnup_ppl.solvers.native_loop.way_back import WayBack
 from pnup_ppl.system.ode import Ode
@@ -58,6 +59,7 @@ class Variant(NamedTuple):
     has_adjoints: bool = False
     tallies: bool = False
     """See `Passage.tallies`."""
+    may_rest: bool = False
 
 
 class Loop:
@@ -88,7 +90,8 @@ class Loop:
         )
         self.field = field = Field(lanes, choices, self._tolerance)
         self._passage = passage = Passage(lanes, choices, field, tallies=variant.tallies)
-        self.systems = LinearSystems(lanes, field)
+        self.systems = LinearSystems(lanes, field, tells_rate=variant.may_rest)
+        self._resting = Resting(lanes, self._tolerance, self.systems) if variant.may_rest else None
         self.filter = (
             Filter(lanes, field, self._tolerance, variant.filter) if variant.filter else None
         )
@@ -189,7 +192,7 @@ class Loop:
         parts = [self._tolerance, self._controller, self._regrowth, self.systems, self._recorder]
         parts += [self._passage] if self._passage.order else []
         parts += [self.field.sliding, self._switches, self._jumps, self._events, self._firing]
-        for part in filter(None, [*parts, self.filter]):
+        for part in filter(None, [*parts, self._resting, self.filter]):
             part.start()  # type: ignore[attr-defined]
 
     def _restart(self) -> None:
@@ -347,6 +350,8 @@ class Loop:
         lanes.num_steps += 1.0
         if not lanes.has_breaks:  # Otherwise the restart at the last time says so.
             lanes.status = where(is_break, float(Status.SOLVED), lanes.status)
+        if self._resting is not None:
+            self._resting.after_step()
 
     def _finish(self) -> None:
         if self._way_back is None:

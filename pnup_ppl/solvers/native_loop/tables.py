@@ -21,6 +21,7 @@ from pnup_ppl.solvers.native_loop.filter.method import FilterOptions
 from pnup_ppl.solvers.native_loop.lanes import Settings
 from pnup_ppl.solvers.native_loop.linear import has_stiff_method
 from pnup_ppl.solvers.native_loop.loop import Variant
+from pnup_ppl.solvers.native_loop.resting import NEVER
 from pnup_ppl.solvers.native_loop.schedule import Schedule, schedule_of
 from pnup_ppl.system.ode import Ode
 
@@ -34,6 +35,19 @@ class Stretch(NamedTuple):
     """If this is given, the user's functions always get this time, and all steps are stiff."""
 
 
+class Rest(NamedTuple):
+    """Which nodes go on beyond their last time, whose output then shows their state at rest.
+
+    Each node then needs times of its own, which increase and are not traced.
+    """
+
+    is_sought: Bool[np.ndarray, "n"]
+    holds_time: Bool[np.ndarray, "n"]
+    """Whether the user's functions get t0 all the while."""
+    has_settled: Bool[np.ndarray, "n"]
+    """Whether a node starts from the state among its inputs, which an earlier batch has found."""
+
+
 class Nodes(NamedTuple):
     """All that the solves of a batch depend on."""
 
@@ -43,12 +57,14 @@ class Nodes(NamedTuple):
     wanted: Bool[Numeric, "#n"] = np.ones(1, bool)
     """The other nodes end at once, as failures."""
     stretch: Stretch | None = None
+    rest: Rest | None = None
 
     def variant(self, filter: FilterOptions | None) -> Variant:
         direction, program = self.limits.times.direction, self.ode.times_program
         count = 0 if program is None else program.shape[0]
         count = count if self.stretch is None else self.stretch.schedule.times.shape[1]
-        return Variant(0 if is_traced(direction) else int(direction), count > 0, filter=filter)
+        direction = 0 if is_traced(direction) else int(direction)
+        return Variant(direction, count > 0, filter=filter, may_rest=self.rest is not None)
 
     def tables(self, *, by_filter: bool, goes_back: bool = False) -> dict[str, Numeric]:
         ode, stretch, times = self.ode, self.stretch, self.limits.times
@@ -58,8 +74,17 @@ class Nodes(NamedTuple):
         frozen_time = None if stretch is None else stretch.frozen_time
         eps = float(np.finfo(ode.dtype).eps)
 
+        span, pace = fixed.span, fixed.direction
+        origin: Numeric | float = 0.0
+        if frozen_time is not None:
+            origin, pace = without_derivatives(frozen_time), np.zeros(())
+        if self.rest is not None:
+            last = np.where(self.rest.is_sought, NEVER, fixed.end).astype(ode.dtype)
+            times = fixed = fixed._replace(ts=np.vstack([fixed.ts[:-1], last]))
+            origin, pace = fixed.t0 * self.rest.holds_time, 1.0 - self.rest.holds_time
+
         def nudge(t: Numeric) -> Numeric:
-            least = MIN_TIME_SCALE * fixed.span.reshape(-1, 1)
+            least = MIN_TIME_SCALE * span.reshape(-1, 1)
             return NUDGE_ROUNDINGS * eps * namespace(t, least).maximum(abs(t), least)
 
         schedule = schedule_of(ode, parts.own) if stretch is None else stretch.schedule
@@ -70,14 +95,15 @@ class Nodes(NamedTuple):
             "t0": fixed.t0,
             "end": fixed.end,
             "epsilon": fixed.epsilon,
-            "origin": 0.0 if frozen_time is None else without_derivatives(frozen_time),
-            "pace": fixed.direction if frozen_time is None else 0.0,
+            "span": span,
+            "origin": origin,
+            "pace": pace,
             "direction": fixed.direction,
             "is_valid": fixed.valid
             & are_times
             & self.wanted
             & ((fixed.direction > 0) | may_go_backward),
-            "is_y0_given": y0 is not None,
+            "is_y0_given": y0 is not None if self.rest is None else self.rest.has_settled,
             "num_times": len(times.ts),
             "num_jumps": schedule.times.shape[1] + 1,
             "max_dt": limits.max_dt,
