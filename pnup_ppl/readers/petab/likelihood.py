@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pnup_ppl.core.arrays import float_type
+from pnup_ppl.execution.linear_map import apply_linear_map
 from pnup_ppl.integration.failures import reason_for
 from pnup_ppl.readers.petab.noise import Kinds, Noise
 from pnup_ppl.readers.petab.simulation import Simulated, Simulator
@@ -59,9 +60,31 @@ class Likelihood:
         return f"{subject} of {key or self._tables.name!r} failed: {reason.format(t=time)}."
 
     def _simulate(self, values: Any) -> Simulated:
-        return self._simulator(jnp.asarray(values, float_type()).reshape(-1))
+        if isinstance(values, list) and values:
+            values = _stacked([jnp.asarray(x, float_type()) for x in values])
+        return self._simulator(jnp.asarray(values, float_type()))
 
     def _evaluate(self, values: Any) -> tuple[Float[Array, ""], Simulated]:
         simulated = self._simulate(values)
         log_densities = self.noise(simulated).log_prob(self.measured.astype(float_type()))
         return log_densities.sum(), jax.lax.stop_gradient(simulated)
+
+
+@jax.custom_jvp
+def _stacked(scalars: list[Float[Array, ""]]) -> Float[Array, "P"]:
+    return jnp.stack(scalars)
+
+
+@_stacked.defjvp
+def _differentiate_stacked(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A gradient is taken apart again. XLA compiles each slice at a fixed place on its own, for a
+    second in all at 100 parameters. Slices at places that it cannot see share one kernel."""
+
+    def unstacked(_: Any, vector: Array) -> list[Array]:
+        vector, places = jax.lax.optimization_barrier((vector, list(np.arange(len(vector)))))
+        options = {"keepdims": False, "allow_negative_indices": False}
+        return [jax.lax.dynamic_index_in_dim(vector, place, **options) for place in places]
+
+    vector = _stacked(*primals)
+    result = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
+    return vector, apply_linear_map(lambda _, x: jnp.stack(x), unstacked, (), *tangents, result)

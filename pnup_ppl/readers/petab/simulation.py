@@ -26,7 +26,7 @@ from pnup_ppl.readers.petab.protocol import Protocol
 from pnup_ppl.readers.petab.tables import Measurement, Tables
 from pnup_ppl.readers.sbml.dynamics import dynamics_of
 from pnup_ppl.readers.sbml.equations import label
-from pnup_ppl.readers.sbml.formulas import TIME, Formula
+from pnup_ppl.readers.sbml.formulas import NUMBER, TIME, Formula
 from pnup_ppl.readers.sbml.system import System
 from pnup_ppl.solvers.native_loop.tables import Rest
 from pnup_ppl.solvers.scout_solver import Scout
@@ -183,7 +183,7 @@ class Simulator:
     ) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
         """The pool holds the parameters, the states, and then each experiment's constants."""
         equations, count = self.protocol.equations, self.protocol.num_settling
-        batch, (n, num_times, d) = Batch(self._formulas, equations.rules), states.shape
+        batch, (n, num_times, d) = Batch(self._formulas, self._definitions()), states.shape
         positions = {key: int(x.flat[0]) for key, x in state.split(np.arange(d))}
         constants: dict[str, int] = {}
 
@@ -216,6 +216,18 @@ class Simulator:
         pool = [values, states.ravel(), self._constants(list(constants), values).ravel()]
         simulation, noise = jnp.split(batch(jnp.concatenate(pool)), 2)
         return simulation, noise
+
+    def _definitions(self) -> dict[str, Formula]:
+        """Return the rules, and the value of each constant that is a plain number in all runs."""
+        equations = self.protocol.equations
+        numbers = {
+            name: formula
+            for name, formula in equations.initial.items()
+            if self._formulas[formula].operator == NUMBER
+            and name not in equations.slopes
+            and name not in self._free
+        }
+        return numbers | equations.rules
 
     def _constants(self, names: list[str], values: Float[Array, "P"]) -> Float[Array, "k n"]:
         """Return the values that these names have at the start of each experiment."""
