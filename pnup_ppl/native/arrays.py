@@ -238,18 +238,7 @@ class Buffer:
         write to a spare place, since a branch on each would often be mispredicted.
         """
         code, emitter = self._code, self._code.emitter
-        fits = (start >= 0) & (start + len(array) <= code.spread(self.length))
-        spare = emitter.cell(emitter.allocate(-(-len(array) // code.width)))
-        pointers = f"<{code.width} x ptr>"
-        wanted, unwanted = (
-            emitter.put(f"getelementptr double, ptr {base}, {emitter.typed(index, Kind.WHOLE)}")
-            for base, index in ((self._address, start), (spare, 0))
-        )
-        is_wanted = emitter.typed(code.mask & fits, Kind.TRUTH)
-        chosen = emitter.put(f"select {is_wanted}, {pointers} {wanted}, {pointers} {unwanted}")
-        starts = [
-            emitter.put(f"extractelement {pointers} {chosen}, i32 {i}") for i in range(code.width)
-        ]
+        starts = self._starts_of_runs(start, len(array))
         for i in code.range(len(array)):
             entry, index = emitter.cell(array.start + i), emitter.typed(i, Kind.INDEX)
             for lane, first in enumerate(starts):
@@ -257,6 +246,34 @@ class Buffer:
                 value = emitter.put(f"load volatile double, ptr {source}")
                 place = emitter.put(f"getelementptr double, ptr {first}, {index}")
                 emitter.line(f"store double {value}, ptr {place}")
+
+    def read_run(self, start: Value, array: Array) -> None:
+        """Undo `write_run`. Plain loads are quicker than a gather too."""
+        code, emitter = self._code, self._code.emitter
+        starts, type_ = self._starts_of_runs(start, len(array)), emitter.types[Kind.REAL]
+        for i in code.range(len(array), unrolled=1):
+            vector, index = "poison", emitter.typed(i, Kind.INDEX)
+            for lane, first in enumerate(starts):
+                place = emitter.put(f"getelementptr double, ptr {first}, {index}")
+                value = emitter.put(f"load double, ptr {place}")
+                vector = emitter.put(f"insertelement {type_} {vector}, double {value}, i32 {lane}")
+            array[i] = named(vector, Kind.REAL)
+
+    def _starts_of_runs(self, start: Value, length: int) -> list[str]:
+        """Return each lane's address, which is that of a spare place if it is to be left out."""
+        code, emitter = self._code, self._code.emitter
+        fits = (start >= 0) & (start + length <= code.spread(self.length))
+        spare = emitter.cell(emitter.allocate(-(-length // code.width)))
+        pointers = f"<{code.width} x ptr>"
+        wanted, unwanted = (
+            emitter.put(f"getelementptr double, ptr {base}, {emitter.typed(index, Kind.WHOLE)}")
+            for base, index in ((self._address, start), (spare, 0))
+        )
+        is_wanted = emitter.typed(code.mask & fits, Kind.TRUTH)
+        chosen = emitter.put(f"select {is_wanted}, {pointers} {wanted}, {pointers} {unwanted}")
+        return [
+            emitter.put(f"extractelement {pointers} {chosen}, i32 {i}") for i in range(code.width)
+        ]
 
     @property
     def _address(self) -> str:

@@ -199,12 +199,18 @@ def _evaluate(
     """Yield each phase of a function and of those that it calls, and whether it is a wave's."""
     wanted = list(_with_phases(jaxpr, of_arguments))
     variables = [operand for equation, _ in wanted for operand in equation.invars]
+    amplitudes = {id(x): _amplitudes(x, jaxpr) for x, _ in wanted if x.primitive.name in _PERIODIC}
+    variables += [x for factors in amplitudes.values() for x in factors]
     values = evaluate_by_id(variables, jaxpr, captured, arguments)
     for equation, of_operands in wanted:
         operands = [values[id(operand)] for operand in equation.invars]
         phase = _phase_of(equation, of_operands)
         if phase is not None:
-            yield phase.is_wave, phase.of_operands(*map(jnp.asarray, operands))
+            found = phase.of_operands(*map(jnp.asarray, operands))
+            if factors := amplitudes.get(id(equation)):
+                is_off = jnp.array([jnp.all(values[id(x)] == 0) for x in factors]).all()
+                found = jnp.where(is_off, 0, found)
+            yield phase.is_wave, found
         if equation.primitive.name == "scan":
             yield from _evaluate_scan(equation, of_operands, operands)
         for body in bodies_of(equation):
@@ -214,6 +220,19 @@ def _evaluate(
                 captured=body.consts,
                 arguments=passed_to(operands, body),
             )
+
+
+def _amplitudes(wave: JaxprEqn, jaxpr: Jaxpr) -> list[Any]:
+    """Return the variables that a wave is multiplied by, if it serves nothing else.
+
+    Where those are zero, the wave needs no steps. Published models round off a step function with a
+    very fast sine, which is switched on only for that moment.
+    """
+    (result,) = wave.outvars
+    readers = [x for x in jaxpr.eqns if any(operand is result for operand in x.invars)]
+    factors = [x for reader in readers for x in reader.invars if x is not result]
+    only_scaled = {x.primitive.name for x in readers} == {"mul"} and len(factors) == len(readers)
+    return factors if only_scaled and not any(x is result for x in jaxpr.outvars) else []
 
 
 def _evaluate_scan(

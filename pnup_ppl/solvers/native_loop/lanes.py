@@ -157,7 +157,7 @@ class Lanes:
         self.peak, self.tolerance = code.array(d), code.scratch(d)
         self.terms = [code.scratch(d, carried=True) for _ in range(4)]
         """Those of `curve`."""
-        self.tape = Tape(code, lambda: self.node)
+        self.tape = Tape(code, lambda: self.node, d)
         self._origin = self.table("origin", 1)
         for name, array in (*functions.variables.items(), ("y0", self.y)):
             self.table(name, len(array))  # `carried_tables` must be whole before any code reads it.

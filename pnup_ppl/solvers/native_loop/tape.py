@@ -35,16 +35,18 @@ class TapeSize(NamedTuple):
     ring: int
     """It is a power of two."""
     checkpoints: int
+    spill: int
+    """The room after the ring. A state is stored in one piece, even where the ring turns round."""
 
     @classmethod
-    def for_steps(cls, most_steps: int, numbers_of_a_step: int) -> TapeSize:
+    def for_steps(cls, most_steps: int, numbers_of_a_step: int, states: int) -> TapeSize:
         steps = max(_LEAST_STEPS, math.isqrt(most_steps))
         ring = 2 ** math.ceil(math.log2(steps * numbers_of_a_step))
-        return cls(ring, math.ceil(most_steps * numbers_of_a_step / (_SPACING * ring)))
+        return cls(ring, math.ceil(most_steps * numbers_of_a_step / (_SPACING * ring)), states)
 
     @property
     def row(self) -> int:
-        return _HEADER + self.ring
+        return _HEADER + self.ring + self.spill
 
 
 class _Entry(NamedTuple):
@@ -62,8 +64,8 @@ class Tape:
     position = Variable(Kind.WHOLE)
     """The count of numbers that have been recorded."""
 
-    def __init__(self, code: Code, node: Callable[[], Value]) -> None:
-        self.code, self._node = code, node
+    def __init__(self, code: Code, node: Callable[[], Value], states: int) -> None:
+        self.code, self._node, self._states = code, node, states
         self._entries: list[_Entry] = []
         # These are no part of a checkpoint.
         self._cursor, self._since, self._depth, self._ring, self._row = (
@@ -81,7 +83,7 @@ class Tape:
 
     def start(self) -> None:
         self._ring[0] = apply("to_whole", self.code.buffer("tape size").shared(0))
-        self._row[0] = self._node() * (self._ring[0] + _HEADER)
+        self._row[0] = self._node() * (self._ring[0] + (_HEADER + self._states))
         self._cursor[0] = _ENDLESS
 
     def close(self, length: Value, note: Value) -> None:
@@ -105,16 +107,16 @@ class Tape:
     def go_back(self) -> None:
         """Apply all records that are still in the ring."""
         code, cursor, since = self.code, self._cursor, self._since[0]
-        oldest = cursor[0] - self._ring[0]
+        oldest, memory = cursor[0] - self._ring[0], code.buffer("tape")
         floor = where(since >= oldest, since, oldest + max(x.length for x in self._entries))
         code.compute(floor)
         with code.loop(lambda: cursor[0] > floor):
-            number = code.buffer("tape")[self._place(cursor[0] - 1)]
+            number = memory[self._place(cursor[0] - 1)]
             code.compute(number)
             for own, entry in enumerate(self._entries, start=1):
                 with code.when(equal(number, float(own))):
                     cursor[0] -= entry.length
-                    self._for_each_number(entry, cursor[0], self._restore)
+                    self._transfer(entry, cursor[0], memory.read_run, self._restore)
                     code.call(entry.back)
 
     def rewind(self, begin: Callable[[], None]) -> None:
@@ -182,7 +184,7 @@ class Tape:
 
         # In a replay, the last round must not overwrite the ring with what comes after the cursor.
         with self.code.when(~self.has_caught_up):
-            self._for_each_number(entry, self.position, write)
+            self._transfer(entry, self.position, memory.write_run, write)
             memory[self._place(self.position + (entry.length - 1))] = float(number)
         self.position += entry.length
 
@@ -191,13 +193,20 @@ class Tape:
         of_kind = {Kind.WHOLE: apply("to_whole", value), Kind.TRUTH: value > 0}
         array[i] = of_kind.get(array.kind, value)
 
-    def _for_each_number(
-        self, entry: _Entry, start: Value, visit: Callable[[Array, Value, Value], None]
+    def _transfer(
+        self,
+        entry: _Entry,
+        start: Value,
+        of_run: Callable[[Value, Array], None],
+        of_number: Callable[[Array, Value, Value], None],
     ) -> None:
         first, last = self._row[0] + _HEADER, self._ring[0] - 1
         for array in entry.arrays:
-            for i in self.code.range(len(array)):
-                visit(array, i, first + ((start + self.code.spread(i)) & last))
+            if array.kind is Kind.REAL and 1 < len(array) == self._states:
+                of_run(first + (start & last), array)
+            else:
+                for i in self.code.range(len(array)):
+                    of_number(array, i, first + ((start + self.code.spread(i)) & last))
             start = start + len(array)
 
     def _place(self, position: Value) -> Value:

@@ -42,7 +42,7 @@ def solve_with_tangent(
         variation.model.changed(parts=jets.columns(2), has_adjoints=True),
     )
     choices = sum(x.count for x in hold(model.ode).values())
-    size = TapeSize.for_steps(most_steps, numbers_of_a_step(nodes.ode.size, choices))
+    size = TapeSize.for_steps(most_steps, numbers_of_a_step(nodes.ode.size, choices), nodes.ode.size)
     model = dataclasses.replace(model, tape_size=size)
     tables = _with_probes(without_derivatives(variation), goes_back=False)
     written = model.run(tables, widths_for(model, nodes) | {_TAPE: size.row}, len(nodes.inputs))
