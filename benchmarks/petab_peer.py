@@ -17,8 +17,8 @@ import roadrunner
 import sympy
 from petab.v1.math import sympify_petab
 
-LONG_TIME = 1e7
-"""A steady state is the state after this time. All the published problems are at rest by then."""
+LONG_TIMES = 10.0 ** np.arange(2, 10)
+"""A steady state is the state after the first of these that a ten times longer solve confirms."""
 
 
 class Values(NamedTuple):
@@ -44,7 +44,8 @@ class Peer:
         ids = runner.model.getGlobalParameterIds(), runner.model.getBoundarySpeciesIds()
         self._ids = [*ids, runner.model.getFloatingSpeciesIds()]
         self._places = [
-            np.array([i for i, x in enumerate(own) if x not in ruled], np.int32) for own in self._ids
+            np.array([i for i, x in enumerate(own) if x not in ruled], np.int32)
+            for own in self._ids
         ]
 
         observables = problem.observable_df.observableFormula
@@ -56,11 +57,13 @@ class Peer:
         table = problem.measurement_df
         before = table.get("preequilibrationConditionId", table.time * math.nan).fillna("")
         self._groups = table.groupby([before, "simulationConditionId"]).groups
-        self._times = {
-            pair: np.unique([0.0, *table.time[rows].clip(upper=LONG_TIME)])
-            for pair, rows in self._groups.items()
-        }
         self._values = {x: self._values_of(x) for pair in self._groups for x in pair if x}
+        settling = {*before, *table.simulationConditionId[np.isinf(table.time)]} - {""}
+        self._long_time = max(map(self._time_to_rest, settling), default=math.inf)
+        self._table_times = table.time.replace(math.inf, self._long_time)
+        self._times = {
+            pair: np.unique([0.0, *self._table_times[rows]]) for pair, rows in self._groups.items()
+        }
 
     def run(self, rtol: float, atol: float) -> dict[tuple[str, str], np.ndarray]:
         """Solve all conditions, and each pre-equilibration once."""
@@ -69,7 +72,7 @@ class Peer:
         for (before, own), times in self._times.items():
             if before and before not in steady:
                 self._load(self._values[before])
-                runner.simulate(0, LONG_TIME, 2)
+                runner.simulate(0, self._long_time, 2)
                 steady[before] = runner.model.getFloatingSpeciesConcentrations(self._places[2])
             values = self._values[own]
             if before:
@@ -87,7 +90,10 @@ class Peer:
         functions = {key: sympy.lambdify(symbols[key], x) for key, x in self._formulas.items()}
         for pair, rows in self._groups.items():
             for number, row in table.loc[rows].iterrows():
-                key, step = row.observableId, self._times[pair].searchsorted(min(row.time, LONG_TIME))
+                key, step = (
+                    row.observableId,
+                    self._times[pair].searchsorted(self._table_times[number]),
+                )
                 known = self._nominal | self._changes(pair[1])
                 known |= dict(zip(self._read, results[pair][step], strict=True))
                 overrides = petab.split_parameter_replacement_list(row.get("observableParameters"))
@@ -95,6 +101,18 @@ class Peer:
                     known[f"observableParameter{i}_{key}"] = known.get(x, x)
                 found[number] = functions[key](*(known[str(x)] for x in symbols[key]))
         return found
+
+    def _time_to_rest(self, condition: str) -> float:
+        runner, earlier = self._runner, math.nan
+        runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-14
+        for time in LONG_TIMES:
+            self._load(self._values[condition])
+            runner.simulate(0, time, 2)
+            state = runner.model.getFloatingSpeciesConcentrations()
+            if np.allclose(state, earlier, rtol=1e-8, atol=1e-12):
+                return time / 10
+            earlier = state
+        raise RuntimeError(f"{condition} does not come to rest")
 
     def _changes(self, condition: str) -> dict[str, float]:
         row = self.problem.condition_df.loc[condition].drop("conditionName", errors="ignore")
@@ -111,7 +129,9 @@ class Peer:
                 assignment.setMath(libsbml.parseL3Formula(repr(value)))
         libsbml.SBMLTransforms.expandInitialAssignments(model)
         assert not model.getNumInitialAssignments()
-        chosen = [[own[i] for i in places] for own, places in zip(self._ids, self._places, strict=True)]
+        chosen = [
+            [own[i] for i in places] for own, places in zip(self._ids, self._places, strict=True)
+        ]
         values = [np.array([_value_of(model, x) for x in own], float) for own in chosen]
         return Values(*values, is_set=np.array([x in changes for x in chosen[2]], bool))
 

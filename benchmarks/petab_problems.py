@@ -19,15 +19,16 @@ import jax
 import numpy as np
 import pandas as pd
 from common import begin, is_chosen, median_times, print_header, print_row, rounded, timed
+from numpyro import handlers
 from petab_peer import Peer
 
 import pnup_ppl as pnup
 
-RTOLS = 10.0 ** -np.arange(3, 12)
+RTOLS = 10.0 ** -np.arange(3, 12, 0.5)
 ATOLS_PER_RTOL = (1.0, 1e-2, 1e-4, 1e-8)
 ERROR = 1e-5
 """For the times, each tool has the loosest tolerances that keep its error below this."""
-FINE = 1e-11, 1e-18
+FINE = 1e-10, 1e-13
 """libroadrunner's rtol and atol for the reference."""
 STEP = 1e-4
 """That of the central differences, in the logarithms of the parameters."""
@@ -56,6 +57,9 @@ def stored_simulation(folder: Path, table: pd.DataFrame) -> np.ndarray | None:
         return None
     stored = pd.read_csv(paths[0], sep="\t")
     stored = stored.rename(columns={"simulationCondition": "simulationConditionId"})
+    # Some were stored before their observables got their present ids.
+    own = {x.removeprefix("observable_"): x for x in table.observableId}
+    stored["observableId"] = [own.get(x.partition("__")[0], x) for x in stored.observableId]
     column = "simulation" if "simulation" in stored else "measurement"
     keys = ["observableId", "simulationConditionId", "time"]
 
@@ -103,11 +107,20 @@ def tuned_peer(peer: Peer, truth: np.ndarray, table: pd.DataFrame) -> Callable[[
 
 
 def tuned_gradient(path: Path, truth: np.ndarray, table: pd.DataFrame) -> Callable[[], object]:
-    problem = next(
-        problem
-        for problem in (pnup.read_petab(path, rtol=rtol) for rtol in RTOLS)
-        if error_of(problem.simulate().simulation, truth, table) < ERROR
-    )
+    """The error is that of the simulation which comes with the gradient."""
+    for rtol in RTOLS:
+        problem = pnup.read_petab(path, rtol=rtol)
+
+        def evaluate(values: jax.Array, problem: pnup.PetabProblem = problem) -> tuple:
+            params = dict(zip(problem.nominal, jax.numpy.unstack(values), strict=True))
+            sites = handlers.trace(handlers.substitute(problem.model, params)).get_trace()
+            measured = sites["measurement"]
+            return measured["fn"].log_prob(measured["value"]).sum(), sites["simulation"]["value"]
+
+        point = jax.numpy.array(list(problem.nominal.values()))
+        _, simulation = jax.jit(jax.grad(evaluate, has_aux=True))(point)
+        if error_of(np.asarray(simulation), truth, table) < ERROR:
+            break
     function = jax.jit(jax.value_and_grad(in_logarithms(problem)))
     point = jax.numpy.zeros(len(problem.nominal))
     function(point)
@@ -126,7 +139,10 @@ def compare(path: Path) -> float:
     """Print a problem's row, and return how many times as long the peer takes."""
     problem, peer = pnup.read_petab(path), Peer(path)
     table, truth = problem.simulate(), peer.simulation(*FINE)
-    stored, species = stored_simulation(path.parent, table), peer.problem.model.sbml_model.getNumSpecies()
+    stored, species = (
+        stored_simulation(path.parent, table),
+        peer.problem.model.sbml_model.getNumSpecies(),
+    )
     is_large = species > 100
     runs = [tuned_gradient(path, truth, table), tuned_peer(peer, truth, table)]
     ours, theirs = median_times(runs, seconds=2, at_least=1 if is_large else 3)

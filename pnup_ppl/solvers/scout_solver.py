@@ -111,10 +111,10 @@ class Scout(Solver):
         return solutions.with_zero_variance()
 
     def solve_to_rest(
-        self, problem: OdeProblem, inputs: Float[Numeric, "n m"], rest: Rest | None
+        self, problem: OdeProblem, inputs: Float[Numeric, "n m"], rest: Rest | None, probe: Numeric
     ) -> NodeSolutions:
         """Return the states of nodes that may go on until they rest. This is for traced calls."""
-        nodes = Nodes(problem.ode, self._step_limits(problem), inputs, rest=rest)
+        nodes = Nodes(problem.ode, self._step_limits(problem), inputs, rest=rest, probe=probe)
         return rule.solve(nodes, self._derivative_options(problem.ode))
 
     def derivative(

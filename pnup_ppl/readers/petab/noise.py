@@ -53,7 +53,7 @@ class Noise(Distribution):
     ) -> None:
         self.kinds = kinds
         self.centre = kinds.transformed(simulation)
-        self.width = noise * kinds.unit.astype(noise.dtype)
+        self.width = jnp.asarray(noise * kinds.unit.astype(noise.dtype))
         super().__init__(batch_shape=simulation.shape, validate_args=False)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+import scipy
 
 from pnup_ppl.core.arrays import Numeric, namespace
 
@@ -22,6 +22,10 @@ class Scale(NamedTuple):
     lower: float
     upper: float
     """The range that the bounds and the prior leave, on the linear scale."""
+
+    @property
+    def ends(self) -> list[float]:
+        return self.of(np.array([self.lower, self.upper])).tolist()
 
     def of(self, value: Any) -> Any:
         with np.errstate(divide="ignore"):
@@ -35,6 +39,7 @@ class Scale(NamedTuple):
 
 class _Family(NamedTuple):
     in_scipy: Callable[..., Any]
+    """SciPy imports `stats` only when this is called, which a uniform prior does not wait for."""
     log_kernel: Callable[..., Any]
     """The log density at x, up to a constant."""
     positive: tuple[bool, ...]
@@ -46,17 +51,29 @@ def _gamma_kernel(x: Any, shape: float, scale: float) -> Any:
 
 
 _FAMILIES = {
-    "uniform": _Family(lambda a, b: stats.uniform(a, b - a), lambda x, a, b: 0 * x, (False, False)),
-    "normal": _Family(stats.norm, lambda x, m, s: -(((x - m) / s) ** 2) / 2, (False, True)),
-    "laplace": _Family(stats.laplace, lambda x, m, s: -abs(x - m) / s, (False, True)),
-    "cauchy": _Family(
-        stats.cauchy, lambda x, m, s: -namespace(x).log1p(((x - m) / s) ** 2), (False, True)
+    "uniform": _Family(
+        lambda a, b: scipy.stats.uniform(a, b - a), lambda x, a, b: 0 * x, (False, False)
     ),
-    "gamma": _Family(lambda k, s: stats.gamma(k, scale=s), _gamma_kernel, (True, True)),
-    "chisquare": _Family(stats.chi2, lambda x, k: _gamma_kernel(x, k / 2, 2), (True,)),
-    "exponential": _Family(lambda s: stats.expon(scale=s), lambda x, s: -x / s, (True,)),
+    "normal": _Family(
+        lambda m, s: scipy.stats.norm(m, s),
+        lambda x, m, s: -(((x - m) / s) ** 2) / 2,
+        (False, True),
+    ),
+    "laplace": _Family(
+        lambda m, s: scipy.stats.laplace(m, s), lambda x, m, s: -abs(x - m) / s, (False, True)
+    ),
+    "cauchy": _Family(
+        lambda m, s: scipy.stats.cauchy(m, s),
+        lambda x, m, s: -namespace(x).log1p(((x - m) / s) ** 2),
+        (False, True),
+    ),
+    "gamma": _Family(lambda k, s: scipy.stats.gamma(k, scale=s), _gamma_kernel, (True, True)),
+    "chisquare": _Family(
+        lambda k: scipy.stats.chi2(k), lambda x, k: _gamma_kernel(x, k / 2, 2), (True,)
+    ),
+    "exponential": _Family(lambda s: scipy.stats.expon(scale=s), lambda x, s: -x / s, (True,)),
     "rayleigh": _Family(
-        lambda s: stats.rayleigh(scale=s),
+        lambda s: scipy.stats.rayleigh(scale=s),
         lambda x, s: namespace(x).log(x) - (x / s) ** 2 / 2,
         (True,),
     ),
@@ -141,7 +158,7 @@ class Law:
 
     @property
     def _ends(self) -> np.ndarray:
-        return Scale(self.of_log, self.lower, self.upper).of(np.array([self.lower, self.upper]))
+        return np.array(Scale(self.of_log, self.lower, self.upper).ends)
 
     @property
     def _is_in_upper_tail(self) -> bool:
@@ -164,5 +181,4 @@ class Law:
 
 def flat(scale: Scale) -> Law:
     """Return the law that is uniform on a scale."""
-    ends = scale.of(np.array([scale.lower, scale.upper]))
-    return Law.within((scale.lower, scale.upper), "uniform", tuple(ends), of_log=scale.is_log)
+    return Law.within((scale.lower, scale.upper), "uniform", tuple(scale.ends), of_log=scale.is_log)

@@ -8,15 +8,24 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pandas as pd
 
+from pnup_ppl.api.mixture import Mixture
 from pnup_ppl.core.arrays import is_traced
 from pnup_ppl.core.errors import SolverError
 from pnup_ppl.core.precision import working_precision
 from pnup_ppl.parameters.template import is_distribution
+from pnup_ppl.readers.petab.fit import PetabFit
+from pnup_ppl.readers.petab.forecast import forecast
 from pnup_ppl.readers.petab.likelihood import Likelihood
+from pnup_ppl.readers.petab.multistart import fit_from
+from pnup_ppl.readers.petab.objective import Objective
 from pnup_ppl.readers.petab.simulation import Simulated
+from pnup_ppl.readers.petab.sites import PetabPrior
 from pnup_ppl.readers.petab.tables import Tables
 from pnup_ppl.readers.sbml import ids
 from pnup_ppl.solvers.classical_solver import Classical
@@ -61,6 +70,7 @@ class PetabProblem:
     def __init__(self, tables: Tables, solver: Scout) -> None:
         self._tables, self._solver = tables, solver
         self._likelihoods: dict[tuple[str, ...], Likelihood] = {}
+        self._objective: Objective | None = None
 
     @property
     def nominal(self) -> dict[str, float]:
@@ -94,6 +104,79 @@ class PetabProblem:
         value, _ = self._evaluate(params)
         return value if is_traced(value) else np.float64(value)
 
+    @property
+    def priors(self) -> dict[str, Any]:
+        """The NumPyro distribution of each estimated parameter, cut off at its bounds."""
+        return {key: PetabPrior(x.prior, x.scale) for key, x in self._tables.estimates.items()}
+
+    def model(self, observed: bool = True) -> None:
+        """The NumPyro model, with a site for each estimated parameter under its id.
+
+        The site "simulation" has the simulation of each row of the measurement table, and
+        "measurement" its measurement. Pass `observed=False` to have `Predictive` draw those anew.
+        """
+        values = [numpyro.sample(key, prior) for key, prior in self.priors.items()]
+        likelihood = self._likelihood(tuple(self._tables.estimates))
+        with working_precision():
+            simulated = likelihood.simulate(values)
+            simulated = simulated if is_traced(simulated) else jax.tree.map(np.asarray, simulated)
+        numpyro.deterministic(self._unused("simulation"), jnp.asarray(simulated.simulation))
+        with numpyro.plate(self._unused("row"), len(likelihood.measured)):
+            measured = jnp.asarray(likelihood.measured) if observed else None
+            numpyro.sample(self._unused("measurement"), likelihood.noise(simulated), obs=measured)
+
+    def fit(
+        self,
+        starts: Any = 20,
+        *,
+        key: Any = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> PetabFit:
+        """Return the best of many local fits, of the likelihood and any priors that are stated.
+
+        Args:
+            starts: How many random starts to make, or a list of starts, each like `params`.
+            key: A JAX random key or an integer, for the starts and the draws. The default is fixed.
+            progress: True or False to show or hide a progress bar. By default, long runs show one
+                in a terminal or a notebook.
+            executor: A Dask `distributed.Client`, whose workers then run the starts. By default
+                they run on this machine's cores.
+
+        Raises:
+            SolverError: Every start failed.
+        """
+        if not self._tables.estimates:
+            raise ValueError(f"{self._tables.name} estimates no parameter; set estimate for some")
+        if self._objective is None:
+            self._objective = Objective(self._tables, self._solver)
+        return fit_from(self._objective, starts, key, progress, executor)
+
+    def propagate(
+        self,
+        ts: Any,
+        *,
+        condition: Any = None,
+        params: Mapping[str, Any] | None = None,
+        posterior: Any = None,
+        outputs: Any = None,
+        **options: Any,
+    ) -> Mixture:
+        """Return the distribution of the observables, without the noise of a measurement.
+
+        Args:
+            ts: The output times. The solve starts when the experiment does.
+            condition: The id of a condition or an experiment, or a dict of new values such as a
+                row of the condition table has. A problem with one experiment needs none.
+            params: Numbers or priors for parameters. They go before the posterior and the nominal
+                values. They may also replace what the condition sets.
+            posterior: `mcmc.get_samples()`, a fit's `draws(n)`, the MCMC object, or ArviZ data.
+            outputs: Ids, formulas or functions in place of the observables, as for an `SbmlModel`.
+                As in PEtab's tables, a species' id means what it means in the model's formulas.
+            options: They are passed on to `pnup.propagate`.
+        """
+        return forecast(self._tables, ts, condition, params, posterior, outputs, options)
+
     def __repr__(self) -> str:
         tables = self._tables
         return (
@@ -105,6 +188,9 @@ class PetabProblem:
     def __reduce__(self) -> tuple[Any, ...]:
         """What has been compiled cannot be pickled, and is compiled anew."""
         return PetabProblem, (self._tables, self._solver)
+
+    def _unused(self, name: str) -> str:
+        return self._unused(name + "_") if name in self._tables.parameters else name
 
     def _likelihood(self, free: tuple[str, ...]) -> Likelihood:
         if free not in self._likelihoods:

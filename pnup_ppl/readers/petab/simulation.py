@@ -11,7 +11,7 @@ import bisect
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -71,18 +71,24 @@ class Simulator:
         protocol, runs, count = self.protocol, self.protocol.runs, self.protocol.num_settling
         keys = self._keys_for(protocol.reads())
         problem = self._problem(keys)
-        inputs, d = self._table(keys, values), problem.ode.size
+        table, d = self._table(keys), problem.ode.size
+        fixed, inputs = jax.lax.stop_gradient(values), table(values)
+        # A reverse pass suits its steps to one direction, which moves each value by about its size.
+        probe = jax.jvp(table, (fixed,), (_scattered(jnp.where(fixed == 0, 1, fixed)),))[1]
         if not count:
-            solutions = self._solve(problem, inputs, range(len(runs)))
+            solutions = self._solve(problem, inputs, probe, range(len(runs)))
             return Simulated(*self._observe(problem.state, values, solutions[0]), *solutions[1:])
 
         # A single node would get scalar code, and so a second kernel beside the experiments'.
         first = [0, 0] if count == 1 and len(runs) > 2 else range(count)
-        unsettled = jnp.pad(inputs[np.array(first)], [(0, 0), (0, d)])
-        steady, *before = self._solve(problem, unsettled, first)
+        unsettled = (jnp.pad(x[np.array(first)], [(0, 0), (0, d)]) for x in (inputs, probe))
+        steady, *before = self._solve(problem, *unsettled, first)
         y0 = steady[np.array([run.follows or 0 for run in runs[count:]]), -1]
         inputs = jnp.hstack([inputs[count:], y0])
-        states, *after = self._solve(problem, inputs, range(count, len(runs)))
+        # Only a parameter that is zero can move a steady state away from zero.
+        sizes = jax.lax.stop_gradient(jnp.where((y0 == 0) & (fixed == 0).any(), 1, y0))
+        probe = jnp.hstack([probe[count:], _scattered(sizes)])
+        states, *after = self._solve(problem, inputs, probe, range(count, len(runs)))
         ends = (jnp.concatenate([x[:count], y]) for x, y in zip(before, after, strict=True))
         return Simulated(*self._observe(problem.state, values, states), *ends)
 
@@ -122,12 +128,13 @@ class Simulator:
     def _parameter(self, name: str) -> Leaf:
         return self._free[name] if name in self._free else self._tables.parameters[name].nominal
 
-    def _table(self, keys: Sequence[str], values: Float[Array, "P"]) -> Float[Array, "runs k"]:
+    def _table(self, keys: Sequence[str]) -> Callable[[Array], Float[Array, "runs k"]]:
+        """Return these columns as a function of the free parameters."""
         batch = Batch(self._formulas, {})
         for row in zip(*(self._columns[key] for key in keys), strict=True):
             for formula in row:
                 batch.append(formula, self._parameter)
-        return batch(values).reshape(-1, len(keys))
+        return lambda values: batch(values).reshape(-1, len(keys))
 
     def _system(self, keys: Sequence[str]) -> System:
         overrides = {key: self._overrides[key] for key in keys}
@@ -152,7 +159,7 @@ class Simulator:
         return dataclasses.replace(problem, ode=ode)
 
     def _solve(
-        self, problem: OdeProblem, inputs: Float[Array, "n m"], numbers: Sequence[int]
+        self, problem: OdeProblem, inputs: Float[Array, "n m"], probe: Array, numbers: Sequence[int]
     ) -> tuple[Float[Array, "n T d"], Int[Array, "n"], Float[Array, "n"]]:
         """Return the states of these runs, and how each has ended. A state at rest comes last."""
         runs, count = [self.protocol.runs[i] for i in numbers], self.protocol.num_settling
@@ -174,6 +181,7 @@ class Simulator:
             dataclasses.replace(problem, times=problem.times._replace(t0=t0, ts=ts)),
             inputs,
             rest if count or rest.is_sought.any() else None,
+            probe,
         )
         states = jnp.where(solutions.failed[:, None, None], jnp.nan, solutions.mean)
         return states, jnp.asarray(solutions.status), jnp.asarray(solutions.time_reached)
@@ -240,5 +248,11 @@ class Simulator:
             start = self._system(keys).at_start(dict(zip(keys, jnp.unstack(row), strict=True)))
             return jnp.array(list(map(start.symbol, names)), values.dtype)
 
-        table = self._table(keys, values)[self.protocol.num_settling :]
+        table = self._table(keys)(values)[self.protocol.num_settling :]
         return jax.vmap(at_start, out_axes=1)(table)
+
+
+def _scattered(sizes: Float[Array, "*n k"]) -> Float[Array, "*n k"]:
+    """Give the sizes random signs and weights, so that no two effects cancel."""
+    rng, count = np.random.default_rng(0), sizes.shape[-1]
+    return sizes * (rng.choice([-1, 1], count) * rng.uniform(0.5, 1.5, count)).astype(sizes.dtype)

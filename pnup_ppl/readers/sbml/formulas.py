@@ -69,6 +69,16 @@ class Formulas:
         terms = map(self._terms.__getitem__, self.terms_in(roots, definitions))
         return [term.text for term in terms if term.operator == SYMBOL]
 
+    def substituted(self, formula: Formula, replacements: Mapping[str, Formula]) -> Formula:
+        """Return a formula with others in the place of some of its symbols."""
+        new: dict[Formula, Formula] = {}
+        for part in sorted(self.terms_in([formula])):  # A term is added after its operands.
+            term = self._terms[part]
+            new[part] = self._added(term._replace(operands=tuple(new[x] for x in term.operands)))
+            if term.operator == SYMBOL:
+                new[part] = replacements.get(term.text, part)
+        return new[formula]
+
     def _added(self, term: Term) -> Formula:
         if term not in self._numbers:
             self._numbers[term] = Formula(len(self._terms))

@@ -58,6 +58,9 @@ class Nodes(NamedTuple):
     """The other nodes end at once, as failures."""
     stretch: Stretch | None = None
     rest: Rest | None = None
+    probe: Float[Numeric, "n m"] | None = None
+    """A direction of the inputs that excites all whose derivative matters, if the caller knows one
+    and nothing else is differentiated. A reverse pass then needs no probes of its own."""
 
     def variant(self, filter: FilterOptions | None) -> Variant:
         direction, program = self.limits.times.direction, self.ode.times_program

@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from pnup_ppl.native.arrays import Array
-from pnup_ppl.native.graph import Value, dot, equal, where
+from pnup_ppl.native.graph import Value, dot, equal, sign, where
 from pnup_ppl.solvers.common.solutions import Status
 from pnup_ppl.solvers.native_loop import rosenbrock
 from pnup_ppl.solvers.native_loop.choices import FIELD, Choices
@@ -29,6 +29,9 @@ from pnup_ppl.solvers.native_loop.runge_kutta import QUARTIC_WEIGHTS, STAGE_WEIG
 
 _STAGES = 6
 """Either formula keeps so many arrays of a step."""
+_LARGEST_ADJOINT = 1e150
+"""A fast state that rests at zero, and that no variable moves, limits no step. Its adjoint is then
+unstable. That meets only factors of zero, which does no harm as long as it stays finite."""
 
 
 def numbers_of_a_step(states: int, choices: int) -> int:
@@ -237,5 +240,11 @@ class WayBack:
         return found
 
     def _arrive_at_start(self) -> None:
-        self._lanes.y.adjoint.assign(self._of_start)
-        self._of_start.assign(0.0)
+        lanes = self._lanes
+        for i in self.code.range(lanes.d):
+            lanes.y.adjoint[i], self._of_start[i] = _capped(self._of_start[i]), 0.0
+            lanes.slope.adjoint[i] = _capped(lanes.slope.adjoint[i])
+
+
+def _capped(adjoint: Value) -> Value:
+    return where(abs(adjoint) > _LARGEST_ADJOINT, sign(adjoint) * _LARGEST_ADJOINT, adjoint)

@@ -37,12 +37,13 @@ _TAPE: Key = ("tape", ())
 def solve_with_tangent(
     variation: Variation, tangents: Values, most_steps: int
 ) -> tuple[NodeSolutions, Float[Array, "n T d"]]:
-    nodes, model = (
-        variation.nodes,
-        variation.model.changed(parts=jets.columns(2), has_adjoints=True),
-    )
+    nodes = variation.nodes
+    parts = jets.columns(2 if nodes.probe is None else 1)
+    model = variation.model.changed(parts=parts, has_adjoints=True)
     choices = sum(x.count for x in hold(model.ode).values())
-    size = TapeSize.for_steps(most_steps, numbers_of_a_step(nodes.ode.size, choices), nodes.ode.size)
+    size = TapeSize.for_steps(
+        most_steps, numbers_of_a_step(nodes.ode.size, choices), nodes.ode.size
+    )
     model = dataclasses.replace(model, tape_size=size)
     tables = _with_probes(without_derivatives(variation), goes_back=False)
     written = model.run(tables, widths_for(model, nodes) | {_TAPE: size.row}, len(nodes.inputs))
@@ -61,6 +62,8 @@ def probes(variation: Variation, values: Values) -> Values:
 
     The second moves those that are zero. They have no size by which to weigh them against the rest.
     """
+    if variation.nodes.probe is not None:
+        return [variation.nodes.probe[None]]
     rng, count = np.random.default_rng(0), variation.size
     weights = rng.choice([-1, 1], (1, count)) * rng.uniform(*_PROBE_WEIGHTS, count)
     return [
