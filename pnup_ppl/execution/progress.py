@@ -27,9 +27,13 @@ class Progress:
     Args:
         show: Whether to show a bar. None leaves that to the length of the run.
         within: The progress of an outer call, whose end stops these solves too.
+        unit: What the bar says that it counts.
     """
 
-    def __init__(self, show: bool | None, within: Progress | None = None) -> None:
+    def __init__(
+        self, show: bool | None, within: Progress | None = None, unit: str = "solves"
+    ) -> None:
+        self._unit = unit
         self._show = show
         self._within = within
         self._lock = threading.Lock()
@@ -63,7 +67,7 @@ class Progress:
                 self._bar.total = total
                 self._bar.update(solves)
             elif self._wants_bar(now):
-                self._bar = _new_bar(self._done, total, leave=bool(self._show))
+                self._bar = _new_bar(self._done, total, self._unit, leave=bool(self._show))
 
     def _wants_bar(self, now: float) -> bool:
         if self._show is None:
@@ -116,11 +120,16 @@ def _is_watched() -> bool:
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _new_bar(done: int, total: int, *, leave: bool) -> Any:
+def _new_bar(done: int, total: int, unit: str, *, leave: bool) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and draws a bar of text.
         from tqdm.auto import tqdm
 
     return tqdm(
-        desc="pnup_ppl", initial=done, total=total, unit=" solves", unit_scale=True, leave=leave
+        desc="pnup_ppl",
+        initial=done,
+        total=total,
+        unit=f" {unit}",
+        unit_scale=unit == "solves",
+        leave=leave,
     )

@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
@@ -55,10 +56,13 @@ def forecast(
     shown = ids_of(equations) | {key: key for key in (*equations.species, *observables)}
     chosen = read_outputs(list(observables) if outputs is None else outputs, shown, equations)
 
+    def name_of(key: str) -> str:
+        return protocol.renamed.get(key, key)
+
     # What a function reads is not known, so it gets all parameters.
     has_functions = any(map(callable, chosen.values()))
     read = protocol.reads(x for x in chosen.values() if not callable(x))
-    needed = [key for key in tables.parameters if has_functions or key in read]
+    needed = [key for key in tables.parameters if has_functions or name_of(key) in read]
     uncertain = [key for key in needed if key in tables.estimates and key not in values]
     drawn = _drawn(uncertain, posterior)
     for key in needed:
@@ -72,7 +76,9 @@ def forecast(
         values[_IS_SETTLING] = 0.0
 
     t0 = protocol.runs[-1].t0
-    system = System(equations=equations, overrides={x: x for x in [*values, *drawn]}, start_time=t0)
+    system = System(
+        equations=equations, overrides={x: name_of(x) for x in [*values, *drawn]}, start_time=t0
+    )
     f, y0, events = dynamics_of(system)
     arguments = {
         "f": f,
@@ -101,7 +107,7 @@ def _drawn(keys: list[str], posterior: Any) -> dict[str, Any]:
                 f"posterior has no draws of the estimated parameter {key!r}; add them, or give it "
                 "a value or a prior in params"
             )
-    return {key: arrays[key] for key in keys}
+    return {key: np.ravel(arrays[key]) for key in keys}
 
 
 def _model(arguments: dict[str, Any], values: Mapping[str, Any]) -> None:

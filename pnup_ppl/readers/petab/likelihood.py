@@ -34,18 +34,18 @@ class Likelihood:
 
     def __init__(self, tables: Tables, free: Sequence[str], solver: Scout) -> None:
         self._tables = tables
-        self._simulator = Simulator(tables, free, solver)
+        self.simulator = Simulator(tables, free, solver)
         self._kinds = Kinds.of(tables)
         self.measured = np.array([x.value for x in tables.measurements])
         self.simulate = jax.jit(self._simulate)
         self.evaluate = jax.jit(self._evaluate)
 
-    def noise(self, simulated: Simulated) -> Noise:
-        return Noise(simulated.simulation, simulated.noise, self._kinds)
+    def noise(self, simulation: Float[Array, "N"], noise: Float[Array, "N"]) -> Noise:
+        return Noise(simulation, noise, self._kinds)
 
     def failure(self, simulated: Simulated) -> str | None:
         """Say which solve has failed first, and why."""
-        status, protocol = np.asarray(simulated.status), self._simulator.protocol
+        status, protocol = np.asarray(simulated.status), self.simulator.protocol
         failed = np.flatnonzero(status >= Status.DIVERGED.value).tolist()
         if not failed:
             return None
@@ -53,7 +53,7 @@ class Likelihood:
         run = next(
             i for i, x in enumerate(protocol.runs) if first == (x.follows if first < count else i)
         )
-        key = list(self._simulator.experiments)[run - count]
+        key = list(self.simulator.experiments)[run - count]
         subject = "The pre-equilibration" if first < count else "The simulation"
         time = float(simulated.time_reached[first])
         reason = _REASONS.get(Status(status[first]), reason_for(Status(status[first])))
@@ -62,11 +62,11 @@ class Likelihood:
     def _simulate(self, values: Any) -> Simulated:
         if isinstance(values, list) and values:
             values = _stacked([jnp.asarray(x, float_type()) for x in values])
-        return self._simulator(jnp.asarray(values, float_type()))
+        return self.simulator(jnp.asarray(values, float_type()))
 
     def _evaluate(self, values: Any) -> tuple[Float[Array, ""], Simulated]:
         simulated = self._simulate(values)
-        log_densities = self.noise(simulated).log_prob(self.measured.astype(float_type()))
+        log_densities = self.noise(*simulated[:2]).log_prob(self.measured.astype(float_type()))
         return log_densities.sum(), jax.lax.stop_gradient(simulated)
 
 

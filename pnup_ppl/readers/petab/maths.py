@@ -14,6 +14,7 @@ from pnup_ppl.readers.sbml.formulas import TIME, Formula, Formulas, Recursion, r
 _MOST_CHARACTERS = 20_000
 """By judgement. The parser is written in Python, and takes about a second for so many."""
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _CONSTANTS = ("inf", "true", "false")
 _RENAMED = {
     "Add": "plus",
@@ -33,6 +34,8 @@ class FormulaReader:
         self._parsed: dict[str, Any] = {}
 
     def read(self, text: str) -> Formula:
+        if _NUMBER.fullmatch(text):  # Most cells are numbers, and the parser is slow.
+            return self._formulas.number(float(text))
         return recurse(self._term(self.parse(text)))
 
     def parse(self, text: str) -> Any:

@@ -75,8 +75,14 @@ class Noise(Distribution):
         transformed = self.centre + self.width * scores
         return jnp.where(self.kinds.is_log, jnp.exp(transformed), transformed)
 
-    def standardised(self) -> Float[Array, "2*N"]:
-        """Return numbers whose Jacobian J gives the Fisher information, as JᵀJ."""
-        width = jax.lax.stop_gradient(self.width)
-        weight = jnp.where(self.kinds.is_laplace, 1, math.sqrt(2))
-        return jnp.concatenate([self.centre / width, weight * self.width / width])
+    @property
+    def moments(self) -> Float[Array, "2 N"]:
+        return jnp.stack([self.centre, self.width])
+
+    def about(self, value: Any) -> tuple[Array, Float[Array, "2 N"], Float[Array, "2 N"]]:
+        """Return the log-likelihood, its slopes in the `moments`, and the roots of their information."""
+        score = (self.kinds.transformed(value) - self.centre) / self.width
+        pull = jnp.where(self.kinds.is_laplace, jnp.sign(score), score)
+        slopes = jnp.stack([pull, pull * score - 1])
+        roots = jnp.stack([jnp.ones_like(score), jnp.where(self.kinds.is_laplace, 1, math.sqrt(2))])
+        return self.log_prob(value).sum(), slopes / self.width, roots / self.width

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
@@ -140,7 +139,7 @@ class Law:
 
     def objective(self, value: Numeric) -> Numeric:
         """The term that this prior adds to the log-likelihood in a fit."""
-        return self.log_density(value) + (jnp.log(value) if self.peaks_on_scale else 0)
+        return self.log_density(value) + (namespace(value).log(value) if self.peaks_on_scale else 0)
 
     def quantile(self, q: Any) -> np.ndarray:
         low, high = self._ends
@@ -181,4 +180,5 @@ class Law:
 
 def flat(scale: Scale) -> Law:
     """Return the law that is uniform on a scale."""
-    return Law.within((scale.lower, scale.upper), "uniform", tuple(scale.ends), of_log=scale.is_log)
+    flags = dict.fromkeys(["of_log", "peaks_on_scale"], scale.is_log)
+    return Law.within((scale.lower, scale.upper), "uniform", tuple(scale.ends), **flags)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping
@@ -18,11 +19,13 @@ from pnup_ppl.api.mixture import Mixture
 from pnup_ppl.core.arrays import is_traced
 from pnup_ppl.core.errors import SolverError
 from pnup_ppl.core.precision import working_precision
+from pnup_ppl.core.seeds import as_seed, generator
+from pnup_ppl.execution.options import read_execution
 from pnup_ppl.parameters.template import is_distribution
 from pnup_ppl.readers.petab.fit import PetabFit
 from pnup_ppl.readers.petab.forecast import forecast
 from pnup_ppl.readers.petab.likelihood import Likelihood
-from pnup_ppl.readers.petab.multistart import fit_from
+from pnup_ppl.readers.petab.multistart import read_starts, run_starts
 from pnup_ppl.readers.petab.objective import Objective
 from pnup_ppl.readers.petab.simulation import Simulated
 from pnup_ppl.readers.petab.sites import PetabPrior
@@ -30,6 +33,9 @@ from pnup_ppl.readers.petab.tables import Tables
 from pnup_ppl.readers.sbml import ids
 from pnup_ppl.solvers.classical_solver import Classical
 from pnup_ppl.solvers.scout_solver import Scout
+
+_MOST_STEPS_IN_A_FIT = 10_000
+"""By judgement. A random start may oscillate or never rest, and is then given up sooner."""
 
 
 def read_petab(
@@ -40,7 +46,7 @@ def read_petab(
     Args:
         path: The problem's YAML file.
         rtol: The error allowed in a step of the solves behind the likelihood, as in `Classical`.
-        max_steps: The most steps that such a solve may try. The default is 100,000.
+        max_steps: The most steps that such a solve may try. The default is 100,000, and 10,000 in a fit.
 
     Raises:
         ValueError: A file is invalid, or uses what is not supported. The message has its line.
@@ -123,7 +129,9 @@ class PetabProblem:
         numpyro.deterministic(self._unused("simulation"), jnp.asarray(simulated.simulation))
         with numpyro.plate(self._unused("row"), len(likelihood.measured)):
             measured = jnp.asarray(likelihood.measured) if observed else None
-            numpyro.sample(self._unused("measurement"), likelihood.noise(simulated), obs=measured)
+            numpyro.sample(
+                self._unused("measurement"), likelihood.noise(*simulated[:2]), obs=measured
+            )
 
     def fit(
         self,
@@ -148,9 +156,17 @@ class PetabProblem:
         """
         if not self._tables.estimates:
             raise ValueError(f"{self._tables.name} estimates no parameter; set estimate for some")
+        read_execution(None, progress, None, executor)
         if self._objective is None:
-            self._objective = Objective(self._tables, self._solver)
-        return fit_from(self._objective, starts, key, progress, executor)
+            most = self._solver.max_steps or _MOST_STEPS_IN_A_FIT
+            self._objective = Objective(
+                self._tables, dataclasses.replace(self._solver, max_steps=most)
+            )
+        seed = as_seed(key)
+        points = read_starts(starts, self._objective, generator(seed, stream=0))
+        return PetabFit(
+            self._objective, run_starts(self._objective, points, progress, executor), seed
+        )
 
     def propagate(
         self,

@@ -46,9 +46,12 @@ class Run(NamedTuple):
 
 
 class Protocol:
-    """Attributes:
-    runs: The distinct pre-equilibrations, followed by the experiments.
-    equations: The model with the fixed parameters, the conditions and the observables.
+    """The equations of some experiments.
+
+    Attributes:
+        runs: The distinct pre-equilibrations, followed by the experiments.
+        equations: The model with the nominal values, the conditions and the observables.
+        renamed: For each parameter of the table that a condition sets, the name of its own value.
     """
 
     def __init__(self, tables: Tables, experiments: Sequence[Experiment], choose: Choose) -> None:
@@ -66,6 +69,7 @@ class Protocol:
         for key, parameter in tables.parameters.items():
             equations.initial[key] = self._formulas.number(parameter.nominal)
 
+        self.renamed: dict[str, str] = {}
         for key in self._carried(experiments):
             self._make_state(key)
         self.runs = self._runs(experiments)
@@ -193,11 +197,17 @@ class Protocol:
     def _set_at_start(self, key: str) -> None:
         initial, species = self.equations.initial, self.equations.species.get(key)
         own = initial.pop(key if species is None else species.stated)
+        if key in self._tables.parameters:  # Only a forecast's condition can set such a one.
+            self.renamed[key] = f"{key} in the table"
+            initial[self.renamed[key]], own = own, self._formulas.symbol(self.renamed[key])
         if species is not None and species.stated != species.meant:
             operator = "times" if species.meant == amount_name(key) else "divide"
             own = self._formulas.apply(operator, own, self._formulas.symbol(species.compartment))
-        chosen = self._chosen([run.first.get(key, own) for run in self.runs])
-        initial[key if species is None else species.meant] = chosen
+        options = [run.first.get(key, own) for run in self.runs]
+        if species is None and key not in (*self._tables.equations.parameters, *self.renamed):
+            # Only observables read it, and nothing is observed during a pre-equilibration.
+            options[: self.num_settling] = options[-1:] * self.num_settling
+        initial[key if species is None else species.meant] = self._chosen(options)
 
     def _later_changes(self) -> tuple[list[Formula], Values]:
         """Return the times of the changes, and each state after the one that is due."""

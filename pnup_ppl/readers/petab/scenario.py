@@ -42,8 +42,7 @@ def scenario_for(tables: Tables, condition: Any, params: Any) -> Scenario:
     for key in new.keys() & given.keys():
         raise ValueError(f"condition and params both name {key!r}; give it only once")
 
-    (first, *later), before = experiment.periods, experiment.before
-    changes, values = dict(first.changes), {}
+    values = {}
     for key, value in (given | new).items():
         with located("condition" if key in new else "params"):
             check_settable(key, tables)
@@ -52,15 +51,14 @@ def scenario_for(tables: Tables, condition: Any, params: Any) -> Scenario:
             continue
         # The id itself may have another value before the start, or after a later change.
         values[name := f"new {key}"] = value
-        change = Change("", equations.formulas.symbol(name))
-        if before is not None and key not in new and key not in first.changes:
-            before = before | {key: change}
-            if tables.version == 2 or equations.state_of(key) in equations.slopes:
-                continue  # It is carried over.
-        changes[key] = change
+        change = {key: Change("", equations.formulas.symbol(name))}
+        experiment = (
+            _in_period(experiment, 0, change)
+            if key in new
+            else _replaced(tables, experiment, change)
+        )
 
     added = {key: Parameter("", math.nan, None) for key in values if key not in tables.parameters}
-    experiment = Experiment(before, (first._replace(changes=changes), *later))
     tables = dataclasses.replace(tables, parameters=tables.parameters | added)
     return Scenario(tables, experiment, like, values)
 
@@ -92,6 +90,28 @@ def observables_of(
             name = key if len(fillings) == 1 else f"{key}[{';'.join(map(str, filling))}]"
             found[name] = formulas.substituted(observable.formula, replacements)
     return found
+
+
+def _in_period(experiment: Experiment, number: int, change: Changes) -> Experiment:
+    periods = list(experiment.periods)
+    periods[number] = periods[number]._replace(changes=periods[number].changes | change)
+    return experiment._replace(periods=tuple(periods))
+
+
+def _replaced(tables: Tables, experiment: Experiment, change: Changes) -> Experiment:
+    """Replace the value that an experiment gives an id, or else the one that it starts out with."""
+    (key,) = change
+    setting = [i for i, period in enumerate(experiment.periods) if key in period.changes]
+    if len(setting) > 1:
+        raise ValueError(
+            f"params names {key!r}, which the experiment sets {len(setting)} times; let its "
+            "conditions read parameters of the table, and give those"
+        )
+    if setting or experiment.before is None:
+        return _in_period(experiment, setting[0] if setting else 0, change)
+    experiment = experiment._replace(before=experiment.before | change)
+    is_carried = tables.version == 2 or key in (*tables.equations.species, *tables.equations.slopes)
+    return experiment if is_carried else _in_period(experiment, 0, change)
 
 
 def _named(tables: Tables, name: str | None) -> tuple[Experiment, list[str]]:

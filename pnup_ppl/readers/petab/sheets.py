@@ -121,19 +121,22 @@ def read_sheet(
     optional: Collection[str] = (),
     refused: Mapping[str, str] | None = None,
 ) -> Sheet:
-    """Any further heading is kept, unless it is `refused` with a remedy."""
+    """Any further column is kept. One that is `refused`, with a remedy, must say nothing."""
     headings: dict[str, None] = {}
     rows = []
     for path in paths:
         (place, own), *lines = _lines_of(path)
         with located(place):
-            _check_headings(own, required, optional, refused or {})
+            _check_headings(own, required, optional)
         headings |= dict.fromkeys(filter(None, own))
         for place, cells in lines:
             if any(cells[len(own) :]) or any(x and not y for x, y in zip(cells, own, strict=False)):
                 raise ValueError(f"{place}: a cell has no heading; remove it, or a tab before it")
             pairs = zip(own, cells, strict=False)
             rows.append(Row(place, {key: cell for key, cell in pairs if cell not in _EMPTY}))
+            for heading, remedy in (refused or {}).items():
+                if rows[-1].cells.get(heading, "lin") != "lin":
+                    raise ValueError(f"{place}: {heading} belongs to another version; {remedy}")
     return Sheet(list(headings), rows)
 
 
@@ -157,15 +160,12 @@ def _check_headings(
     headings: list[str],
     required: Collection[str],
     optional: Collection[str],
-    refused: Mapping[str, str],
 ) -> None:
     known = [*required, *optional]
     absent = {x.lower(): x for x in known if x not in headings}
     for heading in filter(None, headings):
         if headings.count(heading) > 1:
             raise ValueError(f"two columns are headed {heading!r}; remove one")
-        if heading in refused:
-            raise ValueError(f"the column {heading!r} is of another version; {refused[heading]}")
         # PEtab allows columns of one's own, so a mistyped option would be lost in silence.
         like = difflib.get_close_matches(heading.lower(), absent, 1, _LIKENESS)
         if like and heading not in known:

@@ -20,7 +20,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
 
-from pnup_ppl.core.layout import Layout
 from pnup_ppl.readers.petab.batched import Batch, Leaf, places_of
 from pnup_ppl.readers.petab.protocol import Protocol
 from pnup_ppl.readers.petab.tables import Measurement, Tables
@@ -34,6 +33,15 @@ from pnup_ppl.system.definition import define_problem
 from pnup_ppl.system.jumps import read_jumps
 from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.timing import read_timing
+
+_MOST_INPUTS = 2_000_000
+"""By judgement: a table of so many takes some ten seconds to trace."""
+
+
+class Solved(NamedTuple):
+    states: Float[Array, "n T d"]
+    status: Int[Array, "runs"]
+    time_reached: Float[Array, "runs"]
 
 
 class Simulated(NamedTuple):
@@ -61,6 +69,15 @@ class Simulator:
         t0 = self._column([self._formulas.number(run.t0) for run in runs])
         self._columns |= {key: [self._formulas.symbol(key)] * len(runs) for key in free}
         self._overrides = {key: key for key in self._columns} | {self._formulas[t0].text: TIME}
+        self._keys = self._keys_for(self.protocol.reads())
+        if len(runs) * len(self._keys) > _MOST_INPUTS:
+            raise ValueError(
+                f"{tables.name} has {len(runs):,} experiments with {len(self._keys):,} values each, "
+                f"beyond the limit of {_MOST_INPUTS:,} in all; split its measurements up"
+            )
+        read = self._formulas.symbols_in(x for key in self._keys for x in self._columns[key])
+        self.are_solved_for = np.isin(free, read)
+        """Which of the free parameters the solves depend on."""
 
         self._times: list[list[float]] = [[] for _ in runs]
         for measurement in tables.measurements:
@@ -68,16 +85,20 @@ class Simulator:
         self._times = [sorted(set(times)) or [math.inf] for times in self._times]
 
     def __call__(self, values: Float[Array, "P"]) -> Simulated:
+        states, *ends = self.solve(values)
+        return Simulated(*self.observe(values, states), *ends)
+
+    def solve(self, values: Float[Array, "P"]) -> Solved:
+        """Return the states of the experiments, and how each run has ended."""
         protocol, runs, count = self.protocol, self.protocol.runs, self.protocol.num_settling
-        keys = self._keys_for(protocol.reads())
+        keys = self._keys
         problem = self._problem(keys)
         table, d = self._table(keys), problem.ode.size
         fixed, inputs = jax.lax.stop_gradient(values), table(values)
         # A reverse pass suits its steps to one direction, which moves each value by about its size.
         probe = jax.jvp(table, (fixed,), (_scattered(jnp.where(fixed == 0, 1, fixed)),))[1]
         if not count:
-            solutions = self._solve(problem, inputs, probe, range(len(runs)))
-            return Simulated(*self._observe(problem.state, values, solutions[0]), *solutions[1:])
+            return self._solve(problem, inputs, probe, range(len(runs)))
 
         # A single node would get scalar code, and so a second kernel beside the experiments'.
         first = [0, 0] if count == 1 and len(runs) > 2 else range(count)
@@ -90,7 +111,7 @@ class Simulator:
         probe = jnp.hstack([probe[count:], _scattered(sizes)])
         states, *after = self._solve(problem, inputs, probe, range(count, len(runs)))
         ends = (jnp.concatenate([x[:count], y]) for x, y in zip(before, after, strict=True))
-        return Simulated(*self._observe(problem.state, values, states), *ends)
+        return Solved(states, *ends)
 
     def _choose(self, options: Sequence[Formula]) -> Formula:
         """What follows from the parameter table alone is an input. Other formulas get a number."""
@@ -151,6 +172,8 @@ class Simulator:
         timing = read_timing(np.zeros(1), 0.0, read_jumps(jumps))
         problem = define_problem(f, y0, timing, dict.fromkeys(keys, dist.Normal()))
         assert [prior.name for prior in problem.inputs.priors] == keys
+        states = list(map(label, protocol.equations.slopes))
+        assert [key for key, _ in problem.state.parts[: len(states)]] == states
         names = (self._formulas.symbols_in(self._columns[key]) for key in keys)
         known = tuple(i for i, read in enumerate(names) if self._free.keys().isdisjoint(read))
         ode = dataclasses.replace(
@@ -160,7 +183,7 @@ class Simulator:
 
     def _solve(
         self, problem: OdeProblem, inputs: Float[Array, "n m"], probe: Array, numbers: Sequence[int]
-    ) -> tuple[Float[Array, "n T d"], Int[Array, "n"], Float[Array, "n"]]:
+    ) -> Solved:
         """Return the states of these runs, and how each has ended. A state at rest comes last."""
         runs, count = [self.protocol.runs[i] for i in numbers], self.protocol.num_settling
         own = [self._times[i] for i in numbers]
@@ -184,15 +207,18 @@ class Simulator:
             probe,
         )
         states = jnp.where(solutions.failed[:, None, None], jnp.nan, solutions.mean)
-        return states, jnp.asarray(solutions.status), jnp.asarray(solutions.time_reached)
+        return Solved(states, jnp.asarray(solutions.status), jnp.asarray(solutions.time_reached))
 
-    def _observe(
-        self, state: Layout, values: Float[Array, "P"], states: Float[Array, "n T d"]
+    def observe(
+        self, values: Float[Array, "P"], states: Float[Array, "n T d"]
     ) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
-        """The pool holds the parameters, the states, and then each experiment's constants."""
+        """Return the simulation and the noise of each measurement.
+
+        The pool holds the parameters, the states, and then each experiment's constants.
+        """
         equations, count = self.protocol.equations, self.protocol.num_settling
         batch, (n, num_times, d) = Batch(self._formulas, self._definitions()), states.shape
-        positions = {key: int(x.flat[0]) for key, x in state.split(np.arange(d))}
+        positions = places_of(list(equations.slopes))  # What events add to the state comes last.
         constants: dict[str, int] = {}
 
         def leaf_of(measurement: Measurement, name: str) -> Leaf:
@@ -207,7 +233,7 @@ class Simulator:
                 times = self._times[count + experiment]
                 row = bisect.bisect_left(times, measurement.time)
                 row = row if measurement.time < math.inf else num_times - 1
-                return len(values) + (experiment * num_times + row) * d + positions[label(name)]
+                return len(values) + (experiment * num_times + row) * d + positions[name]
             if name in self._tables.parameters:
                 return self._parameter(name)
             return (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +38,7 @@ def read_tables(files: Mapping[str, Sequence[Path]], reader: FormulaReader) -> d
     observable_sheet = read_sheet(
         files["observable"],
         ["observableId", "observableFormula", "noiseFormula"],
-        ["observableName", "observableTransformation", "noiseDistribution"],
+        ["observableTransformation", "noiseDistribution"],
         dict.fromkeys(["observablePlaceholders", "noisePlaceholders"], _UPGRADE),
     )
     sheet = read_sheet(
@@ -89,6 +89,15 @@ def measurement_of(row: Row, experiment: str) -> Measurement:
         value=row.number("measurement"),
         overrides=(*lists[0], *lists[1]),
     )
+
+
+def parameter_of(row: Row, estimate: Callable[[Row], Estimate] | None) -> Parameter:
+    """Equal bounds leave nothing to estimate."""
+    if estimate is None:
+        return Parameter(row.place, row.number("nominalValue"), None)
+    if row.number("lowerBound") == row.number("upperBound"):
+        return Parameter(row.place, row.number("nominalValue", row.number("lowerBound")), None)
+    return Parameter(row.place, row.number("nominalValue", math.nan), estimate(row))
 
 
 def _check_ids(sheet: Sheet, heading: str) -> None:
@@ -144,8 +153,8 @@ def _parameters(paths: Sequence[Path]) -> dict[str, Parameter]:
     sheet = read_sheet(
         paths,
         ["parameterId", "parameterScale", "lowerBound", "upperBound", "estimate"],
-        ["parameterName", "nominalValue", *_PRIOR_COLUMNS],
-        dict.fromkeys(["priorDistribution", "priorParameters"], _UPGRADE),
+        ["nominalValue", *_PRIOR_COLUMNS],
+        {"priorDistribution": _UPGRADE},
     )
     # The specification lets several files repeat a row.
     distinct = {frozenset(row.cells.items()): row for row in sheet.rows}
@@ -156,9 +165,8 @@ def _parameters(paths: Sequence[Path]) -> dict[str, Parameter]:
     parameters = {}
     for row in sheet.rows:
         with located(row.place):
-            estimate = _estimate(row) if row.number("estimate") else None
-            nominal = row.number("nominalValue", math.nan if estimate else None)
-            parameters[row.text("parameterId")] = Parameter(row.place, nominal, estimate)
+            parameter = parameter_of(row, _estimate if row.number("estimate") else None)
+            parameters[row.text("parameterId")] = parameter
     return parameters
 
 
@@ -169,7 +177,11 @@ def _estimate(row: Row) -> Estimate:
     )
     scale = Scale(is_log, prior.lower, prior.upper)
     has_prior = "objectivePriorParameters" in row.cells
-    return Estimate(scale, prior, has_prior, starts=_law(row, "initialization", scale))
+    try:
+        starts = _law(row, "initialization", scale)
+    except ValueError:  # It is only a hint, and may lie outside the bounds.
+        starts = priors.flat(scale)
+    return Estimate(scale, prior, has_prior, starts)
 
 
 def _law(row: Row, kind: str, scale: Scale) -> Law:

@@ -25,7 +25,7 @@ from pnup_ppl.readers.petab.tables import (
     Parameter,
     Period,
 )
-from pnup_ppl.readers.petab.version1 import measurement_of
+from pnup_ppl.readers.petab.version1 import measurement_of, parameter_of
 
 _CONVERT = "convert the problem with petab.v2.petab1to2, or set format_version to 1"
 
@@ -102,8 +102,9 @@ def _parameters(paths: Sequence[Path]) -> dict[str, Parameter]:
 
     def read(row: Row) -> tuple[Any, Parameter]:
         checked = petab.Parameter(**row.cells | {"estimate": row.text("estimate")})
-        estimate = _estimate(checked) if checked.estimate else None
-        return checked, Parameter(row.place, row.number("nominalValue", math.nan), estimate)
+        return checked, parameter_of(
+            row, (lambda _: _estimate(checked)) if checked.estimate else None
+        )
 
     pairs = _each(sheet, read)
     _validate(
@@ -138,7 +139,7 @@ def _observables(
     sheet = read_sheet(
         paths,
         ["observableId", *formulas],
-        ["observableName", "noiseDistribution", "observablePlaceholders", "noisePlaceholders"],
+        ["noiseDistribution", "observablePlaceholders", "noisePlaceholders"],
         {"observableTransformation": "write log-normal or log-laplace in noiseDistribution"},
     )
 
