@@ -84,6 +84,7 @@ def _plot_starts(panel: Any, objectives: np.ndarray, same_optimum: float) -> Non
     panel.scatter(np.arange(1, len(excess) + 1), excess, s=12, c=colours)
     panel.set_yscale("symlog", linthresh=1)
     panel.set_ylim(-0.2, 2 * max(excess[-1], 1))
+    panel.set_xlim(0, len(objectives) + 1)
     panel.xaxis.get_major_locator().set_params(integer=True)
     failed = len(objectives) - len(excess)
     panel.set(
@@ -111,6 +112,8 @@ def _plot_observable(
 ) -> None:
     """Dots are data. Without any time course, as in a dose response, the experiments are the axis."""
     experiments = list(dict.fromkeys(row.experiment for row in rows))
+    labels = [x.rpartition(":")[2] for x in experiments]  # A pre-equilibration is seldom needed.
+    labels = list(map(as_text, labels if len(set(labels)) == len(labels) else experiments))
     times = {row.time for row in rows}
     finite = sorted(times - {math.inf})
     at_rest = 1.15 * finite[-1] - 0.15 * finite[0] + (len(finite) == 1) if finite else 0.0
@@ -122,7 +125,7 @@ def _plot_observable(
         colour = f"C{number if len(times) > 1 else 0}"
         own = [row for row in rows if row.experiment == experiment]
         points = [place(row) for row in own], [row.value for row in own]
-        panel.scatter(*points, s=12, color=colour, alpha=0.7, label=as_text(experiment))
+        panel.scatter(*points, s=12, color=colour, alpha=0.7, label=labels[number])
         for curve in (x for x in curves if x[0].experiment == experiment):
             style = {"marker": "_", "markersize": 12} if len(curve) == 1 else {}
             panel.plot([*map(place, curve)], [simulated[x] for x in curve], color=colour, **style)
@@ -133,8 +136,8 @@ def _plot_observable(
         panel.set_yscale("log")
     if len(times) == 1:
         panel.set_xlabel("experiment")
-        shown = experiments if len(experiments) <= _MOST_TICKS else []
-        panel.set_xticks(range(len(shown)), map(as_text, shown), rotation=30, ha="right")
+        shown = labels if len(labels) <= _MOST_TICKS else []
+        panel.set_xticks(range(len(shown)), shown, rotation=30, ha="right")
         return
     panel.set_xlabel("time")
     if math.inf in times:

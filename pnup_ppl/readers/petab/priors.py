@@ -108,11 +108,7 @@ class Law:
                 raise ValueError(f"the prior has a parameter of {value}; give it a positive width")
         law = cls(family, parameters, lower=bounds[0], upper=bounds[1], **flags)
         ends = parameters if family == "uniform" else law._whole.support()
-        low, high = np.exp(ends) if law.of_log else ends
-        # A logarithm and its exponential may miss a bound by a rounding.
-        low, high = (
-            y if math.isclose(x, y) else x for x, y in zip((low, high), bounds, strict=True)
-        )
+        low, high = map(_exponential, ends, bounds) if law.of_log else ends
         law = dataclasses.replace(
             law, lower=float(max(low, bounds[0])), upper=float(min(high, bounds[1]))
         )
@@ -182,3 +178,9 @@ def flat(scale: Scale) -> Law:
     """Return the law that is uniform on a scale."""
     flags = dict.fromkeys(["of_log", "peaks_on_scale"], scale.is_log)
     return Law.within((scale.lower, scale.upper), "uniform", tuple(scale.ends), **flags)
+
+
+def _exponential(end: float, bound: float) -> float:
+    """Undo the logarithm of a bound or of a short decimal, without the rounding of the two."""
+    value = float(np.exp(end))
+    return bound if math.isclose(value, bound, rel_tol=1e-12) else float(f"{value:.13g}")

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import gc
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -51,19 +52,28 @@ def read_petab(
     Raises:
         ValueError: A file is invalid, or uses what is not supported. The message has its line.
     """
-    try:
-        import petab  # noqa: F401
-    except ImportError as error:
-        raise ImportError(
-            "read_petab needs the petab package; install it with pip install 'pnup_ppl[petab]'"
-        ) from error
-    from pnup_ppl.readers.petab.loading import load
-
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a YAML file, got {type(path).__name__}")
     checked = Classical(rtol=rtol, max_steps=max_steps)
     solver = Scout(rtol=checked.rtol, max_steps=checked.max_steps)
-    return PetabProblem(load(Path(path).expanduser()), solver)
+    return PetabProblem(_loader()(Path(path).expanduser()), solver)
+
+
+def _loader() -> Callable[[Path], Tables]:
+    """The garbage collector would spend a fifth of this import walking over JAX's objects."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        from pnup_ppl.readers.petab.loading import load
+    except ImportError as error:
+        raise ImportError(
+            f"read_petab needs the package {error.name}; install all that it needs with pip "
+            "install 'pnup_ppl[petab]'"
+        ) from error
+    finally:
+        if was_collecting:
+            gc.enable()
+    return load
 
 
 class PetabProblem:
