@@ -51,6 +51,7 @@ bench: $(VENV)/.with-test $(VENV)/.with-bench
 	$(BIN)/python benchmarks/quantities.py $(if $(MODELS),--models "$(MODELS)")
 	$(BIN)/python benchmarks/first_call.py
 	$(BIN)/python benchmarks/sbml_scale.py $(if $(MODELS),--models "$(MODELS)")
+	$(if $(MODELS),$(BIN)/python benchmarks/petab_problems.py "$(MODELS)")
 	$(BIN)/python benchmarks/dosing_scenarios.py
 	PYTHONPATH=. $(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/fixed_step.py

@@ -9,6 +9,7 @@ the largest over the measurements, relative to the largest simulation of the sam
 from __future__ import annotations
 
 import argparse
+import contextlib
 import statistics
 import subprocess
 import sys
@@ -28,8 +29,8 @@ RTOLS = 10.0 ** -np.arange(3, 12, 0.5)
 ATOLS_PER_RTOL = (1.0, 1e-2, 1e-4, 1e-8)
 ERROR = 1e-5
 """For the times, each tool has the loosest tolerances that keep its error below this."""
-FINE = 1e-10, 1e-13
-"""libroadrunner's rtol and atol for the reference."""
+FINE = [(1e-10, 1e-13), (1e-10, 1e-11), (1e-9, 1e-10)]
+"""libroadrunner's rtol and atol for the reference. At a step in an input, the first may stall."""
 STEP = 1e-4
 """That of the central differences, in the logarithms of the parameters."""
 FIRST_GRADIENT = """
@@ -48,6 +49,13 @@ print(imported - start, time.perf_counter() - imported)
 def error_of(simulation: np.ndarray, truth: np.ndarray, table: pd.DataFrame) -> float:
     sizes = pd.Series(abs(truth)).groupby(table.observableId).transform("max")
     return float((abs(simulation - truth) / sizes.where(sizes > 0, 1)).max(skipna=False))
+
+
+def reference_of(peer: Peer) -> np.ndarray:
+    for tolerances in FINE[:-1]:
+        with contextlib.suppress(RuntimeError):
+            return peer.simulation(*tolerances)
+    return peer.simulation(*FINE[-1])
 
 
 def stored_simulation(folder: Path, table: pd.DataFrame) -> np.ndarray | None:
@@ -138,7 +146,7 @@ def first_gradient(path: Path, repeats: int) -> tuple[float, float]:
 def compare(path: Path) -> float:
     """Print a problem's row, and return how many times as long the peer takes."""
     problem, peer = pnup.read_petab(path), Peer(path)
-    table, truth = problem.simulate(), peer.simulation(*FINE)
+    table, truth = problem.simulate(), reference_of(peer)
     stored, species = (
         stored_simulation(path.parent, table),
         peer.problem.model.sbml_model.getNumSpecies(),

@@ -38,7 +38,12 @@ html_title = f"{project} {release}"
 html_show_copyright = html_copy_source = False
 
 _WITH_MEMBERS = ("Mixture", "Quantity", "Sensitivity", "Solution", "Path")
-_WITH_OWN_MEMBERS = ("SbmlModel", "Doses")  # What Doses inherits is for the solvers.
+_WITH_OWN_MEMBERS = (
+    "SbmlModel",
+    "PetabProblem",
+    "PetabFit",
+    "Doses",
+)  # Doses inherits for solvers.
 _REDIRECT = f"""<!DOCTYPE html>
 <meta charset="utf-8">
 <meta http-equiv="refresh" content="0; url={root_doc}.html">

@@ -35,6 +35,7 @@ def example(page):
 def test_the_examples_run(page, capsys, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "tutorials/kinase_pulse.xml", tmp_path)
+    shutil.copytree(ROOT / "tutorials/kinase_study", tmp_path / "kinase_study")
     if page.name != "README.md":
         request.getfixturevalue("x64")
     namespace = {}

@@ -125,6 +125,16 @@ CALLS = {
     "pnup.Observed.sample": lambda self, key, sample_shape=(): ...,
     "pnup.shared": lambda x: ...,
     "pnup.per_subject": lambda x: ...,
+    "pnup.read_petab": lambda path, *, rtol=1e-6, max_steps=None: ...,
+    "pnup.PetabProblem.simulate": lambda self, params=None: ...,
+    "pnup.PetabProblem.log_likelihood": lambda self, params=None: ...,
+    "pnup.PetabProblem.model": lambda self, observed=True: ...,
+    "pnup.PetabProblem.fit": lambda self, starts=20, *, key=None, progress=None, executor=None: ...,
+    "pnup.PetabProblem.propagate": (
+        lambda self, ts, *, condition=None, params=None, posterior=None, outputs=None, **options: ...
+    ),
+    "pnup.PetabFit.draws": lambda self, n=1000, *, key=None: ...,
+    "pnup.PetabFit.plot": lambda self, observables=None, *, ax=None: ...,
     "pnup.read_sbml": lambda path: ...,
     "pnup.SbmlModel.propagate": lambda self, ts, params=None, *, outputs=None, **options: ...,
     "pnup.SbmlModel.solve": lambda self, ts, params=None, *, outputs=None, **options: ...,

@@ -203,3 +203,13 @@ def test_a_dose_that_cannot_be_given_is_not_passed_over():
     with pytest.warns(pnup.AccuracyWarning, match="change at t = 0 is not made.*earlier t0"):
         solution = pnup.solve(decay, 0.0, [1, 2, 12, 13], {"k": 0.0}, solver=solver, t0=1)
     assert_allclose(solution.mean, [0, 0, 1, 1])
+
+
+@pytest.mark.parametrize("solver", [pnup.Classical(), pnup.EK1()], ids=["scout", "filter"])
+def test_a_jump_may_replace_a_state_without_rounding(solver):
+    jumps = [pnup.Jump([1, 1], lambda t, y, p: {"a": 1e-30 * y["b"]}, replace=True)]
+    decay = lambda t, y, p: {"a": -y["a"], "b": -y["b"]}  # noqa: E731
+    found = pnup.solve(decay, {"a": 1.0, "b": 2.0}, [0, 1], jumps=jumps, solver=solver).mean
+    np.testing.assert_allclose(
+        [found["a"][1], found["b"][1]], np.array([2e-30, 2]) / np.e, rtol=1e-5
+    )

@@ -156,3 +156,14 @@ def test_neither_a_removable_singularity_nor_a_faint_fast_wave_stalls_the_steps(
     sine_integral = special.sici(10 - np.pi)[0] + special.sici(np.pi)[0]
     exact = [1 + sine_integral, 1]
     np.testing.assert_allclose(found.mean[-1], exact, rtol=1e-5)
+
+
+def test_a_fast_wave_costs_steps_only_while_it_is_switched_on():
+    def f(t, y, p):
+        wave = jnp.sin(100 * np.pi * t)
+        is_on = jnp.where((t > 500) & (t < 500.01), 1.0, 0.0)
+        return [is_on * wave, 2 * is_on * wave]
+
+    found = pnup.solve(f, [0, 0], [0, 1000], solver=pnup.Classical())
+    np.testing.assert_allclose(found.mean[-1], np.array([2, 4]) / (100 * np.pi), rtol=1e-5)
+    assert found.num_steps < 200

@@ -1,4 +1,4 @@
-"""PEtab problems: an SBML model with tables of conditions, observables, measurements and parameters.
+"""PEtab problems: an SBML model, with tables of its experiments, data and parameters.
 
 Read the files in this order. Only the first group needs the `petab` package.
 

@@ -18,7 +18,7 @@ from pnup_ppl.readers.petab.objective import Objective
 from pnup_ppl.report.summary import Summary
 
 SAME_OPTIMUM = 0.1
-"""Starts whose objectives differ by less have found the same optimum, for all purposes of inference."""
+"""By judgement, starts whose objectives differ by less have found the same optimum."""
 
 
 class PetabFit:

@@ -66,7 +66,8 @@ def read_starts(starts: Any, objective: Objective, rng: np.random.Generator) -> 
             _, lower, upper = estimate.scale
             if not lower <= checks.finite(value, f"starts[{number}][{key!r}]") <= upper:
                 raise ValueError(
-                    f"starts[{number}] has {key} = {value:g}; give a value from {lower:g} to {upper:g}"
+                    f"starts[{number}] has {key} = {value:g}; give a value "
+                    f"from {lower:g} to {upper:g}"
                 )
     if not rows:
         raise ValueError("starts is empty; give a number, or at least one dict")

@@ -80,7 +80,7 @@ class Noise(Distribution):
         return jnp.stack([self.centre, self.width])
 
     def about(self, value: Any) -> tuple[Array, Float[Array, "2 N"], Float[Array, "2 N"]]:
-        """Return the log-likelihood, its slopes in the `moments`, and the roots of their information."""
+        """Return the log-likelihood, its slopes in the `moments`, and their information's roots."""
         score = (self.kinds.transformed(value) - self.centre) / self.width
         pull = jnp.where(self.kinds.is_laplace, jnp.sign(score), score)
         slopes = jnp.stack([pull, pull * score - 1])

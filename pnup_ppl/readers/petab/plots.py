@@ -51,7 +51,7 @@ def plot_fit(
 
 
 def _curves(tables: Tables, rows: list[Measurement]) -> list[list[Measurement]]:
-    """Return the points to simulate: a fine grid for each time course, and any other point alone."""
+    """Return the points to simulate: a grid for each time course, and any other point alone."""
     series = collections.defaultdict(list)
     for row in rows:
         observable = tables.observables[row.observable]
@@ -110,7 +110,7 @@ def _plot_observable(
     curves: list[list[Measurement]],
     simulated: dict[Measurement, float],
 ) -> None:
-    """Dots are data. Without any time course, as in a dose response, the experiments are the axis."""
+    """Dots are data. At a single time, as in a dose response, the experiments are the axis."""
     experiments = list(dict.fromkeys(row.experiment for row in rows))
     labels = [x.rpartition(":")[2] for x in experiments]  # A pre-equilibration is seldom needed.
     labels = list(map(as_text, labels if len(set(labels)) == len(labels) else experiments))

@@ -47,7 +47,7 @@ def read_petab(
     Args:
         path: The problem's YAML file.
         rtol: The error allowed in a step of the solves behind the likelihood, as in `Classical`.
-        max_steps: The most steps that such a solve may try. The default is 100,000, and 10,000 in a fit.
+        max_steps: The most steps of such a solve. The default is 100,000, and 10,000 in a fit.
 
     Raises:
         ValueError: A file is invalid, or uses what is not supported. The message has its line.

@@ -119,8 +119,8 @@ def _named(tables: Tables, name: str | None) -> tuple[Experiment, list[str]]:
     if name is None:
         if len(experiments) > 1:
             raise ValueError(
-                f"{tables.name} has {len(experiments)} experiments; pass condition, with an id such "
-                f"as {list(experiments)[:_MOST_SHOWN]} or a dict of new values"
+                f"{tables.name} has {len(experiments)} experiments; pass condition, with an id "
+                f"such as {list(experiments)[:_MOST_SHOWN]} or a dict of new values"
             )
         (name,) = experiments
     if name in experiments:

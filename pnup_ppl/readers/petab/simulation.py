@@ -72,7 +72,7 @@ class Simulator:
         self._keys = self._keys_for(self.protocol.reads())
         if len(runs) * len(self._keys) > _MOST_INPUTS:
             raise ValueError(
-                f"{tables.name} has {len(runs):,} experiments with {len(self._keys):,} values each, "
+                f"{tables.name} has {len(runs):,} experiments with {len(self._keys):,} values, "
                 f"beyond the limit of {_MOST_INPUTS:,} in all; split its measurements up"
             )
         read = self._formulas.symbols_in(x for key in self._keys for x in self._columns[key])
@@ -90,8 +90,7 @@ class Simulator:
 
     def solve(self, values: Float[Array, "P"]) -> Solved:
         """Return the states of the experiments, and how each run has ended."""
-        protocol, runs, count = self.protocol, self.protocol.runs, self.protocol.num_settling
-        keys = self._keys
+        runs, count, keys = self.protocol.runs, self.protocol.num_settling, self._keys
         problem = self._problem(keys)
         table, d = self._table(keys), problem.ode.size
         fixed, inputs = jax.lax.stop_gradient(values), table(values)

@@ -66,3 +66,21 @@ def test_a_likelihood_in_a_plate_has_the_gradient_across_an_event(x64):
     found, expected = (jax.grad(log_posterior)(values, x) for x in (solved, exact))
     for name in values:
         assert_allclose(found[name], expected[name], rtol=1e-4)
+
+
+def test_outputs_may_be_formulas_and_functions_of_the_ids():
+    model = pnup.read_sbml(sbml(*DECAY, parameter("Pi", 7)))
+    ts = np.array([0, 1, 2.0])
+    concentration = 3 * np.exp(-0.5 * ts)
+    outputs = {
+        "total": "S + P / 2",
+        "mixed": "ln([S]) * 1e-1 + Pi * time + decay^2 - pi",
+        "share": lambda v: v["[S]"] / (v["Pi"] + v["time"]),
+    }
+    mean = model.solve(ts, outputs=outputs, solver=pnup.Classical()).mean
+    mixed = 0.1 * np.log(concentration) + 7 * ts + concentration**2 - np.pi
+    assert_allclose(list(mean.values()), [6 + 0 * ts, mixed, concentration / (7 + ts)], rtol=1e-5)
+    listed = model.solve(ts, outputs=["2 * [S]", "S"], solver=pnup.Classical()).mean
+    assert_allclose(listed["2 * [S]"], listed["S"])
+    alone = model.solve(ts, outputs=lambda v: [v["S"], v["k"]], solver=pnup.Classical()).mean
+    assert_allclose(alone, np.column_stack([2 * concentration, 0.5 + 0 * ts]), rtol=1e-5)

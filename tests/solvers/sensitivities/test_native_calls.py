@@ -143,7 +143,7 @@ def test_both_modes_pass_through_every_kind_of_operation(solve, name):  # noqa: 
 def test_subjects_whose_tapes_overflow_at_different_times(monkeypatch):
     """With short rings and too few checkpoints, each lane has its own replays."""
     monkeypatch.setattr(
-        tape.TapeSize, "for_steps", lambda *_: tape.TapeSize(ring=1024, checkpoints=5)
+        tape.TapeSize, "for_steps", lambda *_: tape.TapeSize(1024, checkpoints=5, spill=1)
     )
     ts, rates = np.linspace(0, 6, 200), np.geomspace(0.1, 1e3, 11)
 
@@ -166,7 +166,9 @@ def test_subjects_whose_tapes_overflow_at_different_times(monkeypatch):
 
 @pytest.mark.slow
 def test_stiff_steps_are_replayed_too(monkeypatch):
-    monkeypatch.setattr(tape.TapeSize, "for_steps", lambda *_: tape.TapeSize(128, checkpoints=3))
+    monkeypatch.setattr(
+        tape.TapeSize, "for_steps", lambda *_: tape.TapeSize(128, checkpoints=3, spill=2)
+    )
 
     def solved(x):
         solver = pnup.Classical(gradient="reverse")
