@@ -38,12 +38,8 @@ html_title = f"{project} {release}"
 html_show_copyright = html_copy_source = False
 
 _WITH_MEMBERS = ("Mixture", "Quantity", "Sensitivity", "Solution", "Path")
-_WITH_OWN_MEMBERS = (
-    "SbmlModel",
-    "PetabProblem",
-    "PetabFit",
-    "Doses",
-)  # Doses inherits for solvers.
+# What Doses inherits is for the solvers.
+_WITH_OWN_MEMBERS = ("SbmlModel", "PetabProblem", "PetabFit", "Doses")
 _REDIRECT = f"""<!DOCTYPE html>
 <meta charset="utf-8">
 <meta http-equiv="refresh" content="0; url={root_doc}.html">

@@ -131,7 +131,8 @@ CALLS = {
     "pnup.PetabProblem.model": lambda self, observed=True: ...,
     "pnup.PetabProblem.fit": lambda self, starts=20, *, key=None, progress=None, executor=None: ...,
     "pnup.PetabProblem.propagate": (
-        lambda self, ts, *, condition=None, params=None, posterior=None, outputs=None, **options: ...
+        lambda self, ts, *, condition=None, params=None, posterior=None, outputs=None,
+        **options: ...
     ),
     "pnup.PetabFit.draws": lambda self, n=1000, *, key=None: ...,
     "pnup.PetabFit.plot": lambda self, observables=None, *, ax=None: ...,

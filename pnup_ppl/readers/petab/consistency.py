@@ -36,6 +36,8 @@ def check_ids(tables: Tables) -> None:
         with located(observable.place):
             if key in known:
                 raise ValueError(f"the model or another table has the id {key!r} too; rename it")
+            if observable.noise == equations.formulas.number(math.inf):
+                raise ValueError("noiseFormula is infinite; give a finite one")
             check_known(symbols(observable.formula, observable.noise), _readable(tables, key))
     definitions = {key: x.formula for key, x in tables.observables.items()}
     for key, observable in tables.observables.items():

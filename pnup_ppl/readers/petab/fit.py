@@ -51,10 +51,11 @@ class PetabFit:
         `objective` is what was minimised. `status` is "converged", "stopped" or "failed", and
         `message` gives the reason for the last two.
         """
-        ends = pd.DataFrame(self._ends)
+        ends = pd.DataFrame(self._ends).drop(columns="point")
         values = self._objective.values_at(np.array([end.point for end in self._ends]))
         values = pd.DataFrame(values, columns=list(self._objective.estimates))
-        table = ends.join(values, rsuffix="_").drop(columns="point").rename_axis("start")
+        values.columns = [f"{x}_" if x in ends else x for x in values.columns]
+        table = pd.concat([ends, values], axis=1).rename_axis("start")
         return table.sort_values("objective", kind="stable")
 
     @property

@@ -87,4 +87,4 @@ def _differentiate_stacked(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     vector = _stacked(*primals)
     result = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
-    return vector, apply_linear_map(lambda _, x: jnp.stack(x), unstacked, (), *tangents, result)
+    return vector, apply_linear_map(lambda _, x: jnp.stack(x), unstacked, (), tangents[0], result)

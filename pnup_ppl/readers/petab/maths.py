@@ -8,6 +8,7 @@ from typing import Any
 import sympy
 from petab.v1.math import sympify_petab
 
+from pnup_ppl.readers.petab.sheets import plain
 from pnup_ppl.readers.sbml import operators
 from pnup_ppl.readers.sbml.formulas import TIME, Formula, Formulas, Recursion, recurse
 
@@ -34,8 +35,8 @@ class FormulaReader:
         self._parsed: dict[str, Any] = {}
 
     def read(self, text: str) -> Formula:
-        if _NUMBER.fullmatch(text):  # Most cells are numbers, and the parser is slow.
-            return self._formulas.number(float(text))
+        if _NUMBER.fullmatch(plain(text)):  # Most cells are numbers, and the parser is slow.
+            return self._formulas.number(float(plain(text)))
         return recurse(self._term(self.parse(text)))
 
     def parse(self, text: str) -> Any:
@@ -46,7 +47,7 @@ class FormulaReader:
                 "the model, as an assignment rule"
             )
         if text not in self._parsed:
-            parsed = sympify_petab(text, evaluate=False)
+            parsed = sympify_petab(plain(text), evaluate=False)
             # The parser takes a condition such as a + b for true, and drops its ids.
             lost = set(_NAME.findall(text)) - set(map(str, parsed.free_symbols)) - set(_CONSTANTS)
             if lost:

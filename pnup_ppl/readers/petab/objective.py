@@ -149,7 +149,7 @@ def _column(of_moments: Callable[..., Array], of_states: Callable[..., Array], x
     return of_moments(x, of_states(x))
 
 
-def _mapped(function: Callable[[Array], Array], rows: np.ndarray) -> Array:
+def _mapped(function: Callable[[Any], Array], rows: np.ndarray) -> Array:
     """The rows are padded to whole batches, since a remainder would be compiled on its own."""
     if len(rows) <= _AT_ONCE:
         padded = np.vstack([rows, np.zeros((int(not len(rows)), rows.shape[1]))])

@@ -77,9 +77,14 @@ class Sheet(NamedTuple):
                 first_rows(number + 1)
 
 
+def plain(text: str) -> str:
+    """Undo what a word processor does to a number or a formula."""
+    return " ".join(text.replace("\u2212", "-").split())
+
+
 def number_in(text: str, heading: str) -> float:
     try:
-        return float(text)
+        return float(plain(text))
     except ValueError:
         raise ValueError(
             f"{heading} is {text!r}; write a number, with a point for its decimals and no commas"
@@ -126,8 +131,10 @@ def read_sheet(
     rows = []
     for path in paths:
         (place, own), *lines = _lines_of(path)
+        spellings = {_letters_of(x): x for x in (*required, *optional) if x not in own}
+        own = [spellings.get(_letters_of(heading), heading) for heading in own]
         with located(place):
-            _check_headings(own, required, optional)
+            _check_headings(own, required if lines else (), optional)
         headings |= dict.fromkeys(filter(None, own))
         for place, cells in lines:
             if any(cells[len(own) :]) or any(x and not y for x, y in zip(cells, own, strict=False)):
@@ -154,6 +161,10 @@ def _lines_of(path: Path) -> list[tuple[str, list[str]]]:
     if not lines:
         raise ValueError(f"{path.name} is empty, or is no text; save the table as text with tabs")
     return lines
+
+
+def _letters_of(heading: str) -> str:
+    return re.sub(r"[\s_]", "", heading).lower()
 
 
 def _check_headings(

@@ -101,8 +101,8 @@ class Simulator:
 
         # A single node would get scalar code, and so a second kernel beside the experiments'.
         first = [0, 0] if count == 1 and len(runs) > 2 else range(count)
-        unsettled = (jnp.pad(x[np.array(first)], [(0, 0), (0, d)]) for x in (inputs, probe))
-        steady, *before = self._solve(problem, *unsettled, first)
+        own, own_probe = (jnp.pad(x[np.array(first)], [(0, 0), (0, d)]) for x in (inputs, probe))
+        steady, *before = self._solve(problem, own, own_probe, first)
         y0 = steady[np.array([run.follows or 0 for run in runs[count:]]), -1]
         inputs = jnp.hstack([inputs[count:], y0])
         # Only a parameter that is zero can move a steady state away from zero.

@@ -47,7 +47,9 @@ def read_tables(files: Mapping[str, Sequence[Path]], reader: FormulaReader) -> d
         ["preequilibrationConditionId", *_OVERRIDES],
     )
     observables = _observables(observable_sheet, reader)
-    conditions = _conditions(read_sheet(files["condition"], ["conditionId"]), reader)
+    conditions = _conditions(
+        read_sheet(files["condition"], ["conditionId"], ["conditionName"]), reader
+    )
     table = sheet.frame(["measurement", "time"])
     of_observables = observable_sheet.frame().set_index("observableId")
     sheet.check(lambda n: petab.check_measurement_df(table[:n], of_observables))

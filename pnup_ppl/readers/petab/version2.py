@@ -15,7 +15,7 @@ from petab.v2 import lint
 from pnup_ppl.readers.petab import priors
 from pnup_ppl.readers.petab.maths import FormulaReader
 from pnup_ppl.readers.petab.priors import Law, Scale
-from pnup_ppl.readers.petab.sheets import Row, Sheet, located, read_sheet
+from pnup_ppl.readers.petab.sheets import Row, Sheet, located, plain, read_sheet
 from pnup_ppl.readers.petab.tables import (
     Change,
     Changes,
@@ -38,12 +38,12 @@ def read_tables(files: Mapping[str, Sequence[Path]], reader: FormulaReader) -> d
     experiments = _experiments(files["experiment"], conditions)
     sheet = read_sheet(
         files["measurement"],
-        ["observableId", "time", "measurement"],
+        ["observableId", "time", "measurement", *(["experimentId"] if experiments else [])],
         ["experimentId", "observableParameters", "noiseParameters"],
         dict.fromkeys(["simulationConditionId", "preequilibrationConditionId"], _CONVERT),
     )
     measurements = _each(sheet, lambda row: measurement_of(row, row.cells.get("experimentId", "")))
-    checked = _each(sheet, lambda row: petab.Measurement(**row.cells))
+    checked = _each(sheet, lambda row: petab.Measurement(**_plain_cells(row)))
 
     def with_measurements(count: int) -> Any:
         return petab.Problem(
@@ -74,6 +74,10 @@ def read_tables(files: Mapping[str, Sequence[Path]], reader: FormulaReader) -> d
     }
 
 
+def _plain_cells(row: Row) -> dict[str, str]:
+    return {heading: plain(cell) for heading, cell in row.cells.items()}
+
+
 def _each(sheet: Sheet, read: Callable[[Row], Any]) -> list[Any]:
     results = []
     for row in sheet.rows:
@@ -101,7 +105,7 @@ def _parameters(paths: Sequence[Path]) -> dict[str, Parameter]:
     )
 
     def read(row: Row) -> tuple[Any, Parameter]:
-        checked = petab.Parameter(**row.cells | {"estimate": row.text("estimate")})
+        checked = petab.Parameter(**_plain_cells(row) | {"estimate": row.text("estimate")})
         return checked, parameter_of(
             row, (lambda _: _estimate(checked)) if checked.estimate else None
         )

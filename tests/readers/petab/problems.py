@@ -50,7 +50,7 @@ def write(folder, version=1, model=EXCHANGE, config=None, **tables):
     files = {}
     for kind, text in (DEFAULTS[version] | tables).items():
         lines = [line.strip().replace("|", "\t") for line in text.splitlines()]
-        (folder / f"{kind}s.tsv").write_text("\n".join(lines) + "\n")
+        (folder / f"{kind}s.tsv").write_text("\n".join(lines) + "\n", "utf-8")
         files[f"{kind}_files"] = [f"{kind}s.tsv"]
     if version == 1:
         content = {"parameter_file": files.pop("parameter_files")[0]}

@@ -34,6 +34,7 @@ BAD_TABLES = [
     (1, "observable", f"{OBSERVED}\nobs|A|1\nobs|B|1", "line 3: 'obs' stands in .*line 2"),
     (1, "observable", f"{OBSERVED}\nobs|A|1\nB|A|1", "line 3: .*has the id 'B' too"),
     (1, "observable", f"{OBSERVED}\nobs|two|1\ntwo|obs|1", "line 2: .*defined by itself"),
+    (1, "observable", f"{OBSERVED}\nobs|A|inf", "line 2: noiseFormula is infinite"),
     (1, "observable", f"{OBSERVED}\nobs|A +|1", "line 2: Error parsing"),
     (1, "observable", f"{OBSERVED}\nobs|__import__('os').getcwd()|1", "line 2: Error parsing"),
     (1, "observable", f"{OBSERVED}\nobs|piecewise(1, A - B, 0)|1", "line 2: .*as a comparison"),
@@ -115,6 +116,18 @@ def test_a_yaml_file_is_only_data(tmp_path, text, message):
         pnup.read_petab(tmp_path / "problem.yaml")
 
 
+def test_measurements_must_name_their_experiments_if_there_are_any(tmp_path):
+    with pytest.raises(ValueError, match="no column 'experimentId'"):
+        read(tmp_path, 2, experiment=f"{PERIODS}\ne|0|", measurement=f"{TIMED}\nobs|1|1")
+
+
+def test_a_problem_that_estimates_nothing_is_simulated_but_not_fitted(tmp_path):
+    problem = read(tmp_path, parameter=SCALED.replace("8|1", "8|0").replace("6|1", "6|0"))
+    assert problem.simulate().simulation[0] == pytest.approx(exchange(1))
+    with pytest.raises(ValueError, match="estimates no parameter"):
+        problem.fit()
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"names 'gone\.tsv'"):
         read(tmp_path, 2, config={"measurement_files": ["gone.tsv"]})
@@ -126,7 +139,7 @@ def test_a_missing_file_is_named(tmp_path):
 def test_a_table_from_a_spreadsheet_reads_like_a_clean_one(tmp_path, encoding):
     path = write(tmp_path)
     lines = [
-        "observableId \tsimulationConditionId\ttime\tmeasurement\tnote\t",
+        "Observable Id \tsimulationConditionId\tTIME\tmeasurement\tnote\t",
         '"obs"\t c0\t1\t2E0\tµM\t',
         "\t\t\t",
     ]
@@ -134,6 +147,16 @@ def test_a_table_from_a_spreadsheet_reads_like_a_clean_one(tmp_path, encoding):
     problem = pnup.read_petab(path)
     assert problem.measurements.to_numpy().tolist() == [["obs", "c0", 1, 2, "µM"]]
     assert gc.isenabled()
+
+
+def test_a_typeset_minus_and_space_are_read(tmp_path):
+    problem = read(
+        tmp_path,
+        measurement=ROWS.replace("1|2", "1|\u22122"),
+        observable=f"{OBSERVED}\nobs|\u2212\u00a0A|1",
+    )
+    assert problem.measurements.measurement[0] == -2
+    assert problem.simulate().simulation[0] == pytest.approx(-exchange(1))
 
 
 def test_a_tower_of_powers_is_not_worked_out_and_equal_bounds_fix_a_parameter(tmp_path):
