@@ -13,7 +13,7 @@ from pnup_ppl.readers.sbml import operators
 from pnup_ppl.readers.sbml.formulas import TIME, Formula, Formulas, Recursion, recurse
 
 _MOST_CHARACTERS = 20_000
-"""By judgement. The parser is written in Python, and takes about a second for so many."""
+"""By judgement. The parser is written in Python, and would take long over more."""
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _CONSTANTS = ("inf", "true", "false")

@@ -1,7 +1,7 @@
 """Local fits from many starts, on this machine's cores or on Dask.
 
 The optimiser is Fides, a trust region within bounds, with the Fisher information for a Hessian. On
-the problems of Boehm, Blasi and Liu, its starts found the optimum several times as often as those
+the problems of Boehm, Blasi and Liu, its starts found the optimum at least twice as often as those
 of SciPy's L-BFGS-B and SLSQP.
 """
 

@@ -35,7 +35,7 @@ from pnup_ppl.system.problem import OdeProblem
 from pnup_ppl.system.timing import read_timing
 
 _MOST_INPUTS = 2_000_000
-"""By judgement: a table of so many takes some ten seconds to trace."""
+"""By judgement. Each entry of that table costs some Python when it is traced."""
 
 
 class Solved(NamedTuple):
