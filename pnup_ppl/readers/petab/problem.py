@@ -60,7 +60,7 @@ def read_petab(
 
 
 def _loader() -> Callable[[Path], Tables]:
-    """The garbage collector would slow this import by walking again and again over JAX's objects."""
+    """The garbage collector would slow this import by its many walks over JAX's objects."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:
