@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import re
 from typing import Any
 
@@ -16,6 +17,7 @@ _MOST_CHARACTERS = 20_000
 """By judgement. The parser is written in Python, and would take long over more."""
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_HAS_CONDITION = re.compile(r"piecewise|[&|]|!(?!=)")
 _CONSTANTS = ("inf", "true", "false")
 _RENAMED = {
     "Add": "plus",
@@ -48,8 +50,7 @@ class FormulaReader:
             )
         if text not in self._parsed:
             parsed = sympify_petab(plain(text), evaluate=False)
-            # The parser takes a condition such as a + b for true, and drops its ids.
-            lost = set(_NAME.findall(text)) - set(map(str, parsed.free_symbols)) - set(_CONSTANTS)
+            lost = _lost_in(text, parsed)
             if lost:
                 raise ValueError(
                     f"the petab package leaves {min(lost)!r} out of {text!r}; write each condition "
@@ -85,3 +86,12 @@ class FormulaReader:
             if name is not None and name in operators.NAMES:
                 return apply(name, *operands)
         raise ValueError(f"the function {kind!r} is not supported; write it with PEtab's others")
+
+
+def _lost_in(text: str, parsed: Any) -> list[str]:
+    """The parser takes a condition such as a + b for true, and so drops a mention of its ids."""
+    if not _HAS_CONDITION.search(text):
+        return []
+    written = collections.Counter(x for x in _NAME.findall(text) if x not in _CONSTANTS)
+    kept = collections.Counter(x.name for x in sympy.preorder_traversal(parsed) if x.is_Symbol)
+    return list(written - kept)

@@ -38,6 +38,7 @@ BAD_TABLES = [
     (1, "observable", f"{OBSERVED}\nobs|A +|1", "line 2: Error parsing"),
     (1, "observable", f"{OBSERVED}\nobs|__import__('os').getcwd()|1", "line 2: Error parsing"),
     (1, "observable", f"{OBSERVED}\nobs|piecewise(1, A - B, 0)|1", "line 2: .*as a comparison"),
+    (1, "observable", f"{OBSERVED}\nobs|piecewise(A, A - B, B)|1", "line 2: .*as a comparison"),
     (1, "observable", f"{OBSERVED}\nobs|{'(' * 3000}A{')' * 3000}|1", "line 2: .*recursion"),
     (1, "observable", f"{OBSERVED}\nobs|{'A+' * 20000}A|1", "line 2: .*beyond the limit"),
     (1, "observable", f"{OBSERVED}|noiseDistribution\nobs|A|1|cauchy", "line 2: .*cauchy"),
